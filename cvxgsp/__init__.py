@@ -1,0 +1,94 @@
+"""State estimation and meter placement for unobservable power grids, as convex problems."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from cvxgsp.errors import CvxgspError, InputError, NotObservableError, SolveError
+
+if TYPE_CHECKING:
+    from cvxgsp import graph, plot
+    from cvxgsp.estimation.bad_data import find_bad_data
+    from cvxgsp.estimation.constraints import State
+    from cvxgsp.estimation.estimator import estimate
+    from cvxgsp.estimation.forecast import LoadForecast
+    from cvxgsp.estimation.formulation import Formulation, formulate, tradeoff
+    from cvxgsp.estimation.observable import Observability, observability
+    from cvxgsp.estimation.result import Estimate
+    from cvxgsp.estimation.series import EstimateSeries, estimate_series
+    from cvxgsp.estimation.state_prior import StatePrior
+    from cvxgsp.grid.loading import load_network
+    from cvxgsp.grid.model import Grid
+    from cvxgsp.grid.operating_point import smoothness
+    from cvxgsp.measurements.files import read_measurements
+    from cvxgsp.measurements.simulation import simulate
+    from cvxgsp.placement.comparison import compare_placements
+    from cvxgsp.placement.planner import Placement, place
+    from cvxgsp.placement.textbook import PlacementFormulation, formulate_placement
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CvxgspError",
+    "Estimate",
+    "EstimateSeries",
+    "Formulation",
+    "Grid",
+    "InputError",
+    "LoadForecast",
+    "NotObservableError",
+    "Observability",
+    "Placement",
+    "PlacementFormulation",
+    "SolveError",
+    "State",
+    "StatePrior",
+    "compare_placements",
+    "estimate",
+    "estimate_series",
+    "find_bad_data",
+    "formulate",
+    "formulate_placement",
+    "graph",
+    "load_network",
+    "observability",
+    "place",
+    "plot",
+    "read_measurements",
+    "simulate",
+    "smoothness",
+    "tradeoff",
+]
+
+# pandapower and cvxpy take seconds to import, so each name is imported on first use.
+_NAMES_BY_MODULE = {
+    "estimation.bad_data": ["find_bad_data"],
+    "estimation.constraints": ["State"],
+    "estimation.estimator": ["estimate"],
+    "estimation.forecast": ["LoadForecast"],
+    "estimation.formulation": ["Formulation", "formulate", "tradeoff"],
+    "estimation.observable": ["Observability", "observability"],
+    "estimation.result": ["Estimate"],
+    "estimation.series": ["EstimateSeries", "estimate_series"],
+    "estimation.state_prior": ["StatePrior"],
+    "grid.loading": ["load_network"],
+    "grid.model": ["Grid"],
+    "grid.operating_point": ["smoothness"],
+    "measurements.files": ["read_measurements"],
+    "measurements.simulation": ["simulate"],
+    "placement.comparison": ["compare_placements"],
+    "placement.planner": ["Placement", "place"],
+    "placement.textbook": ["PlacementFormulation", "formulate_placement"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("graph", "plot"):
+        return import_module(f"cvxgsp.{name}")
+    for module, names in _NAMES_BY_MODULE.items():
+        if name in names:
+            return getattr(import_module(f"cvxgsp.{module}"), name)
+    raise AttributeError(f"module 'cvxgsp' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

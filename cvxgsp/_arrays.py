@@ -1,0 +1,43 @@
+"""Array types, and helpers that several layers use."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = sp.csr_array
+
+
+def wrap(angle: Array) -> Array:
+    """The same angles, in radians between −π and π."""
+    return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
+
+
+def selection(positions: Array, width: int) -> Sparse:
+    """The matrix S with (S @ x)[k] = x[positions[k]], or 0 where the position is negative."""
+    kept = positions >= 0
+    starts = np.concatenate([[0], np.cumsum(kept)])
+    return sp.csr_array(
+        (np.ones(starts[-1]), positions[kept], starts), shape=(len(positions), width)
+    )
+
+
+def scale_rows(matrix: Sparse, factors: Array) -> Sparse:
+    """diag(factors) @ matrix, keeping stored zeros and so the sparsity pattern."""
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sp.csr_array((data, matrix.indices.copy(), matrix.indptr), shape=matrix.shape)
+
+
+def spans(starts: Array, lengths: Array) -> Array:
+    """The ranges start, ..., start + length − 1, one after another."""
+    return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+
+
+def take(values: Array, positions: Array, fill: float = np.nan) -> Array:
+    """values[..., positions], with `fill` where the position is negative."""
+    padding = np.full((*values.shape[:-1], 1), fill)
+    return np.concatenate([values, padding], axis=-1)[..., np.maximum(positions, -1)]

@@ -1,0 +1,1 @@
+"""The convex subproblem, its two solvers, the AC loop, priors, diagnostics and results."""

@@ -1,0 +1,88 @@
+"""The options of one estimate, checked once, and the steps that carry it out."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cvxgsp._arrays import Array
+from cvxgsp._checks import one_of, positive, whole
+from cvxgsp.errors import InputError
+from cvxgsp.estimation.constraints import Constraints
+from cvxgsp.estimation.convex import LOSSES
+from cvxgsp.estimation.evidence import tune_deviations, tune_mu
+from cvxgsp.estimation.problem import Prior, Problem
+from cvxgsp.estimation.sequential import Loop, Outcome
+from cvxgsp.estimation.smoothing import check_levels, stated_smoothing
+from cvxgsp.estimation.solvers import Solver, choose_solver
+from cvxgsp.estimation.subproblem import Smoothing
+from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.readings import bind
+from cvxgsp.measurements.table import Meters
+
+
+@dataclass(frozen=True)
+class Task:
+    """See `estimate` for the meaning of each field."""
+
+    model: str = "ac"
+    epsilon: Any = None
+    mu: Any = None
+    prior: Prior | None = None
+    loss: str = "squares"
+    constraints: Constraints | None = None
+    zero_injection: Any = "aux_bus"
+    solver: str | None = None
+    covariance: Any = None
+    tolerance: float = 1e-6
+    max_iterations: int = 50
+
+    def __post_init__(self) -> None:
+        one_of("model", self.model, ("ac", "dc"))
+        one_of("loss", self.loss, LOSSES)
+        check_levels(self.model, self.epsilon, self.mu)
+        positive("tolerance", self.tolerance)
+        whole("max_iterations", self.max_iterations)
+        if self.prior is not None and not isinstance(self.prior, Prior):
+            raise InputError("prior must be a cvxgsp.StatePrior or a cvxgsp.LoadForecast")
+        if self.constraints is not None and not callable(self.constraints):
+            raise InputError(
+                "constraints must be a function, as in lambda state: [state.vm_pu <= 1.1]"
+            )
+        self.new_solver()
+
+    def new_solver(self) -> Solver:
+        constrained, bounded = self.constraints is not None, self.epsilon is not None
+        return choose_solver(self.solver, self.loss, constrained=constrained, bounded=bounded)
+
+    def direct(self) -> Task:
+        """The nearest task that the direct solver can do, for diagnostics."""
+        return replace(self, solver="direct", loss="squares", constraints=None)
+
+    def pose(self, grid: Grid, meters: Meters, value: Array, std_dev: Array) -> Problem:
+        readings = bind(grid, meters, value, std_dev, self.model, self.covariance)
+        return Problem(grid, readings, self.model, self.zero_injection, self.prior)
+
+    def stated_smoothing(self, problem: Problem) -> Smoothing | None:
+        return stated_smoothing(problem, *check_levels(self.model, self.epsilon, self.mu))
+
+    def prepare(self, problem: Problem, start: Array | None = None) -> tuple[Smoothing, Array]:
+        """Tune whatever is left to the data. Returns the smoothing and a point to start from."""
+        smoothing = self.stated_smoothing(problem)
+        if smoothing is None:
+            mu, start = tune_mu(problem)
+            return Smoothing(mu), start
+        if problem.term is not None and problem.term.tunable:
+            return smoothing, tune_deviations(problem, smoothing)
+        return smoothing, problem.start if start is None else start
+
+    def solve(
+        self, problem: Problem, start: Array | None = None, solver: Solver | None = None
+    ) -> Outcome:
+        if not len(problem.start):
+            raise InputError(
+                "every bus is a reference, so there is nothing to estimate; add a branch"
+            )
+        solver = solver or self.new_solver()
+        loop = Loop(solver, self.loss, self.constraints, self.tolerance, self.max_iterations)
+        return loop.minimise(problem, *self.prepare(problem, start))

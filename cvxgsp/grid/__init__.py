@@ -1,0 +1,1 @@
+"""The network: loading it, compiling it, and writing pandapower's result tables."""

@@ -1,0 +1,209 @@
+"""The one module that touches pandapower's internals. It only ever changes copies."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.auxiliary import _init_runse_options
+from pandapower.io_utils import from_dict_of_dfs
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus
+from pandapower.pypower.makeYbus import branch_vectors
+
+from cvxgsp._arrays import Array, take
+from cvxgsp.errors import InputError, SolveError, listing
+
+# For each branch table and side: which of the element's branches, and which end of it.
+SIDES = {
+    "line": {"from": (0, 0), "to": (0, 1)},
+    "trafo": {"hv": (0, 0), "lv": (0, 1)},
+    "trafo3w": {"hv": (0, 0), "mv": (1, 1), "lv": (2, 1), "internal": (0, 1)},
+    "impedance": {"from": (0, 0), "to": (0, 1)},
+    "xward": {"bus": (0, 0), "internal": (0, 1)},
+    "switch": {"from": (0, 0), "to": (0, 1)},
+}
+_MODEL_OPTIONS = ("trafo_model", "trafo3w_losses", "switch_rx_ratio", "consider_line_temperature")
+# Their controls are unknown to an estimator, so they count as unknown bus powers.
+_CONVERTERS = ("svc", "ssc", "vsc")
+
+
+@dataclass(frozen=True)
+class Ends:
+    """One side of each row of a branch table. Negative means out of service or dead."""
+
+    node: Array
+    terminal: Array
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """The energised part of a net, per unit.
+
+    A node is a set of buses joined by closed switches, or a point inside an element. A terminal
+    is a place where power is measured: first each node, then each branch's from end, then each
+    branch's to end.
+    """
+
+    node_of_bus: Array
+    base_kv: Array
+    shunt: Array
+    from_node: Array
+    to_node: Array
+    impedance: Array
+    tap: Array
+    shift: Array
+    two_port: Array  # rows: y_ff, y_ft, y_tf, y_tt
+    ends: dict[tuple[str, str], Ends]
+
+
+def private_copy(net: Any) -> Any:
+    """A net with its own tables, so that neither side sees the other's later changes."""
+    if not isinstance(net, pp.pandapowerNet):
+        raise InputError(
+            f"net must be a pandapower net or a Grid; got {type(net).__name__}. "
+            "cvxgsp.load_network reads a file or a case name"
+        )
+    own = copy.copy(net)
+    for name, content in net.items():
+        if isinstance(content, pd.DataFrame):
+            # Controllers hold user objects, which need not pickle.
+            own[name] = content.iloc[:0].copy() if name == "controller" else content.copy()
+    for name in ("profiles", "output_writer"):
+        own.pop(name, None)
+    own["user_pf_options"] = dict(net.get("user_pf_options", {}))
+    own["_pd2ppc_lookups"] = dict.fromkeys(net.get("_pd2ppc_lookups") or ())
+    own["_ppc"] = None
+    return own
+
+
+def compile_circuit(net: Any, extra_slack: int | None) -> Circuit:
+    """Have pandapower build its per-unit model. `extra_slack` is a bus to count as energised."""
+    _refuse_unusable(net)
+    scratch = copy.copy(net)
+    scratch["_pd2ppc_lookups"] = dict(net["_pd2ppc_lookups"])
+    for name in _CONVERTERS:
+        scratch[name] = net[name].iloc[:0]
+    if extra_slack is not None:
+        scratch["ext_grid"] = net.ext_grid.copy()
+        pp.create_ext_grid(scratch, extra_slack)
+    try:
+        with quiet():
+            _init_runse_options(scratch, "flat", "flat", calculate_voltage_angles=True)
+            chosen = {key: net.user_pf_options.get(key) for key in _MODEL_OPTIONS}
+            scratch._options.update({k: v for k, v in chosen.items() if v is not None}, numba=False)
+            whole, live = _pd2ppc(scratch)
+    except Exception as error:
+        raise InputError(
+            f"pandapower cannot build a model of this net ({type(error).__name__}: {error}); "
+            "pandapower.diagnostic helps to find the element at fault"
+        ) from error
+    return _circuit(scratch, whole, live)
+
+
+def run_power_flow(net: Any, model: str) -> Any:
+    """A copy of the net with its power flow solved."""
+    solved = private_copy(net)
+    try:
+        with quiet():
+            if model == "dc":
+                pp.rundcpp(solved, numba=False)
+            else:
+                pp.runpp(solved, calculate_voltage_angles=True, numba=False, max_iteration=30)
+    except Exception as error:
+        raise SolveError(
+            f"the net's own power flow failed ({error}); check its loads and generators, or "
+            "pandapower.diagnostic"
+        ) from error
+    return solved
+
+
+def solved_voltages(solved: Any, circuit: Circuit) -> tuple[Array, Array]:
+    """The angle and magnitude that `run_power_flow` found at each node of the circuit."""
+    # The power flow numbers its nodes in its own way, so match them by bus and by branch end.
+    lookups, bus = solved._pd2ppc_lookups, solved._ppc["bus"]
+    theirs = np.zeros(len(circuit.base_kv) + 1, int)
+    theirs[circuit.node_of_bus] = lookups["bus"][solved.bus.index.to_numpy()]
+    for table in ("line", "trafo", "trafo3w", "xward"):
+        first, _ = lookups["branch"].get(table, (0, 0))
+        for side, (winding, end) in SIDES[table].items():
+            rows = first + winding * len(solved[table]) + np.arange(len(solved[table]))
+            theirs[circuit.ends[table, side].node] = solved._ppc["branch"][rows, end].real
+    return np.radians(bus[theirs[:-1], idx_bus.VA]), bus[theirs[:-1], idx_bus.VM]
+
+
+def net_from_sheets(sheets: dict[str, pd.DataFrame]) -> Any:
+    """What pandapower.from_excel does once it has read the sheets."""
+    net = from_dict_of_dfs(sheets)
+    pp.convert_format(net)
+    return net
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hide notices about pandapower's own code and formats, which users cannot act on."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        warnings.simplefilter("ignore", FutureWarning)
+        yield
+
+
+def _refuse_unusable(net: Any) -> None:
+    if net.bus.empty or not net.bus.index.is_unique:
+        raise InputError("net.bus must have at least one bus, and no index twice")
+    if net.tcsc.in_service.any():
+        raise InputError(
+            f"tcsc {listing(net.tcsc.index[net.tcsc.in_service])} has a reactance that its "
+            "control sets; replace it by an impedance element with the present value"
+        )
+
+
+def _circuit(net: Any, whole: dict[str, Any], live: dict[str, Any]) -> Circuit:
+    bus, branch = live["bus"], live["branch"]
+    n_nodes, n_branches = len(bus), len(branch)
+    energised = live["internal"]["branch_is"]
+    live_branch = np.where(energised, np.cumsum(energised) - 1, -1)
+    end_nodes = whole["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
+    end_nodes[end_nodes >= n_nodes] = -1
+    impedance = whole["branch"][:, idx_brch.BR_R] + 1j * whole["branch"][:, idx_brch.BR_X]
+    unusable = energised & ~(np.isfinite(whole["branch"][:, :5]).all(axis=1) & (impedance != 0))
+
+    ends = {}
+    for table, sides in SIDES.items():
+        first, last = net._pd2ppc_lookups["branch"].get(table, (0, 0))
+        for side, (winding, end) in sides.items():
+            rows = first + winding * len(net[table]) + np.arange(len(net[table]))
+            if table == "switch":  # only closed bus switches with an impedance are branches
+                rows[:] = -1
+                rows[np.flatnonzero(net._impedance_bb_switches)] = np.arange(first, last)
+            if (faulty := take(unusable, rows, False)).any():
+                raise InputError(
+                    f"{table} {listing(net[table].index[faulty])} has a zero or missing "
+                    "impedance; fill in its parameters, or replace it by a closed bus switch"
+                )
+            position = take(live_branch, rows, -1)
+            terminal = np.where(position < 0, -1, n_nodes + end * n_branches + position)
+            ends[table, side] = Ends(take(end_nodes[:, end], rows, -1), terminal)
+
+    node_of_bus = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+    y_tt, y_ff, y_ft, y_tf = branch_vectors(branch, n_branches)
+    tap = branch[:, idx_brch.TAP].real
+    return Circuit(
+        node_of_bus=np.where(node_of_bus < n_nodes, node_of_bus, -1),
+        base_kv=bus[:, idx_bus.BASE_KV].copy(),
+        shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / net.sn_mva,
+        from_node=end_nodes[energised, 0],
+        to_node=end_nodes[energised, 1],
+        impedance=impedance[energised],
+        tap=np.where(tap == 0, 1.0, tap),
+        shift=np.radians(branch[:, idx_brch.SHIFT].real),
+        two_port=np.array([y_ff, y_ft, y_tf, y_tt]),
+        ends=ends,
+    )

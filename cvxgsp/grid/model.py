@@ -1,0 +1,223 @@
+"""A pandapower net compiled into arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
+from cvxgsp._checks import one_of
+from cvxgsp.errors import InputError, listing
+from cvxgsp.graph.operators import incidence
+from cvxgsp.grid import elements
+from cvxgsp.grid.adapter import Circuit, compile_circuit, private_copy, run_power_flow
+from cvxgsp.grid.references import References, find_references, no_load_angles
+
+
+class Grid:
+    """A network compiled once, for any number of estimates. Immutable and picklable.
+
+    Its graph has a node for each energised bus (buses joined by closed switches share one), and
+    for each open line end, star point and extended ward's source.
+
+    Args:
+        net: A pandapower net. It is copied, so later changes to it do not reach the Grid.
+        reference_bus: A bus, or one per island, to hold at 0° in place of the slack.
+        dc_susceptance: "series" for x / (r² + x²), or "reactance" for 1 / (x · tap), which
+            reproduces pandapower's `rundcpp`.
+
+    The public members are `buses`, `laplacian` and `signal`. The rest serve the package.
+    """
+
+    buses: pd.Index
+    net: Any
+    circuit: Circuit
+    references: References
+    susceptance: Array
+
+    def __init__(
+        self,
+        net: Any,
+        *,
+        reference_bus: int | Iterable[int] | None = None,
+        dc_susceptance: str = "series",
+    ) -> None:
+        one_of("dc_susceptance", dc_susceptance, ("series", "reactance"))
+        own = private_copy(net.net if isinstance(net, Grid) else net)
+        vars(self).update(net=own, buses=own.bus.index)
+        chosen = self.positions("reference_bus", [] if reference_bus is None else reference_bus)
+
+        sources = elements.voltage_sources(own)
+        has_slack = own.bus.in_service.reindex(sources["bus"][sources["slack"]]).any()
+        if not has_slack and not len(chosen):
+            raise InputError(
+                "the net has no slack in service; add an ext_grid, or pass "
+                "cvxgsp.Grid(net, reference_bus=...)"
+            )
+        circuit = compile_circuit(own, None if has_slack else self.buses[chosen[0]])
+        vars(self).update(circuit=circuit, susceptance=_susceptance(circuit, dc_susceptance))
+
+        sources["node"] = take(circuit.node_of_bus, self.buses.get_indexer(sources["bus"]), -1)
+        sources = {key: values[sources["node"] >= 0] for key, values in sources.items()}
+        chosen_nodes = self.live_nodes("reference_bus", chosen)
+        vars(self).update(references=find_references(circuit, sources, chosen_nodes))
+        for part in (self, circuit, self.references):
+            for value in vars(part).values():
+                if isinstance(value, np.ndarray):
+                    value.flags.writeable = False
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Grid is immutable; change the net and build a new Grid")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Grid: {len(self.buses)} buses, {len(self.susceptance)} branches, "
+            f"{len(self.references.angle)} island(s)>"
+        )
+
+    @property
+    def laplacian(self) -> Sparse:
+        """L, with a row per node and the weight |b| per branch, per unit on `net.sn_mva`."""
+        return sp.csr_array(self.difference.T @ self.difference)
+
+    def signal(self, values: pd.Series) -> Array:
+        """A value per node from a value per bus, such as `net.res_bus.vm_pu`.
+
+        Buses that share a node are averaged. Nodes inside elements get the smoothest values.
+        """
+        by_bus = values.reindex(self.buses) if isinstance(values, pd.Series) else values
+        by_bus = np.asarray(by_bus, float)
+        if by_bus.shape != (len(self.buses),):
+            raise InputError(f"values must have one entry for each of {len(self.buses)} buses")
+        members = selection(self.circuit.node_of_bus, self.n_nodes).T
+        signal = members @ by_bus / np.maximum(members.sum(axis=1), 1)
+        if len(inner := self.inner_nodes):
+            rows = self.laplacian[inner]
+            signal[inner] = sp.linalg.spsolve(sp.csc_array(rows[:, inner]), -(rows @ signal))
+        return signal
+
+    # Labels to positions
+
+    def positions(self, name: str, labels: Any) -> Array:
+        """Where the buses that the argument `name` lists stand in net.bus."""
+        listed = isinstance(labels, Iterable) and not isinstance(labels, str)
+        labels = list(labels) if listed else [labels]
+        if not all(np.isscalar(label) for label in labels):
+            raise InputError(f"{name} must be a flat list of bus indices")
+        found = self.buses.get_indexer(labels)
+        if (found < 0).any():
+            unknown = [label for label, at in zip(labels, found, strict=True) if at < 0]
+            raise InputError(f"{name}: unknown bus {listing(unknown)}; use labels of net.bus.index")
+        return found
+
+    def live_nodes(self, name: str, positions: Array) -> Array:
+        nodes = self.circuit.node_of_bus[positions]
+        if (nodes < 0).any():
+            raise InputError(
+                f"{name}: bus {listing(self.buses[positions[nodes < 0]])} is out of service or "
+                "cut off from every slack; leave it out"
+            )
+        return nodes
+
+    def by_bus(self, by_node: Array, fill: Any = np.nan) -> Array:
+        return take(by_node, self.circuit.node_of_bus, fill)
+
+    # Structure
+
+    @property
+    def n_nodes(self) -> int:
+        return len(self.circuit.base_kv)
+
+    @property
+    def base_mva(self) -> float:
+        return float(self.net.sn_mva)
+
+    @cached_property
+    def bus_count(self) -> Array:
+        """How many buses each node holds."""
+        return np.bincount(self.circuit.node_of_bus + 1, minlength=self.n_nodes + 1)[1:]
+
+    @cached_property
+    def inner_nodes(self) -> Array:
+        return np.flatnonzero(self.bus_count == 0)
+
+    @cached_property
+    def terminal_node(self) -> Array:
+        circuit = self.circuit
+        return np.concatenate([np.arange(self.n_nodes), circuit.from_node, circuit.to_node])
+
+    @cached_property
+    def injectors(self) -> pd.DataFrame:
+        """`elements.injectors` at energised buses, with their `node`."""
+        found = elements.injectors(self.net)
+        found["node"] = take(self.circuit.node_of_bus, found.bus.to_numpy(), -1)
+        return found[found.node >= 0].reset_index(drop=True)
+
+    @cached_property
+    def shunt_power(self) -> Array:
+        return elements.shunt_power_by_bus(self.net)
+
+    # Linear operators
+
+    @cached_property
+    def difference(self) -> Sparse:
+        """D = diag(√|b|) · incidence, so that θᵀLθ = ‖Dθ‖²."""
+        drop = incidence(self.circuit.from_node, self.circuit.to_node, self.n_nodes)
+        return scale_rows(drop, np.sqrt(np.abs(self.susceptance)))
+
+    @cached_property
+    def no_load_angle(self) -> Array:
+        return no_load_angles(self.circuit, np.abs(self.susceptance), self.references)
+
+    @cached_property
+    def admittance(self) -> Sparse:
+        """Node voltages to terminal currents: consumed at a node, or entering a branch."""
+        return self._terminal_matrix(self.circuit.two_port, self.circuit.shunt)
+
+    @cached_property
+    def dc_power(self) -> tuple[Sparse, Array]:
+        """The matrix and offset that take node angles to active power at the terminals."""
+        b, circuit = self.susceptance, self.circuit
+        matrix = self._terminal_matrix(np.array([b, -b, -b, b]), np.zeros(self.n_nodes))
+        into_branch = np.concatenate([-b * circuit.shift, b * circuit.shift])
+        leaving = np.bincount(self.terminal_node[self.n_nodes :], into_branch, self.n_nodes)
+        return matrix, np.concatenate([-leaving - circuit.shunt.real, into_branch])
+
+    def _terminal_matrix(self, two_port: Array, shunt: Array) -> Sparse:
+        n, m = self.n_nodes, len(self.susceptance)
+        tail, head, nodes = self.circuit.from_node, self.circuit.to_node, np.arange(n)
+        at_tail = n + np.arange(m)
+        rows = [at_tail, at_tail, at_tail + m, at_tail + m, tail, tail, head, head, nodes]
+        columns = [tail, head] * 4 + [nodes]
+        values = np.concatenate([two_port.ravel(), -two_port.ravel(), -shunt])
+        places = (np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32))
+        return sp.csr_array((values, places), shape=(n + 2 * m, n))
+
+    # The net's own operating point
+
+    @cached_property
+    def ac_power_flow(self) -> Any:
+        return run_power_flow(self.net, "ac")
+
+    @cached_property
+    def dc_power_flow(self) -> Any:
+        return run_power_flow(self.net, "dc")
+
+
+def as_grid(net: Any) -> Grid:
+    return net if isinstance(net, Grid) else Grid(net)
+
+
+def _susceptance(circuit: Circuit, kind: str) -> Array:
+    z = circuit.impedance
+    # A purely resistive branch would drop out of the graph and cut it, so its |z| stands in.
+    x = np.where(z.imag == 0, np.abs(z), z.imag)
+    return x / np.abs(z) ** 2 if kind == "series" else 1 / (x * circuit.tap)

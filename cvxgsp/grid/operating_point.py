@@ -1,0 +1,82 @@
+"""The net's own power flow: its state, its smoothness and the size of its powers."""
+
+from __future__ import annotations
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from cvxgsp._arrays import Array, wrap
+from cvxgsp.grid.adapter import solved_voltages
+from cvxgsp.grid.model import Grid, as_grid
+
+T = TypeVar("T")
+DEFAULT_METER_ERROR = 0.02
+
+
+class Pair(NamedTuple, Generic[T]):
+    """One value for the voltage angles and one for the magnitudes."""
+
+    angle: T
+    magnitude: T
+
+
+def smoothness(net: Any) -> Pair[float]:
+    """The energies θᵀLθ and vᵀLv of the net's power flow: the yardstick for choosing epsilon.
+
+    θ is in radians from the no-load profile, v is per unit, and L is per unit on `net.sn_mva`.
+
+    >>> import pandapower.networks as pn
+    >>> round(smoothness(pn.case118()).angle, 2)
+    6.82
+    """
+    grid = as_grid(net)
+    angle, magnitude = ac_state(grid)
+    roughness = grid.difference @ np.column_stack([angle - grid.no_load_angle, magnitude])
+    return Pair(*np.sum(roughness**2, axis=0).tolist())
+
+
+def ac_state(grid: Grid) -> tuple[Array, Array]:
+    """The angle and magnitude at each node in the AC power flow."""
+    angle, magnitude = solved_voltages(grid.ac_power_flow, grid.circuit)
+    angle = _from_references(grid, angle)
+    deviation = wrap(angle - grid.no_load_angle)
+    if np.abs(deviation).max() > np.pi / 2:
+        # pandapower wraps angles, which can tear a wide grid's profile; drops have no such tear.
+        root = np.sqrt(np.abs(grid.susceptance))
+        drops = root * wrap(grid.difference @ deviation / root)
+        deviation = _grounded_solve(grid, grid.laplacian, grid.difference.T @ drops)
+    return grid.no_load_angle + deviation, magnitude
+
+
+def dc_state(grid: Grid) -> Array:
+    """The angles at which this grid's DC model carries the bus powers of `rundcpp`."""
+    solved = grid.dc_power_flow
+    live = grid.circuit.node_of_bus >= 0
+    consumed = solved.res_bus.p_mw.reindex(grid.buses).to_numpy() - grid.shunt_power.real
+    by_node = np.bincount(grid.circuit.node_of_bus[live], consumed[live], grid.n_nodes)
+    matrix, offset = grid.dc_power
+    at_no_load = (matrix @ grid.no_load_angle + offset)[: grid.n_nodes]
+    missing = by_node / grid.base_mva - at_no_load
+    return grid.no_load_angle + _grounded_solve(grid, matrix[: grid.n_nodes], missing)
+
+
+def typical_meter_error(grid: Grid) -> float:
+    """The default deviation of a power reading in MW: 2% of the mean rated load or generator."""
+    rated = np.abs(grid.injectors.p_mw.to_numpy())
+    rated = rated[rated > 0]
+    return DEFAULT_METER_ERROR * (float(rated.mean()) if len(rated) else 1.0)
+
+
+def _from_references(grid: Grid, angle: Array) -> Array:
+    references = grid.references
+    return angle + (references.angle - angle[references.angle_node])[references.island]
+
+
+def _grounded_solve(grid: Grid, matrix: sp.csr_array, right_side: Array) -> Array:
+    free = np.setdiff1d(np.arange(grid.n_nodes), grid.references.angle_node)
+    solution = np.zeros(grid.n_nodes)
+    solution[free] = spsolve(sp.csc_array(matrix[free][:, free]), right_side[free])
+    return solution

@@ -1,0 +1,1 @@
+"""Readings: their table and files, how to simulate them, and how they depend on the state."""

@@ -1,0 +1,206 @@
+"""From the rows of a table to the per-unit quantities that an estimate fits."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp.errors import InputError, listing
+from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.table import Kind, Meters
+
+MISSING = "the value is missing or its deviation infinite"
+NOT_DC = "the DC model uses only p and va"
+INCOMPLETE = "another load or generator on the same busbar has no reading, so the sum is unknown"
+NO_CURRENT = "the current read here is too small to have an angle"
+
+# The table rows that read one bus, or one element. The parts of a busbar add up to its power.
+_Part = list[int]
+
+
+@dataclass(frozen=True)
+class Readings:
+    """The quantities to fit: one for each usable table row, or for rows that must be added up.
+
+    Attributes:
+        mix: Takes the table's values to the quantities.
+        whitener: For correlated noise, takes errors over `std` to independent ones.
+        note: Why each table row is not used, or "" if it is.
+    """
+
+    meters: Meters
+    table_value: Array
+    table_std: Array
+    kind: Array
+    terminal: Array
+    value: Array
+    std: Array
+    mix: Sparse
+    whitener: Sparse | None
+    note: Array
+    sums: list[list[_Part]]
+
+    def quantities(self, table_value: Array) -> Array:
+        """`value` for other values of the table; for a row of them per time, a column per time."""
+        return _quantities(self.mix, self.kind, table_value)
+
+    def fitted(self, quantities: Array) -> Array:
+        """What each table row would read, given the estimated quantities. NaN if unused."""
+        fitted = np.full(len(self.note), np.nan)
+        n_single = len(self.kind) - len(self.sums)
+        fitted[self.mix.indices[:n_single]] = quantities[:n_single] / self.mix.data[:n_single]
+        for row, parts in enumerate(self.sums, n_single):
+            for part in parts:
+                scale = self.meters.scale[part]
+                precision = (self.table_std[part] * scale) ** -2.0
+                mean = np.average(self.table_value[part] * scale, weights=precision)
+                share = 1 / (precision.sum() * self.std[row] ** 2)
+                fitted[part] = (mean + share * (quantities[row] - self.value[row])) / scale
+        return fitted
+
+    def bus_power(self, grid: Grid) -> Array:
+        """The MW and the Mvar read at each bus that is part of a sum, and NaN elsewhere."""
+        power = np.full((2, len(grid.buses)), np.nan)
+        for row in range(len(self.kind) - len(self.sums), len(self.kind)):
+            span = slice(*self.mix.indptr[row : row + 2])
+            rows = self.mix.indices[span]
+            consumed = self.mix.data[span] * self.table_value[rows] * grid.base_mva
+            buses = self.meters.bus[rows]
+            power[self.kind[row], buses] = np.bincount(buses, consumed)[buses]
+        return power
+
+    def unused(self) -> dict[str, Any]:
+        """For each reason to leave rows out, their labels."""
+        rows = np.flatnonzero(self.note != "")
+        index = self.meters.table.index
+        return {why: index[rows[self.note[rows] == why]] for why in Counter(self.note[rows])}
+
+
+def bind(
+    grid: Grid, meters: Meters, value: Array, std_dev: Array, model: str, covariance: Any = None
+) -> Readings:
+    """Decide which rows count, and convert them."""
+    if covariance is not None:
+        covariance = _as_covariance(covariance, len(value))
+        std_dev = np.sqrt(covariance.diagonal())
+    note, usable = meters.note.copy(), meters.terminal >= 0
+
+    def leave_out(rows: Array, why: str) -> None:
+        note[rows & usable] = why
+        usable[rows] = False
+
+    leave_out(np.isnan(value) | np.isinf(std_dev), MISSING)
+    if model == "dc":
+        leave_out((meters.kind != Kind.P) & (meters.kind != Kind.VA), NOT_DC)
+    if (is_angle := meters.kind == Kind.IA).any():
+        faint = meters.terminal[usable & (meters.kind == Kind.I) & (value < std_dev)]
+        leave_out(is_angle & np.isin(meters.terminal, faint), NO_CURRENT)
+
+    on_shared_node = grid.by_bus(grid.bus_count, 0)[meters.bus] > 1
+    is_part = (
+        (meters.kind <= Kind.Q) & (meters.bus >= 0) & (on_shared_node | (meters.injector >= 0))
+    )
+    single = np.flatnonzero(usable & ~is_part)
+    sums = _busbar_sums(grid, meters, np.flatnonzero(usable & is_part))
+    stranded = is_part.copy()
+    stranded[[row for parts in sums for part in parts for row in part]] = False
+    leave_out(stranded, INCOMPLETE)
+
+    mix = scale_rows(selection(single, len(value)), meters.scale[single])
+    if sums:
+        mix = sp.vstack([mix, _adding_matrix(sums, meters.scale, std_dev)], format="csr")
+    first = np.concatenate([single, [parts[0][0] for parts in sums]]).astype(int)
+    if not len(first):
+        reasons = listing([f"{why} ({count} rows)" for why, count in Counter(note).items()])
+        raise InputError(f"there are no readings that can be used: {reasons}")
+    std, whitener = np.sqrt(mix.power(2) @ std_dev**2), None
+    if covariance is not None:
+        std, whitener = _decorrelate(sp.csr_array(mix @ covariance @ mix.T))
+    kind, terminal = meters.kind[first], meters.terminal[first]
+    quantities = _quantities(mix, kind, value)
+    return Readings(
+        meters, value, std_dev, kind, terminal, quantities, std, mix, whitener, note, sums
+    )
+
+
+def _quantities(mix: Sparse, kind: Array, table_value: Array) -> Array:
+    quantities = mix @ table_value.T
+    # Noise can take a small current below zero, where |I| − z would have a kink at the best fit.
+    quantities[kind == Kind.I] = np.maximum(quantities[kind == Kind.I], 0.0)
+    return quantities
+
+
+def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> list[list[_Part]]:
+    """Group bus and element powers into sets that each cover everything at one node."""
+    if not len(rows):
+        return []
+    injectors_at = grid.injectors.groupby("bus").indices
+    active_buses = defaultdict(list)
+    for bus in injectors_at:
+        active_buses[grid.circuit.node_of_bus[bus]].append(bus)
+    by_node: dict[tuple[int, int], dict[tuple[int, int], _Part]] = defaultdict(dict)
+    for row in rows.tolist():
+        parts = by_node[meters.kind[row], meters.terminal[row]]
+        parts.setdefault((meters.bus[row], meters.injector[row]), []).append(row)
+
+    sums = []
+    for (_, node), parts in by_node.items():
+        # Bus readings go first; element readings that are left may cover the node once more.
+        while parts:
+            cover = [key for key in parts if key[1] < 0]
+            for bus in active_buses[node]:
+                if (bus, -1) not in parts:
+                    cover += [(bus, injector) for injector in injectors_at[bus]]
+            if not all(key in parts for key in cover):
+                break
+            sums.append([parts.pop(key) for key in cover])
+    return sums
+
+
+def _adding_matrix(sums: list[list[_Part]], scale: Array, std_dev: Array) -> Sparse:
+    """Average the repeated readings of each part by their precision, and add the parts."""
+    matrix = sp.dok_array((len(sums), len(scale)))
+    for row, parts in enumerate(sums):
+        for part in parts:
+            precision = std_dev[part] ** -2.0
+            for column, weight in zip(part, precision / precision.sum(), strict=True):
+                matrix[row, column] = scale[column] * weight
+    return matrix.tocsr()
+
+
+def _as_covariance(covariance: Any, n_rows: int) -> Sparse:
+    try:
+        matrix = sp.csr_array(covariance, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("covariance must be a matrix of numbers, dense or sparse") from None
+    if matrix.shape != (n_rows, n_rows):
+        raise InputError(
+            f"covariance must be {n_rows} by {n_rows}, with a row for each of the table's; "
+            f"got shape {matrix.shape}"
+        )
+    symmetric = abs(matrix - matrix.T).max() <= 1e-10 * abs(matrix).max()
+    if not symmetric or not (matrix.diagonal() > 0).all():
+        raise InputError("covariance must be finite and symmetric, with a positive diagonal")
+    return matrix
+
+
+def _decorrelate(covariance: Sparse) -> tuple[Array, Sparse]:
+    """The deviations, and the inverse square root of the correlation, block by block."""
+    std = np.sqrt(covariance.diagonal())
+    _, block = csgraph.connected_components(covariance, directed=False)
+    whitener = sp.eye_array(len(std), format="lil")
+    for number in np.flatnonzero(np.bincount(block) > 1):
+        rows = np.flatnonzero(block == number)
+        correlation = covariance[rows][:, rows].toarray() / np.outer(std[rows], std[rows])
+        spread, axes = scipy.linalg.eigh(correlation)
+        if spread[0] <= 1e-12:
+            raise InputError("covariance is not positive definite; check its correlations")
+        whitener[np.ix_(rows, rows)] = (axes / np.sqrt(spread)) @ axes.T
+    return std, whitener.tocsr()

@@ -1,0 +1,156 @@
+"""Noisy readings of a net's own power flow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxgsp._arrays import Array, take
+from cvxgsp._checks import one_of, positive, random_generator, whole
+from cvxgsp.errors import InputError
+from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.grid.operating_point import ac_state, dc_state, typical_meter_error
+from cvxgsp.grid.tables import ResultTables
+from cvxgsp.measurements.table import BRANCH_SIDES, KIND_NAMES, Kind
+
+_KINDS = {"ac": ("v", "p", "q"), "dc": ("p",)}
+_VOLTAGE_ERROR_PU = 0.002
+_ANGLE_ERROR_DEGREE = 0.1
+
+
+def simulate(
+    net: Any,
+    buses: int | Iterable[int] | None = None,
+    *,
+    model: str = "ac",
+    std_dev: float | Mapping[str, float] | None = None,
+    kinds: Iterable[str] | None = None,
+    meters: str = "all",
+    noise: bool = True,
+    seed: int | np.random.Generator | None = 0,
+) -> pd.DataFrame:
+    """Readings of the net's power flow with Gaussian noise, as pandapower's measurement table.
+
+    Args:
+        net: A pandapower net or a `Grid`.
+        buses: The metered buses, or how many to draw at random; all by default. Buses joined by
+            closed switches are metered together, since only their sum is an injection.
+        model: "ac" or "dc", the power flow that is read.
+        std_dev: The deviation of powers in MW and Mvar, or one per kind in the table's units, as
+            in {"p": 1.0, "v": 0.004}. Defaults: 2% of the mean rated load or generator for
+            powers, the matching current, 0.002 p.u. and 0.1°.
+        kinds: Any of v, va, p, q, i, ia. By default v, p and q for AC, and p for DC.
+        meters: "all" reads the bus and its end of every branch, "injection" the bus alone.
+        noise: False gives exact values.
+        seed: For the choice of buses and the noise.
+
+    >>> import pandapower.networks as pn
+    >>> simulate(pn.case14(), [7], model="dc").element_type.tolist()
+    ['bus', 'trafo']
+    """
+    one_of("model", model, _KINDS)
+    one_of("meters", meters, ("all", "injection"))
+    kinds = _KINDS[model] if kinds is None else [kinds] if isinstance(kinds, str) else list(kinds)
+    for name in kinds:
+        one_of("kinds", name, KIND_NAMES if model == "ac" else ("p", "va"))
+    grid, rng = as_grid(net), random_generator(seed)
+    metered = _metered_buses(grid, buses, rng)
+    angle, magnitude = ac_state(grid) if model == "ac" else (dc_state(grid), np.ones(grid.n_nodes))
+    results = ResultTables(grid, angle, magnitude if model == "ac" else None)
+
+    places = [_at_buses(grid, metered, results, model)]
+    if meters == "all":
+        places += _at_branch_ends(grid, metered, results.power, angle, magnitude)
+    rows: dict[str, list[Array]] = {}
+    for place in places:
+        for name in dict.fromkeys(kinds):
+            if name in place:
+                count = len(place["element"])
+                deviation = _deviation(grid, std_dev, name, place["kv"])
+                cells = (name, place["element_type"], place["element"], place[name], deviation)
+                names = ("measurement_type", "element_type", "element", "value", "std_dev", "side")
+                for column, cell in zip(names, (*cells, place["side"]), strict=True):
+                    dtype = None if isinstance(cell, np.ndarray | float) else object
+                    rows.setdefault(column, []).append(np.full(count, cell, dtype))
+    if not rows:
+        raise InputError(f"kinds {list(kinds)} are not read by meters={meters!r}; add p, q or v")
+    table = {column: np.concatenate(cells) for column, cells in rows.items()}
+    if noise:
+        table["value"] += table["std_dev"] * rng.standard_normal(len(table["value"]))
+    return pd.DataFrame({"name": None} | table)
+
+
+def _metered_buses(grid: Grid, buses: Any, rng: np.random.Generator) -> Array:
+    """A mask over net.bus."""
+    node_of_bus = grid.circuit.node_of_bus
+    live = np.flatnonzero(node_of_bus >= 0)
+    if buses is None:
+        chosen = live
+    elif isinstance(buses, Iterable):
+        chosen = grid.positions("buses", buses)
+    elif whole("buses", buses) <= len(live):
+        chosen = rng.choice(live, buses, replace=False)
+    else:
+        raise InputError(f"buses is {buses}, but only {len(live)} are energised; ask for fewer")
+    if not len(chosen):
+        raise InputError("buses is empty; list at least one bus, or give a count")
+    return np.isin(node_of_bus, grid.live_nodes("buses", chosen))
+
+
+def _at_buses(grid: Grid, metered: Array, results: ResultTables, model: str) -> dict[str, Any]:
+    own = None
+    if grid.bus_count.max() > 1:
+        # Only the power flow's own table knows how the buses of one node share its power.
+        solved = (grid.ac_power_flow if model == "ac" else grid.dc_power_flow).res_bus
+        solved = solved.reindex(grid.buses).fillna(0.0)
+        passive = results.passive_power
+        own = np.array([solved.p_mw - passive.real, solved.q_mvar - passive.imag])
+    power = results.bus_power(own)[metered]
+    voltages = results.bus_voltages()
+    return {
+        "element_type": "bus",
+        "element": grid.buses.to_numpy()[metered],
+        "side": None,
+        "kv": grid.by_bus(grid.circuit.base_kv)[metered],
+        "p": power.real,
+        "q": power.imag,
+        "v": voltages["vm_pu"][metered],
+        "va": voltages["va_degree"][metered],
+    }
+
+
+def _at_branch_ends(
+    grid: Grid, metered: Array, power: Array, angle: Array, magnitude: Array
+) -> list[dict[str, Any]]:
+    metered_node = np.zeros(grid.n_nodes, bool)
+    metered_node[grid.circuit.node_of_bus[metered]] = True
+    places = []
+    for table, sides in BRANCH_SIDES.items():
+        for side in sides:
+            ends = grid.circuit.ends[table, side]
+            here = take(metered_node, ends.node, False) & (ends.terminal >= 0)
+            if not here.any():
+                continue
+            node, flow = ends.node[here], power[ends.terminal[here]]
+            kv = grid.circuit.base_kv[node]
+            current = (flow / (np.sqrt(3) * kv * magnitude[node] * np.exp(1j * angle[node]))).conj()
+            place = {"element_type": table, "element": grid.net[table].index.to_numpy()[here]}
+            place |= {"side": side, "kv": kv, "p": flow.real, "q": flow.imag}
+            places.append(place | {"i": np.abs(current), "ia": np.angle(current, deg=True)})
+    return places
+
+
+def _deviation(grid: Grid, std_dev: Any, name: str, kv: Array) -> Array | float:
+    given = dict(std_dev) if isinstance(std_dev, Mapping) else {"p": std_dev}
+    for key in given:
+        one_of("the keys of std_dev", key, KIND_NAMES)
+    if given.get(name) is not None:
+        return positive("std_dev", given[name])
+    kind = Kind[name.upper()]
+    if kind > Kind.I:
+        return _VOLTAGE_ERROR_PU if kind == Kind.V else _ANGLE_ERROR_DEGREE
+    power = typical_meter_error(grid) if given.get("p") is None else positive("std_dev", given["p"])
+    return power / (np.sqrt(3) * kv) if kind == Kind.I else power

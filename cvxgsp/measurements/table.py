@@ -1,0 +1,248 @@
+"""pandapower's measurement table: checking it, and finding where each meter sits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxgsp._arrays import Array, take
+from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error
+from cvxgsp.grid.adapter import SIDES
+from cvxgsp.grid.elements import POWER_SIGN
+from cvxgsp.grid.model import Grid
+
+COLUMNS = ["name", "measurement_type", "element_type", "element", "value", "std_dev", "side"]
+BRANCH_SIDES = {
+    table: [side for side in SIDES[table] if side != "internal"]
+    for table in ("line", "trafo", "trafo3w", "impedance")
+}
+_READABLE_INJECTORS = ("load", "sgen", "gen", "ext_grid", "storage", "motor")
+_ELEMENT_TYPES = list(
+    dict.fromkeys(["bus", *BRANCH_SIDES, *_READABLE_INJECTORS, *POWER_SIGN, "shunt", "switch"])
+)
+_SIDE_NAMES = ["from", "to", "hv", "mv", "lv"]
+
+
+class Kind(IntEnum):
+    P = 0
+    Q = 1
+    I = 2  # noqa: E741
+    IA = 3
+    V = 4
+    VA = 5
+
+
+KIND_NAMES = [kind.name.lower() for kind in Kind]
+
+
+@dataclass(frozen=True)
+class Meters:
+    """Where each row of a measurement table is read. Values play no part in this.
+
+    Attributes:
+        terminal: See `Circuit`. Negative for a row that cannot be used, as `note` explains.
+        scale: Per unit (or radians) for each of the table's units, sign included.
+        bus: The position in net.bus, for rows that are not on a branch.
+        injector: The row of `Grid.injectors`, for a power read on one load or generator.
+    """
+
+    table: pd.DataFrame
+    kind: Array
+    terminal: Array
+    scale: Array
+    bus: Array
+    injector: Array
+    note: Array
+
+
+def check_table(
+    grid: Grid, measurements: Any, *, values: bool = True, weighted: bool = True
+) -> tuple[Meters, Array, Array]:
+    """The meters, values and deviations of a table, or one error that lists all its faults.
+
+    `values=False` ignores the value column, and `weighted=False` the std_dev column.
+    """
+    table = _as_table(grid, measurements, ["value"] * values + ["std_dev"] * weighted)
+    faults = _Faults(table)
+    meters = _locate(grid, table, faults)
+    value = _numbers(table, "value", faults) if values else np.zeros(len(table))
+    std_dev = _numbers(table, "std_dev", faults) if weighted else np.ones(len(table))
+    faults.add(np.isinf(value), "value", "is infinite; leave it empty for a missing reading")
+    unweighted = ~(std_dev > 0) & ~np.isnan(value)
+    faults.add(unweighted, "std_dev", "is not positive; give the meter's standard deviation")
+    signed = (meters.kind == Kind.I) & (value < -6 * np.abs(std_dev))
+    faults.add(signed, "value", "is negative, but i is a magnitude; leave out the sign")
+    faults.raise_if_any()
+    return meters, value, std_dev
+
+
+class _Faults:
+    def __init__(self, table: pd.DataFrame) -> None:
+        self._table = table
+        self._found: list[tuple[int, str, str]] = []
+        self._seen: dict[str, Array] = {}
+
+    def add(self, rows: Array, column: str, problem: str) -> None:
+        """Record a problem for the masked rows, unless their cell has one already."""
+        if rows.any():
+            seen = self._seen.setdefault(column, np.zeros(len(rows), bool))
+            self._found += [(row, column, problem) for row in np.flatnonzero(rows & ~seen)]
+            seen |= rows
+
+    def raise_if_any(self) -> None:
+        if not self._found:
+            return
+        lines = []
+        for row, column, problem in sorted(self._found)[:FAULTS_SHOWN]:
+            cell = self._table[column].iloc[row]
+            shown = (
+                repr(cell) if isinstance(cell, str) else "an empty cell" if _blank(cell) else cell
+            )
+            lines.append(f"row {self._table.index[row]}, column {column}: {shown} {problem}")
+        source = self._table.attrs.get("source", "the measurement table")
+        raise faults_error(source, lines, len(self._found))
+
+
+def _as_table(grid: Grid, measurements: Any, numbers: list[str]) -> pd.DataFrame:
+    table = grid.net.measurement if measurements is None else measurements
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"measurements must be a DataFrame like net.measurement; got {type(table).__name__}. "
+            "cvxgsp.read_measurements reads one from a file"
+        )
+    if len(table) == 0:
+        raise InputError("there are no readings; pass measurements, or fill net.measurement")
+    needed = ["measurement_type", "element_type", "element", *numbers]
+    if missing := [name for name in needed if list(table.columns).count(name) != 1]:
+        raise InputError(
+            f"the measurement table needs exactly one column {', '.join(missing)}; "
+            f"its columns should be {', '.join(COLUMNS)}"
+        )
+    return table.copy() if "side" in table else table.assign(side=None)
+
+
+def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
+    kind = _codes(table.measurement_type, KIND_NAMES)
+    faults.add(kind < 0, "measurement_type", f"is not one of {', '.join(KIND_NAMES)}")
+    element_type = _codes(table.element_type, _ELEMENT_TYPES)
+    faults.add(element_type < 0, "element_type", "is not bus, line, trafo, trafo3w, load, ...")
+    terminal, bus, injector = np.full((3, len(table)), -1)
+    sign = np.ones(len(table))
+    note = np.full(len(table), "", object)
+    label = _as_float(table.element)
+    side = _codes(table.side, _SIDE_NAMES)
+
+    for code in np.flatnonzero(np.bincount(element_type + 1)[1:]):
+        name, rows = _ELEMENT_TYPES[code], element_type == code
+        element = _find_elements(grid.net[name], name, table.element, label, rows, faults)
+        if name in BRANCH_SIDES:
+            faults.add(
+                rows & (kind >= Kind.V), "measurement_type", "is read at a bus, not a branch"
+            )
+            terminal[rows] = _branch_terminals(grid, name, element, table.side, side, rows, faults)
+        elif name == "bus":
+            is_current = (kind == Kind.I) | (kind == Kind.IA)
+            faults.add(rows & is_current, "measurement_type", "is read on a branch, not at a bus")
+            bus[rows] = element
+            terminal[rows] = take(grid.circuit.node_of_bus, element, -1)
+        elif name in _READABLE_INJECTORS:
+            own = grid.injectors[grid.injectors.table == name]
+            row_of = pd.Series(own.index, own.element).reindex(grid.net[name].index, fill_value=-1)
+            injector[rows] = take(row_of.to_numpy(), element, -1)
+            injector[rows & (kind > Kind.Q)] = -1
+            note[rows & (kind > Kind.Q)] = f"only p and q are used on a {name}"
+            bus[rows] = take(grid.injectors.bus.to_numpy(), injector[rows], -1)
+            terminal[rows] = take(grid.circuit.node_of_bus, bus[rows], -1)
+            sign[rows] = POWER_SIGN[name]
+        else:
+            note[rows] = f"readings on a {name} are not modelled; give its bus's power instead"
+    unplaced = np.flatnonzero(terminal < 0)
+    note[unplaced[note[unplaced] == ""]] = "the element is out of service or cut off from any slack"
+
+    kv = take(grid.circuit.base_kv, take(grid.terminal_node, terminal, -1))
+    scale = np.select(
+        [kind <= Kind.Q, kind == Kind.I, kind == Kind.V],
+        [sign / grid.base_mva, np.sqrt(3) * kv / grid.base_mva, 1.0],
+        np.pi / 180,
+    )
+    return Meters(table, kind, terminal, scale, bus, injector, note)
+
+
+def _find_elements(
+    elements: pd.DataFrame, name: str, cells: pd.Series, label: Array, rows: Array, faults: _Faults
+) -> Array:
+    """Positions in an element table, from index labels or from names."""
+    position = np.full(len(rows), -1)
+    is_index = rows & (label == np.round(label)) & (np.abs(label) < 2**62)
+    position[is_index] = elements.index.get_indexer(label[is_index].astype(np.int64))
+    if (rows & np.isnan(label)).any():
+        names = pd.Series(np.arange(len(elements)), elements.name.map(_folded))
+        names = names[names.index != ""]
+        asked = cells.map(_folded)
+        repeated = asked.isin(names.index[names.index.duplicated()]).to_numpy()
+        faults.add(rows & repeated, "element", f"is the name of several in net.{name}; use indices")
+        named = asked.map(names[~names.index.duplicated()]).fillna(-1).to_numpy(int)
+        if (rows & np.isnan(label) & (named >= 0)).any():
+            torn = (position >= 0) & (named >= 0) & (named != position)
+            faults.add(torn, "element", f"is one {name}'s index and another's name; use indices")
+            position = np.where(rows & (named >= 0), named, position)
+    faults.add(rows & (position < 0), "element", f"is not an index or a name in net.{name}")
+    return position[rows]
+
+
+def _branch_terminals(
+    grid: Grid,
+    name: str,
+    element: Array,
+    cells: pd.Series,
+    side: Array,
+    rows: Array,
+    faults: _Faults,
+) -> Array:
+    side = side[rows]
+    side_bus = np.full(len(side), np.nan)
+    side_bus[side < 0] = _as_float(cells.iloc[np.flatnonzero(rows)[side < 0]])
+    terminal = np.full(len(side), -1)
+    unmatched = element >= 0
+    for option in BRANCH_SIDES[name]:
+        end_bus = take(grid.net[name][f"{option}_bus"].to_numpy(), element)
+        here = (side == _SIDE_NAMES.index(option)) | (side_bus == end_bus)
+        terminal[here] = take(grid.circuit.ends[name, option].terminal, element[here], -1)
+        unmatched &= ~here
+    faulty = rows.copy()
+    faulty[rows] = unmatched
+    options = ", ".join(BRANCH_SIDES[name])
+    faults.add(faulty, "side", f"is not a side of this {name}; use {options} or an end's bus index")
+    return terminal
+
+
+def _numbers(table: pd.DataFrame, column: str, faults: _Faults) -> Array:
+    numbers = _as_float(table[column])
+    if not pd.api.types.is_numeric_dtype(table[column]):
+        written = ~table[column].map(_blank).to_numpy(bool)
+        faults.add(np.isnan(numbers) & written, column, "is not a number; write it like 1.5")
+    return numbers
+
+
+def _as_float(cells: pd.Series) -> Array:
+    return pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+
+
+def _codes(cells: pd.Series, options: list[str]) -> Array:
+    """Each cell's position among the options, whatever its case and padding; else −1."""
+    codes, distinct = pd.factorize(cells)
+    words = [_folded(word) for word in distinct]
+    known = np.array([options.index(word) if word in options else -1 for word in words], int)
+    return take(known, codes, -1)
+
+
+def _folded(cell: Any) -> str:
+    return "" if pd.isna(cell) else " ".join(str(cell).split()).casefold()
+
+
+def _blank(cell: Any) -> bool:
+    return _folded(cell) in ("", "nan")
