@@ -31,7 +31,12 @@ class ConvexProblem:
     epsilon: list[cp.Parameter]
     bounds: list[cp.Constraint]
     balances: list[cp.Constraint]
+    stiffness: float
     user_constraints: list[cp.Constraint]
+
+    def prices(self) -> Array:
+        """After a solve: the multipliers of the balances."""
+        return self.stiffness * self.balances[0].dual_value if self.balances else np.zeros(0)
 
     def multipliers(self) -> tuple[Array, Array]:
         """After a solve: the equivalent μ of each term, and whether its bound binds."""
@@ -79,10 +84,16 @@ def build(
         objective += sum(penalty * energy for penalty, energy in zip(mu, energies, strict=True))
     if len(sub.priors.offset):
         objective += cp.sum_squares(sub.priors(step))
-    balances = [sub.balances(step) == 0] if len(sub.balances.offset) else []
+    # Solvers regularise equalities, which would make these softer than the stiffest reading.
+    stiffness = 0.1 * max(
+        np.abs(rows.matrix.data).max(initial=10) for rows in (sub.readings, sub.priors)
+    )
+    balances = [stiffness * sub.balances(step) == 0] if len(sub.balances.offset) else []
     further = constrain(step) if constrain else []
     problem = cp.Problem(cp.Minimize(objective), bounds + balances + further)
-    return ConvexProblem(problem, step, fit, energies, mu, epsilon, bounds, balances, further)
+    return ConvexProblem(
+        problem, step, fit, energies, mu, epsilon, bounds, balances, stiffness, further
+    )
 
 
 def _derived(function: Callable[[float], float], source: cp.Parameter) -> cp.Parameter:

@@ -70,7 +70,7 @@ def _rough_solve(problem: Problem, smoothing: Smoothing, x: Array) -> Array:
 
 
 def _determined(problem: Problem, linear: LeastSquares, mu: Array) -> Array:
-    """γ = n − μ tr(CL) for angles and for magnitudes, where n counts the states that L restrains."""
+    """γ = n − μ tr(CL) for angles and for magnitudes, with n the states that L restrains."""
     grid = problem.grid
     on_angles = np.sum(problem.balance_kind == Kind.P)
     balances = np.array([on_angles, len(problem.balance_kind) - on_angles])[: len(mu)]

@@ -143,15 +143,8 @@ class Estimate:
             add("", f"{len(rows)} left out: {why}")
         plausible = self._posterior.is_plausible()
         add("fit", f"{self.fit:.4g}{'' if plausible else ', too large for noise alone'}")
-        bounds, mu = outcome.smoothing.epsilon, outcome.solution.binding_mu
-        for k, energy in enumerate(np.atleast_1d(self.energy)):
-            text = f"{energy:.4g}, mu {mu[k]:.4g}"
-            if bounds is not None:
-                binding = "active" if outcome.solution.active[k] else "slack"
-                text = f"{energy:.4g} of epsilon {bounds[k]:.4g} ({binding}), equivalent mu {mu[k]:.4g}"
-            elif self._task.mu is None and self._task.prior is None:
-                text += " (chosen from the data)"
-            add(f"{Pair._fields[k]} energy", text)
+        for k, term in enumerate(Pair._fields[: np.size(self.energy)]):
+            add(f"{term} energy", self._energy_text(k))
         if self.factors is not None:
             for group, row in self.factors.iterrows():
                 add("factor", f"{row.factor:.3f} +/- {row.factor_std:.3f} for {group}")
@@ -163,6 +156,14 @@ class Estimate:
     def _tables(self) -> ResultTables:
         metered = self._model.readings.bus_power(self._grid)
         return ResultTables(self._grid, *self._model.split(self._state), metered)
+
+    def _energy_text(self, k: int) -> str:
+        energy, mu, active = (np.atleast_1d(v)[k] for v in (self.energy, self.mu, self.active))
+        if self.epsilon is None:
+            tuned = self._task.mu is None and self._task.prior is None
+            return f"{energy:.4g}, mu {mu:.4g}{' (chosen from the data)' * tuned}"
+        bound = f"epsilon {np.atleast_1d(self.epsilon)[k]:.4g} ({'active' if active else 'slack'})"
+        return f"{energy:.4g} of {bound}, equivalent mu {mu:.4g}"
 
     def _shaped(self, values: Array) -> Any:
         return Pair(*values.tolist()) if self._model.is_ac else values.item()

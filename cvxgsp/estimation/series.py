@@ -74,9 +74,8 @@ class EstimateSeries:
 
     def __repr__(self) -> str:
         failed = self.status.reason[~self.status.ok.to_numpy()]
-        lines = [
-            f"{self.model.upper()} series: {self.status.ok.sum()} of {len(self.status)} snapshots estimated"
-        ]
+        count = f"{self.status.ok.sum()} of {len(self.status)}"
+        lines = [f"{self.model.upper()} series: {count} snapshots estimated"]
         lines += [f"  {time} failed: {reason}" for time, reason in failed.iloc[:3].items()]
         return "\n".join(lines + [f"  and {len(failed) - 3} more"] * (len(failed) > 3))
 

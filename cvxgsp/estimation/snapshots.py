@@ -95,7 +95,7 @@ class _Block:
         faulty = np.isinf(values) | (present & ~(std_dev > 0))
         if (is_current := self._meters.kind == Kind.I).any():
             faulty |= is_current & (values < -6 * std_dev)
-        for row in np.flatnonzero(faulty.any(axis=1)):
+        for row in np.flatnonzero(faulty.any(axis=1)).tolist():
             self._results.reason[row] = (
                 f"measurement {index[faulty[row].argmax()]} is infinite, is a negative current, or "
                 "has no positive std_dev"

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import cvxpy as cp
 import numpy as np
 
-from cvxgsp._arrays import Array, scale_rows
+from cvxgsp._arrays import scale_rows
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.estimation.convex import ConvexProblem, build
 from cvxgsp.estimation.direct import DirectSolver
@@ -26,7 +26,13 @@ _AS_GIVEN = {"equilibrate_enable": False, "static_regularization_constant": 1e-1
 _OSQP = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000}
 # Tried in turn, until an answer passes the check.
 _SETTINGS: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [_TIGHT | _AS_GIVEN, _TIGHT, {}, _AS_GIVEN],
+    "CLARABEL": [
+        _TIGHT | _AS_GIVEN,
+        _TIGHT,
+        _TIGHT | {"static_regularization_constant": 1e-10},
+        {},
+        _AS_GIVEN,
+    ],
     "OSQP": [_OSQP | {"scaling": 0, "sigma": 1e-10}, _OSQP],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
 }
@@ -153,6 +159,7 @@ class CvxpySolver:
 
 
 def _read(convex: ConvexProblem) -> Solution:
-    prices: Array = convex.balances[0].dual_value if convex.balances else np.zeros(0)
     duals = tuple(constraint.dual_value for constraint in convex.user_constraints)
-    return Solution(convex.step.value, *convex.multipliers(), prices, convex.problem, duals)
+    return Solution(
+        convex.step.value, *convex.multipliers(), convex.prices(), convex.problem, duals
+    )

@@ -134,7 +134,7 @@ class ResultTables:
 
     def _flows(self, table: str, sides: tuple[str, ...]) -> Columns:
         powers = {side: self._side_power(table, side) for side in sides}
-        columns = {}
+        columns: Columns = {}
         for side, power in powers.items():
             columns |= {f"p_{side}_mw": power.real, f"q_{side}_mvar": power.imag}
         loss = np.sum(list(powers.values()), axis=0)
@@ -172,7 +172,7 @@ def _divide_among_buses(grid: Grid, by_node: Array, metered: Array) -> Array:
         return grid.by_bus(by_node)
     is_metered = np.isfinite(metered)
     rated = np.nan_to_num(np.abs(grid.injectors.p_mw.to_numpy()), nan=1e12)
-    claim = np.bincount(grid.injectors.bus, rated + 1e-9, len(grid.buses))
+    claim: Array = np.bincount(grid.injectors.bus, rated + 1e-9, len(grid.buses))
     claim = np.where(is_metered, 1e-18 * (claim > 0), claim) + 1e-27
     members = selection(grid.circuit.node_of_bus, grid.n_nodes)
     own = np.where(is_metered, metered, 0.0)

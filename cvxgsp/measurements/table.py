@@ -90,7 +90,7 @@ class _Faults:
         """Record a problem for the masked rows, unless their cell has one already."""
         if rows.any():
             seen = self._seen.setdefault(column, np.zeros(len(rows), bool))
-            self._found += [(row, column, problem) for row in np.flatnonzero(rows & ~seen)]
+            self._found += [(row, column, problem) for row in np.flatnonzero(rows & ~seen).tolist()]
             seen |= rows
 
     def raise_if_any(self) -> None:
