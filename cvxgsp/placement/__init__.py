@@ -1,0 +1,1 @@
+"""Where meters should go: criteria, greedy search, the convex relaxation, bounds and baselines."""

@@ -1,0 +1,115 @@
+"""The placement methods side by side."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxgsp._arrays import Array
+from cvxgsp._checks import one_of, random_generator, whole
+from cvxgsp._progress import progress_bar
+from cvxgsp.errors import InputError, SolveError
+from cvxgsp.grid.model import as_grid
+from cvxgsp.grid.operating_point import ac_state
+from cvxgsp.placement.criteria import covariance
+from cvxgsp.placement.design import Design
+from cvxgsp.placement.planner import METHODS, Planner, check_criterion
+from cvxgsp.placement.sites import build_design
+
+
+def compare_placements(
+    net: Any,
+    budget: float | Iterable[float],
+    *,
+    methods: Iterable[str] = METHODS,
+    criterion: str = "a-optimal",
+    meters: str = "all",
+    mu: float | None = None,
+    std_dev: float | None = None,
+    existing: Iterable[int] | pd.DataFrame = (),
+    candidates: Iterable[int] | None = None,
+    costs: Any = None,
+    trials: int = 200,
+    seed: int | None = 0,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """A row for each budget and method. The arguments not listed here are those of `place`.
+
+    Args:
+        budget: One budget, or several.
+        trials: The noise draws behind the simulated error.
+
+    Returns:
+        The columns `budget`, `method`, `lower_bound` (on `a_optimal`), and then for the polished
+        placement `a_optimal`, `crb`, `mse`, `observable`, `seconds` and `buses`. Each of those
+        has a twin ending in `_unpolished`. `mse` is the simulated squared error in rad², summed
+        over buses, of the DC estimate at the angles of the net's power flow; NaN if it has none.
+
+    >>> import pandapower.networks as pn
+    >>> compare_placements(pn.case14(), 4).method.tolist()
+    ['relaxed', 'greedy', 'e-design', 'random']
+    """
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    budgets = list(budget) if isinstance(budget, Iterable) else [budget]
+    if not methods or not budgets:
+        raise InputError("give at least one budget and one method")
+    for method in methods:
+        one_of("methods", method, METHODS)
+    check_criterion(criterion, meters)
+    whole("trials", trials)
+    design = build_design(as_grid(net), meters, mu, std_dev, existing, candidates, costs)
+    planners = [Planner(design, amount, criterion, progress=False) for amount in budgets]
+    truth, rows = _true_angles(design), []
+
+    runs = [(*pair, method) for pair in zip(budgets, planners, strict=True) for method in methods]
+    for amount, planner, method in progress_bar("placements", progress, runs):
+        began = time.perf_counter()
+        starts = planner.starts(method, random_generator(seed))
+        searched = time.perf_counter() - began
+        row: dict[str, Any] = {"budget": amount, "method": method}
+        for suffix, polish in (("_unpolished", False), ("", True)):
+            began = time.perf_counter()
+            placement = planner.finish(method, starts, polish)
+            seconds = searched + time.perf_counter() - began
+            row |= {
+                f"a_optimal{suffix}": placement._values["a-optimal"],
+                f"crb{suffix}": placement._values["crb"],
+                f"mse{suffix}": _simulated_error(design, placement._sites, truth, trials, seed),
+                f"observable{suffix}": int(placement.observable.sum()),
+                f"seconds{suffix}": seconds,
+                f"buses{suffix}": placement.buses,
+            }
+        rows.append(row)
+
+    # Last, so that the relaxed method's time includes its relaxation wherever it comes.
+    table = pd.DataFrame(rows)
+    bounds = [planner.lower_bound for _, planner, _ in runs]
+    table["lower_bound"] = np.minimum(
+        bounds, table[["a_optimal", "a_optimal_unpolished"]].min(axis=1)
+    )
+    measures = ["a_optimal", "crb", "mse", "observable", "seconds", "buses"]
+    twins = [f"{measure}_unpolished" for measure in measures]
+    return table[["budget", "method", "lower_bound", *measures, *twins]]
+
+
+def _true_angles(design: Design) -> Array:
+    try:
+        angle, _ = ac_state(design.grid)
+    except SolveError:
+        return np.full(design.width, np.nan)
+    return (angle - design.grid.no_load_angle)[design.variable_nodes]
+
+
+def _simulated_error(
+    design: Design, sites: list[int], truth: Array, trials: int, seed: int | None
+) -> float:
+    rows = design.metered_rows(sites)
+    noise = random_generator(seed).standard_normal((rows.shape[0], trials))
+    estimates = covariance(design, design.indicator(sites)) @ (
+        rows.T @ ((rows @ truth)[:, None] + noise)
+    )
+    return float(np.sum((estimates - truth[:, None]) ** 2) / trials)

@@ -1,0 +1,120 @@
+"""The Boolean relaxation of A-optimal design, by Newton steps that are each a cvxpy QP.
+
+    minimise tr(M(w)⁻¹)  subject to  0 ≤ w ≤ 1,  costsᵀw ≤ budget
+
+`textbook` writes the same problem as one cone program.
+"""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from scipy.optimize import brentq
+
+from cvxgsp._arrays import Array, selection
+from cvxgsp._progress import progress_bar
+from cvxgsp.placement.bounds import best_purchase
+from cvxgsp.placement.criteria import covariance
+from cvxgsp.placement.design import Design
+
+_GAP = 1e-5  # relative, between the value and its certificate
+_WARM_UP_STEPS, _NEWTON_STEPS = 25, 30
+_KEPT = 1e-3  # of each weight in one step: tr(C) has a pole at zero that the QP cannot see
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """The weights, their value, and a lower bound that holds however early the search stopped."""
+
+    weights: Array
+    value: float
+    lower_bound: float
+
+
+class _Point:
+    """tr(C) and its derivatives at some weights."""
+
+    def __init__(self, design: Design, weights: Array) -> None:
+        self._design, self.weights = design, weights
+        inverse = covariance(design, weights)
+        self.value = float(np.trace(inverse))
+        self._response = design.rows @ inverse
+        squares = np.einsum("ij,ij->i", self._response, self._response)
+        self.benefit = np.bincount(design.row_site, squares, design.n_sites)  # minus the gradient
+
+    def hessian(self) -> Array:
+        """2 tr(H_i C H_jᵀ · H_j C² H_iᵀ) for each pair of sites."""
+        design, response = self._design, self._response
+        by_row = response @ response.T
+        by_row *= design.rows @ response.T
+        by_site = selection(design.row_site, design.n_sites).T
+        return 2 * by_site @ (by_site @ by_row).T
+
+    def lower_bound(self, budget: float) -> float:
+        """The function is convex, so it lies above its tangent, whose minimum is a knapsack."""
+        best = best_purchase(self.benefit, self._design.costs, budget)
+        return self.value - (best - float(self.benefit @ self.weights))
+
+
+def relax(design: Design, budget: float, progress: bool = False) -> Relaxation:
+    point = _Point(design, np.full(design.n_sites, min(budget / design.costs.sum(), 1.0)))
+    bound = point.lower_bound(budget)
+    with progress_bar("relaxation", progress) as bar:
+        for count in range(_WARM_UP_STEPS + _NEWTON_STEPS):
+            if point.value - bound <= _GAP * point.value:
+                break
+            better = _newton_step(design, point, budget) if count >= _WARM_UP_STEPS else None
+            point = better or _Point(design, _balanced(design, point, budget))
+            bound = max(bound, point.lower_bound(budget))
+            bar.update()
+    return Relaxation(point.weights, point.value, min(bound, point.value))
+
+
+def _balanced(design: Design, point: _Point, budget: float) -> Array:
+    """A cheap step that always descends: the best weights for the present linear estimator.
+
+    That estimator's error is Σ a_i / w_i plus a constant, so the best w_i is in proportion to
+    √(a_i / cost_i), up to 1.
+    """
+    ideal = np.maximum(point.weights * np.sqrt(point.benefit / design.costs), 1e-100)
+
+    def overspent(level: float) -> float:
+        return design.costs @ np.minimum(np.exp(level) * ideal, 1.0) - budget
+
+    return np.minimum(np.exp(brentq(overspent, -300, 300, xtol=1e-13)) * ideal, 1.0)
+
+
+def _newton_step(design: Design, point: _Point, budget: float) -> _Point | None:
+    """Minimise the quadratic model over the feasible weights, then backtrack."""
+    hessian = point.hessian() / point.value
+    scale = 1 / np.sqrt(np.maximum(hessian.diagonal(), 1e-12))
+    scaled_step = cp.Variable(design.n_sites)
+    step = cp.multiply(scale, scaled_step)
+    model = cp.quad_form(scaled_step, cp.psd_wrap(hessian * np.outer(scale, scale))) / 2
+    problem = cp.Problem(
+        cp.Minimize(design.n_sites * (model - point.benefit / point.value @ step)),
+        [
+            step >= (_KEPT - 1) * point.weights,
+            step <= 1 - point.weights,
+            design.costs / budget @ (point.weights + step) <= 1,
+        ],
+    )
+    try:
+        with warnings.catch_warnings():
+            # Any descent will do, since the certificate does not rest on the QP.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(solver=cp.CLARABEL, direct_solve_method="faer")
+    except cp.SolverError:
+        return None
+    if step.value is None:
+        return None
+    target = np.clip(point.weights + step.value, _KEPT * point.weights, 1.0)
+    target *= min(budget / (design.costs @ target), 1.0)
+    for fraction in 0.5 ** np.arange(8):
+        trial = _Point(design, point.weights + fraction * (target - point.weights))
+        if trial.value < point.value:
+            return trial
+    return None

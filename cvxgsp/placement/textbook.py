@@ -1,0 +1,95 @@
+"""The relaxation as one cvxpy problem, to read and extend."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from cvxgsp.errors import InputError
+from cvxgsp.grid.model import as_grid
+from cvxgsp.placement.criteria import covariance
+from cvxgsp.placement.sites import build_design
+
+MAX_NODES = 300
+
+
+@dataclass(frozen=True, repr=False)
+class PlacementFormulation:
+    """The unsolved relaxation.
+
+    Attributes:
+        problem: A second-order cone program whose optimal value is the least tr(C).
+        weights: The variable w, with an entry between 0 and 1 for each of `buses`.
+        buses: The candidate buses. `buses.get_loc(label)` is a bus's position in `weights`.
+    """
+
+    problem: cp.Problem
+    weights: cp.Variable
+    buses: pd.Index
+
+    def __repr__(self) -> str:
+        return f"<PlacementFormulation: {len(self.buses)} candidate buses>"
+
+
+def formulate_placement(
+    net: Any,
+    budget: float,
+    *,
+    meters: str = "all",
+    mu: float | None = None,
+    std_dev: float | None = None,
+    existing: Iterable[int] | pd.DataFrame = (),
+    candidates: Iterable[int] | None = None,
+    costs: Any = None,
+) -> PlacementFormulation:
+    """The relaxed A-optimal design that `place` solves by a faster route. Up to 300 nodes.
+
+    By the Gauss-Markov theorem, tr(C) is the least variance of an unbiased linear estimator. Let
+    K_i be its gains on the readings H_i of bus i, and K_0 those on the prior's rows H_0:
+
+        minimise ‖K_0‖² + Σ ‖K_i‖² / w_i  subject to  K_0 H_0 + Σ K_i H_i = I
+
+    The arguments are those of `place`.
+
+    >>> import pandapower.networks as pn
+    >>> form = formulate_placement(pn.case14(), 4)
+    >>> _ = form.problem.solve(solver="CLARABEL")
+    >>> round(float(form.weights.value.sum()), 3)
+    4.0
+    """
+    grid = as_grid(net)
+    if grid.n_nodes > MAX_NODES:
+        raise InputError(
+            f"the grid has {grid.n_nodes:,} nodes, and the textbook problem grows with their "
+            f"square, so the limit is {MAX_NODES}; `place` solves the same relaxation"
+        )
+    design = build_design(grid, meters, mu, std_dev, existing, candidates, costs)
+    budget = design.checked_budget(budget)
+    # Gains in this unit have variances near 1, which the solver's tolerances expect.
+    even = np.full(design.n_sites, min(budget / design.costs.sum(), 1.0))
+    unit = np.sqrt(np.trace(covariance(design, even)) / design.n_sites)
+
+    weights = cp.Variable(design.n_sites, name="w")
+    known = [rows for rows in (design.prior, design.existing) if rows.shape[0]]
+    known_gains = [cp.Variable((design.width, rows.shape[0])) for rows in known]
+    gains = cp.Variable((design.width, design.rows.shape[0]), name="K")
+
+    variance = sum(cp.sum_squares(gain) for gain in known_gains)
+    variance += sum(
+        cp.quad_over_lin(gains[:, design.starts[i] : design.starts[i + 1]], weights[i])
+        for i in np.flatnonzero(np.diff(design.starts))
+    )
+    estimator = gains @ design.rows + sum(k @ h for k, h in zip(known_gains, known, strict=True))
+    constraints = [
+        unit * estimator == np.eye(design.width),
+        weights >= 0,
+        weights <= 1,
+        design.costs @ weights <= budget,
+    ]
+    problem = cp.Problem(cp.Minimize(unit**2 * variance), constraints)
+    return PlacementFormulation(problem, weights, pd.Index(design.labels))
