@@ -1,0 +1,206 @@
+"""What each command does."""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import cvxgsp
+from cvxgsp.cli.output import Writer, check_destinations, inert, table_writer, write_all
+from cvxgsp.errors import InputError, listing
+from cvxgsp.grid.tables import TABLES
+from cvxgsp.measurements.numerals import read_numbers
+from cvxgsp.measurements.series_files import read_long, read_wide
+from cvxgsp.measurements.sheets import plain, read_sheet
+
+_FIGURE_ENDINGS = (".png", ".svg", ".pdf")
+_SNAPSHOTS_FAILED = 3
+
+
+def estimate(args: Namespace) -> None:
+    grid = _grid(args, args.out)
+    readings = grid.net.measurement
+    if args.measurements:
+        readings = _read_measurements(args, args.measurements)
+    options, extra = _estimator_options(args, grid), {}
+    if args.drop_bad_data:
+        # Without the user's bound, which would make good readings look bad wherever it binds.
+        shared = {name: options[name] for name in ("model", "prior", "zero_injection")}
+        extra["bad_data"] = suspects = cvxgsp.find_bad_data(grid, readings, **shared)
+        readings = readings.assign(value=readings.value.mask(readings.index.isin(suspects.index)))
+        print(f"dropped {len(suspects)} suspect reading(s)")
+        if len(suspects):
+            print(suspects.drop(columns="std_dev").to_string())
+    result = cvxgsp.estimate(grid, readings, **options)
+    print(result)
+
+    report = result.measurements
+    if args.drop_bad_data:
+        report.loc[suspects.index, ["value", "note"]] = suspects.assign(note="dropped as bad data")
+    if args.std:
+        extra["std"] = result.std
+    if result.factors is not None:
+        extra["factors"] = result.factors
+    tables = {name: getattr(result, name) for name in TABLES if len(grid.net[name])}
+    tables |= {"observable": result.observable.to_frame(), "measurements": report, **extra}
+    _finish(args, _in_folder(args, tables), lambda figures: figures.estimate(grid, result))
+
+
+def series(args: Namespace) -> int:
+    grid, std_dev = _grid(args, args.out), None
+    if args.values is None:
+        meters, values, std_dev = read_long(args.measurements, args.encoding, args.decimal)
+    else:
+        meters, values = read_wide(args.measurements, args.values, args.encoding, args.decimal)
+    options = _estimator_options(args, grid)
+    result = cvxgsp.estimate_series(
+        grid, meters, values, std_dev=std_dev, n_jobs=args.jobs, **options
+    )
+    if not result.status.ok.any():
+        raise cvxgsp.SolveError(
+            f"every snapshot failed, the first as {result.status.reason.iloc[0]}"
+        )
+    print(result)
+    tables = {"status": result.status, "va_degree": result.va_degree}
+    if args.model == "ac":
+        tables["vm_pu"] = result.vm_pu
+    if len(grid.net.line):
+        tables |= {
+            f"line_{name}": result.table("line", name) for name in ("p_from_mw", "loading_percent")
+        }
+    _finish(args, _in_folder(args, tables), lambda figures: figures.series(result))
+    return 0 if result.status.ok.all() else _SNAPSHOTS_FAILED
+
+
+def place(args: Namespace) -> None:
+    grid = _grid(args, args.out)
+    names = ("criterion", "meters", "mu", "std_dev", "candidates", "seed")
+    options = {name: getattr(args, name) for name in names}
+    options |= {"existing": _existing(args), "costs": args.costs and _read_costs(args)}
+    budgets = [int(budget) if budget.is_integer() else budget for budget in args.budget]
+    if args.compare or len(budgets) > 1:
+        if args.method:
+            options["methods"] = [args.method]
+        table = cvxgsp.compare_placements(grid, budgets, **options)
+        print(_comparison_text(table))
+        files = _in_folder(args, {"comparison": table.set_index("budget")})
+        _finish(args, files, lambda figures: figures.comparison(table))
+        return
+    method = args.method or "relaxed"
+    chosen = cvxgsp.place(grid, budgets[0], method=method, polish=not args.no_polish, **options)
+    print(chosen)
+    tables = {"placement": grid.net.bus.loc[chosen.buses, ["name", "vn_kv"]].rename_axis("bus")}
+    if chosen.weights is not None:
+        tables["weights"] = chosen.weights.rename_axis("bus").to_frame()
+    _finish(args, _in_folder(args, tables), lambda figures: figures.placement(grid, chosen))
+
+
+def simulate(args: Namespace) -> None:
+    if args.out and args.out.suffix.lower() not in (".csv", ".tsv", ".xlsx"):
+        raise InputError(f"--out {args.out} must end in .csv, .tsv or .xlsx")
+    grid = _grid(args, args.out and args.out.parent)
+    options = {
+        name: getattr(args, name) for name in ("model", "std_dev", "kinds", "meters", "seed")
+    }
+    table = cvxgsp.simulate(grid, args.at or args.buses, **options)
+    if args.out is None:
+        print(inert(table).to_csv(index=False, lineterminator="\n"), end="")
+    files = {args.out: table_writer(table, None)} if args.out else {}
+    _finish(args, files, lambda figures: figures.meters(grid, table))
+
+
+def smoothness(args: Namespace) -> None:
+    grid = _grid(args, None)
+    for name, energy in cvxgsp.smoothness(grid)._asdict().items():
+        print(f"{name + ' energy':<18}{energy:.6g}")
+    _finish(args, {}, lambda figures: figures.spectra(grid))
+
+
+def _grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
+    """Check where the output goes, and then load the grid."""
+    if args.plot is True:
+        args.plot = (folder or Path()) / f"{args.command}.png"
+    if args.plot and args.plot.suffix.lower() not in _FIGURE_ENDINGS:
+        raise InputError(f"--plot {args.plot} must end in {listing(_FIGURE_ENDINGS)}")
+    check_destinations(folder, [args.plot] if args.plot else [])
+    # Some built-in cases run a power flow, which advertises numba at length.
+    logging.getLogger("pandapower.auxiliary").addFilter(
+        lambda record: "numba" not in str(record.msg)
+    )
+    net = cvxgsp.load_network(args.grid)
+    return cvxgsp.Grid(net, reference_bus=getattr(args, "reference_bus", None))
+
+
+def _estimator_options(args: Namespace, grid: cvxgsp.Grid) -> dict[str, Any]:
+    names = ("model", "epsilon", "mu", "loss", "solver", "max_iterations")
+    return {name: getattr(args, name) for name in names} | {
+        "prior": cvxgsp.LoadForecast(grid) if args.forecast else None,
+        "zero_injection": None if args.zero_injection == "none" else args.zero_injection,
+    }
+
+
+def _read_measurements(args: Namespace, path: Path) -> pd.DataFrame:
+    return cvxgsp.read_measurements(path, encoding=args.encoding, decimal=args.decimal)
+
+
+def _existing(args: Namespace) -> Any:
+    words = args.existing or []
+    if all(word.isdecimal() for word in words):
+        return [int(word) for word in words]
+    if len(words) > 1:
+        raise InputError(f"--existing takes bus indices or one file; got {listing(words)}")
+    args.measurements = Path(words[0])
+    return _read_measurements(args, args.measurements)
+
+
+def _read_costs(args: Namespace) -> pd.Series:
+    def is_header(cells: list[str]) -> bool:
+        return {"bus", "cost"} <= {*map(plain, cells)}
+
+    sheet = read_sheet(args.costs, is_header, "the columns bus and cost", args.encoding)
+    headings = [plain(heading) for heading in sheet.header]
+    bus, cost = read_numbers(sheet, [headings.index("bus"), headings.index("cost")], args.decimal)
+    if faulty := [
+        line for line, label in zip(sheet.lines, bus, strict=True) if not label.is_integer()
+    ]:
+        raise InputError(f"{args.costs}, line {listing(faulty)}: bus must be a bus's index")
+    return pd.Series(cost, bus.astype(int))
+
+
+def _comparison_text(table: pd.DataFrame) -> str:
+    shown = table[["budget", "method"]].assign(lower_bound=table.lower_bound.map("{:.4g}".format))
+    for name, spec in (
+        ("a_optimal", ".4g"),
+        ("crb", ".3g"),
+        ("mse", ".3g"),
+        ("observable", "d"),
+        ("seconds", ".2f"),
+    ):
+        pairs = zip(table[f"{name}_unpolished"], table[name], strict=True)
+        shown[name] = [f"{before:{spec}} > {after:{spec}}" for before, after in pairs]
+    return f"before polishing > after; errors in rad^2\n{shown.to_string(index=False)}"
+
+
+def _in_folder(args: Namespace, tables: dict[str, pd.DataFrame]) -> dict[Path, Writer]:
+    if args.out is None:
+        return {}
+    return {
+        args.out / f"{name}.csv": table_writer(table, table.index.name or "index")
+        for name, table in tables.items()
+    }
+
+
+def _finish(args: Namespace, files: dict[Path, Writer], draw: Callable[[Any], Any]) -> None:
+    if args.plot:
+        figure = draw(import_module("cvxgsp.cli.figures"))
+        files[args.plot] = lambda path: figure.savefig(path, dpi=130)
+    given = (getattr(args, name, None) for name in ("grid", "measurements", "values", "costs"))
+    write_all(files, [Path(path) for path in given if path])
+    if files and not (args.command == "simulate" and args.out is None):
+        print(f"wrote {listing(files, 20)}")

@@ -1,0 +1,82 @@
+"""The figure that `--plot` draws for each command."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from cvxgsp import plot
+from cvxgsp.estimation.result import Estimate
+from cvxgsp.estimation.series import EstimateSeries
+from cvxgsp.grid.model import Grid
+from cvxgsp.placement.planner import Placement
+from cvxgsp.plot import style
+
+
+def estimate(grid: Grid, result: Estimate) -> Figure:
+    is_ac = result.model == "ac"
+    figure, axes = _stacked([5.5, 3, 3, 3] if is_ac else [5.5, 3])
+    used = result.measurements[result.measurements.used]
+    values = result.bus["vm_pu" if is_ac else "va_degree"]
+    plot.network(grid, values, meters=used, observable=result.observable, ax=axes[0])
+    plot.voltage_profile(result, ax=axes[1])
+    if is_ac:
+        plot.voltage_profile(result, "va_degree", ax=axes[2])
+        plot.convergence(result, ax=axes[3])
+    return figure
+
+
+def series(result: EstimateSeries) -> Figure:
+    column = "vm_pu" if result.model == "ac" else "va_degree"
+    figure, (ax,) = _stacked([4])
+    values = getattr(result, column)
+    at = np.arange(len(values))
+    ax.fill_between(
+        at,
+        values.min(axis=1),
+        values.max(axis=1),
+        color=style.BLUE,
+        alpha=0.2,
+        lw=0,
+        label="lowest to highest bus",
+    )
+    ax.plot(at, values.median(axis=1), color=style.BLUE, label="median bus")
+    ax.set(xlabel="snapshot", ylabel=style.UNITS[column])
+    style.legend_above(style.axes(ax))
+    return figure
+
+
+def placement(grid: Grid, chosen: Placement) -> Figure:
+    figure, axes = _stacked([5.5] if chosen.weights is None else [5.5, 3])
+    plot.network(grid, meters=chosen.buses, observable=chosen.observable, ax=axes[0])
+    if chosen.weights is not None:
+        plot.weights(chosen, ax=axes[1])
+    return figure
+
+
+def comparison(table: pd.DataFrame) -> Figure:
+    figure, (ax,) = _stacked([5])
+    plot.error_against_budget(table, ax=ax)
+    return figure
+
+
+def meters(grid: Grid, table: pd.DataFrame) -> Figure:
+    figure, (ax,) = _stacked([6])
+    plot.network(grid, meters=table, ax=ax)
+    return figure
+
+
+def spectra(grid: Grid) -> Figure:
+    figure = Figure((9, 6), layout="constrained")
+    for column, pair in zip(("va_degree", "vm_pu"), figure.subplots(2, 2), strict=True):
+        plot.spectrum(grid, grid.ac_power_flow.res_bus[column], ax=pair)
+    return figure
+
+
+def _stacked(heights: list[float]) -> tuple[Figure, Any]:
+    # Not through pyplot, so that no window system is needed.
+    figure = Figure((9, sum(heights)), layout="constrained")
+    return figure, figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]

@@ -1,0 +1,71 @@
+"""Writing a command's files: all of them, or none."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cvxgsp.errors import InputError
+from cvxgsp.measurements.sheets import FORMULA_START
+
+Writer = Callable[[Path], None]
+
+
+def table_writer(table: pd.DataFrame, index: str | None) -> Writer:
+    """Writes CSV, or by the file's ending TSV or xlsx. `index` heads the index column."""
+    return partial(_write_table, inert(table.rename_axis(index=index)), index is not None)
+
+
+def inert(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with an apostrophe before any text that a spreadsheet would run as a formula."""
+
+    def escaped(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_START) else cell
+
+    table = table.rename(index=escaped, columns=escaped)
+    for name in table.select_dtypes(exclude=["number", "bool"]):
+        table[name] = pd.Series([escaped(cell) for cell in table[name]], table.index, object)
+    return table
+
+
+def check_destinations(folder: Path | None, files: Iterable[Path]) -> None:
+    """Refuse, before any long work, a place that cannot take the output."""
+    for wanted in [*(file.parent for file in files), *([folder] if folder else [])]:
+        nearest = next(path for path in (wanted, *wanted.absolute().parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise InputError(f"cannot write in {wanted}: {nearest} is not a writable folder")
+
+
+def write_all(writers: dict[Path, Writer], inputs: Iterable[Path]) -> None:
+    """Write every file under a temporary name first, and only then put them in place."""
+    kept = {path.resolve() for path in inputs}
+    for path in writers:
+        if path.resolve() in kept or path.is_dir():
+            what = "a folder" if path.is_dir() else "one of the inputs"
+            raise InputError(f"{path} is {what}, and would be overwritten; choose another --out")
+    drafts = {path: path.with_name(f".{os.getpid()}.{path.name}") for path in writers}
+    created = {folder for path in writers for folder in path.parents if not folder.exists()}
+    try:
+        for path, write in writers.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            write(drafts[path])
+        for path, draft in drafts.items():
+            draft.replace(path)
+    except BaseException:
+        for leftover in (*drafts.values(), *sorted(created, reverse=True)):
+            with suppress(OSError):
+                leftover.rmdir() if leftover in created else leftover.unlink()
+        raise
+
+
+def _write_table(table: pd.DataFrame, index: bool, path: Path) -> None:
+    if path.suffix.lower() == ".xlsx":
+        table.to_excel(path, index=index, engine="openpyxl")
+    else:
+        table.to_csv(path, index=index, sep="\t" if path.suffix.lower() == ".tsv" else ",")

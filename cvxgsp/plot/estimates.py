@@ -1,0 +1,94 @@
+"""Figures of an estimate, of its iterations, and of the trade-off behind it."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from cvxgsp._checks import one_of
+from cvxgsp.estimation.result import Estimate
+from cvxgsp.plot import style
+
+_Z_95 = 1.96
+
+
+def voltage_profile(
+    result: Estimate,
+    column: str | None = None,
+    *,
+    truth: pd.DataFrame | None = None,
+    band: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """The estimate at each bus, with its 95% band.
+
+    Args:
+        column: "vm_pu" or "va_degree". By default magnitudes for AC and angles for DC.
+        truth: A table like `net.res_bus`, to draw beside it.
+    """
+    columns = ("vm_pu", "va_degree") if result.model == "ac" else ("va_degree",)
+    column = column or columns[0]
+    one_of("column", column, columns)
+    ax, values = style.axes(ax, (8, 3.6)), result.bus[column].to_numpy()
+    at, seen = np.arange(len(values)), result.observable.to_numpy()
+    if band:
+        reach = _Z_95 * result.std[column].to_numpy()
+        ax.fill_between(
+            at,
+            values - reach,
+            values + reach,
+            step="mid",
+            color=style.BLUE,
+            alpha=0.2,
+            lw=0,
+            label="95% band",
+        )
+    size = 4 if len(values) < 300 else 1.5
+    for rows, label, fill in ((seen, "observable", style.BLUE), (~seen, "not observable", "white")):
+        if np.isfinite(values[rows]).any():
+            ax.plot(at[rows], values[rows], "o", color=style.BLUE, mfc=fill, ms=size, label=label)
+    if truth is not None:
+        ax.plot(
+            at, truth[column].reindex(result.bus.index), "x", color=style.RED, ms=size, label="true"
+        )
+    ax.set_ylabel(style.UNITS[column])
+    style.label_buses(ax, result.bus.index)
+    style.legend_above(ax)
+    return ax
+
+
+def convergence(result: Estimate, *, ax: Axes | None = None) -> Axes:
+    """The length of each step of the AC loop, with the fit written beside it."""
+    ax, history = style.axes(ax), result.history
+    steps = np.maximum(history.step, 1e-16)
+    ax.semilogy(history.index, steps, "o-", color=style.BLUE)
+    every = len(history) // 8 + 1
+    for iteration in history.index[::every]:
+        where, text = (iteration, steps[iteration]), f"fit {history.fit[iteration]:.5g}"
+        ax.annotate(text, where, xytext=(5, 5), textcoords="offset points", fontsize="small")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.margins(0.12)
+    ax.set(xlabel="iteration", ylabel="largest change in the state (rad or p.u.)")
+    return ax
+
+
+def tradeoff(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Fit against energy from `cvxgsp.tradeoff`, with tangents whose slope is −mu."""
+    style.require_columns(table, ["energy", "fit", "mu"], "cvxgsp.tradeoff")
+    ax, table = style.axes(ax), table.sort_values("energy")
+    ax.plot(
+        table.energy, table.fit, "o-", color=style.BLUE, ms=4, label="best fit within each bound"
+    )
+    reach = 0.1 * np.ptp(table.energy) * np.array([-1, 1])
+    binding = table[table.mu > 0]
+    for count, row in enumerate(binding.iloc[1 :: len(binding) // 4 + 1].itertuples()):
+        label = None if count else "tangent, of slope −μ"
+        ax.plot(row.energy + reach, row.fit - row.mu * reach, "--", color=style.RED, label=label)
+        ax.annotate(
+            f"μ = {row.mu:.3g}", (row.energy, row.fit), xytext=(6, 6), textcoords="offset points"
+        )
+    ax.set(xlabel="energy θᵀLθ (p.u. · rad²)", ylabel="fit (squared standard deviations)")
+    ax.legend(frameon=False)
+    return ax

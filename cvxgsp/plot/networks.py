@@ -1,0 +1,143 @@
+"""The network as a picture."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from scipy.sparse import csgraph
+
+from cvxgsp._arrays import Array
+from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.measurements.table import check_table
+from cvxgsp.plot import style
+
+_RELAXED_UP_TO = 500  # nodes; networkx's stress layout is dense
+_LANDMARKS = 30
+
+
+def network(
+    net: Any,
+    values: pd.Series | None = None,
+    *,
+    meters: Iterable[int] | pd.DataFrame | None = None,
+    observable: pd.Series | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The buses and branches, at the net's coordinates or else in a computed layout.
+
+    Args:
+        values: A value per bus to colour by, such as `result.bus.vm_pu`.
+        meters: The metered buses, or a measurement table. They are framed.
+        observable: A flag per bus. Observable buses are circles, and the others triangles.
+        label: The colour bar's label, with its unit. Result columns have one already.
+    """
+    grid, ax = as_grid(net), style.axes(ax, (8, 5.5))
+    circuit, places = grid.circuit, _coordinates(grid)
+    branches = np.stack([places[circuit.from_node], places[circuit.to_node]], axis=1)
+    ax.add_collection(LineCollection(list(branches), colors=style.GREY, linewidths=0.7, zorder=1))
+    x, y = grid.by_bus(places.T)
+    size = float(np.clip(5000 / len(x), 4, 90))
+
+    groups: list[tuple[Array, str, str, str | None]] = [
+        (np.ones(len(x), bool), "o", style.BLUE, None)
+    ]
+    if observable is not None:
+        seen = observable.reindex(grid.buses, fill_value=False).to_numpy(bool)
+        groups = [
+            (seen, "o", style.BLUE, "observable"),
+            (~seen, "^", style.ORANGE, "not observable"),
+        ]
+    if values is not None:
+        values = (
+            pd.Series(values, grid.buses)
+            if isinstance(values, np.ndarray)
+            else values.reindex(grid.buses)
+        )
+    for rows, marker, colour, name in groups:
+        paint: dict[str, Any] = {"color": colour}
+        if values is not None:
+            paint = {
+                "c": values[rows],
+                "cmap": "viridis",
+                "vmin": values.min(),
+                "vmax": values.max(),
+            }
+        dots = ax.scatter(x[rows], y[rows], size, marker=marker, zorder=2, **paint)
+        if name and np.isfinite(x[rows]).any():
+            ax.scatter(
+                [], [], 30, marker=marker, color=colour if values is None else "0.3", label=name
+            )
+    if values is not None:
+        caption = label or style.UNITS.get(values.name, str(values.name or "value"))
+        ax.figure.colorbar(dots, ax=ax, label=caption, shrink=0.8)
+    if meters is not None:
+        x, y = places[_metered_nodes(grid, meters)].T
+        ax.scatter(
+            x,
+            y,
+            2.8 * size,
+            marker="s",
+            fc="none",
+            ec=style.RED,
+            lw=0.9,
+            label="metered",
+            zorder=3,
+        )
+    if meters is not None or observable is not None:
+        style.legend_above(ax)
+    ax.set_axis_off()
+    return ax
+
+
+def _metered_nodes(grid: Grid, meters: Any) -> Array:
+    if not isinstance(meters, pd.DataFrame):
+        return grid.live_nodes("meters", grid.positions("meters", meters))
+    terminals = check_table(grid, meters, values=False, weighted=False)[0].terminal
+    return np.unique(grid.terminal_node[terminals[terminals >= 0]])
+
+
+def _coordinates(grid: Grid) -> Array:
+    """A point per node."""
+    given = pd.DataFrame([_point(geo) for geo in grid.net.bus.get("geo", [None] * len(grid.buses))])
+    if np.isfinite(given[grid.circuit.node_of_bus >= 0]).all(axis=None) and given.std().any():
+        return np.column_stack([grid.signal(given[axis].to_numpy()) for axis in given])
+    return _layout(grid)
+
+
+def _point(geo: Any) -> list[float]:
+    try:
+        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+        return [float(x), float(y)]
+    except (KeyError, TypeError, ValueError):
+        return [np.nan, np.nan]
+
+
+def _layout(grid: Grid) -> Array:
+    """Places at which distances on paper follow the number of branches between nodes."""
+    references, n_nodes = grid.references.angle_node, grid.n_nodes
+    # Chaining the islands' references lays the islands out side by side.
+    tails = np.append(grid.circuit.from_node, references[:-1]).astype(np.int32)
+    heads = np.append(grid.circuit.to_node, references[1:]).astype(np.int32)
+    edges = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(n_nodes, n_nodes))
+    rng = np.random.default_rng(0)
+    landmarks = rng.permutation(n_nodes)[:_LANDMARKS]
+    squares = (
+        csgraph.shortest_path(edges, directed=False, unweighted=True, indices=landmarks).T ** 2
+    )
+    centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
+    places = np.linalg.svd(centred, full_matrices=False)[0][:, :2]
+    places = places + rng.normal(0, 0.01 * places.std(), (n_nodes, 2))  # parts twin leaves
+    if n_nodes > _RELAXED_UP_TO:
+        return places
+    graph = nx.from_scipy_sparse_array(edges)
+    relaxed = nx.kamada_kawai_layout(graph, pos=dict(enumerate(places)), weight=None)
+    return np.array([relaxed[node] for node in range(n_nodes)])
