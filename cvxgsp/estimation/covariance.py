@@ -13,6 +13,7 @@ from cvxgsp.estimation.least_squares import LeastSquares
 
 _SMALL = 100_000  # rows × variables, below which solving for every row is the quickest
 _BLOCK = 1_000_000  # entries of a dense block of right-hand sides, or of row pairs
+_MOST_REFINED = 32
 
 
 class Covariance:
@@ -31,6 +32,11 @@ class Covariance:
             variances = _quadratic_forms(rows, self._selected_inverse)
             # The selected inverse has no refinement, so hold it against some refined values.
             if np.allclose(variances[sample], exact, rtol=1e-3, atol=1e-4 * exact.max()):
+                # Its balances are only stiff springs, which shows where they leave no variance.
+                faint = np.argsort(variances)[:_MOST_REFINED]
+                faint = faint[variances[faint] < 1e-3 * np.median(variances)]
+                faint = np.append(faint, variances.argmax())  # a scale to judge zeros by
+                variances[faint] = self._by_solving(rows[faint])
                 return np.maximum(variances, 0.0)
         return self._by_solving(rows)
 

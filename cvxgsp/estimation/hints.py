@@ -51,13 +51,14 @@ def _unit_corrections(problem: Problem) -> Iterator[_Correction]:
     grid, readings = problem.grid, problem.readings
     meters, value, std_dev = readings.meters, readings.table_value, readings.table_std
     size = np.abs(readings.value)
+    beyond_noise = size - 5 * readings.std
     is_power, is_current = readings.kind <= Kind.Q, readings.kind == Kind.I
     suspects: list[tuple[str, Array, Array | float]] = []
     # In per unit, |b| is the flow at a drop of one radian: more than any branch carries.
     capacity = np.tile(np.abs(grid.susceptance), 2)
     at_nodes = np.bincount(grid.terminal_node[grid.n_nodes :], capacity, grid.n_nodes)
-    strained = size > np.append(at_nodes, capacity)[readings.terminal]
-    strained |= size * grid.base_mva > (3 * total_rating(grid.net) or np.inf)
+    strained = beyond_noise > np.append(at_nodes, capacity)[readings.terminal]
+    strained |= beyond_noise * grid.base_mva > (3 * total_rating(grid.net) or np.inf)
     if (strained & is_power).any():
         hint = "powers look like kW and kvar: divide them by 1000 for MW and Mvar"
         suspects.append((hint, meters.kind <= Kind.Q, 1000.0))

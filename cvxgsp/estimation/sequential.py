@@ -74,8 +74,7 @@ class Loop:
             x = new_x
         raise SolveError(
             f"the AC loop did not converge in {self.max_iterations} iterations (the last step "
-            f"was {length:.1e}); check the readings' units and signs, smooth more (lower epsilon "
-            "or higher mu), or raise max_iterations"
+            f"was {length:.1e}); raise max_iterations, {_advice(smoothing, solution)}"
         )
 
     def _settled(
@@ -133,10 +132,8 @@ class Loop:
                 if good(merit(trial), fraction):
                     return trial, fraction
             fraction /= 2
-        raise SolveError(
-            "the AC loop stalled: no step improves the fit; check the readings' units and signs, "
-            "or smooth more (lower epsilon or higher mu)"
-        )
+        advice = _advice(smoothing, solution)
+        raise SolveError(f"the AC loop stalled: no step improves the fit; {advice}")
 
     def _merit(self, problem: Problem, solution: Solution, x: Array) -> float:
         """The true objective, plus every constraint at the price that the subproblem put on it."""
@@ -162,6 +159,14 @@ class Loop:
         if self.constraints is not None:  # at the end of the step, their term is zero
             fall += priced_violation(self.constraints, problem, x, solution.user_duals)
         return max(float(fall), 0.0)
+
+
+def _advice(smoothing: Smoothing, solution: Solution) -> str:
+    if smoothing.epsilon is not None and solution.active.all():
+        remedy = "raise epsilon, which may leave no state that the grid can have"
+    else:
+        remedy = "smooth more (lower epsilon or higher mu)"
+    return f"check the readings' units and signs, or {remedy}"
 
 
 def _corrected(problem: Problem, x: Array, sub: Subproblem, step: Array) -> Subproblem:

@@ -33,7 +33,7 @@ _SETTINGS: dict[str, list[dict[str, Any]]] = {
         {},
         _AS_GIVEN,
     ],
-    "OSQP": [_OSQP | {"scaling": 0, "sigma": 1e-10}, _OSQP],
+    "OSQP": [_OSQP, _OSQP | {"scaling": 0}],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
 }
 _QP_ONLY = ("OSQP", "HIGHS", "PIQP", "PROXQP", "DAQP")

@@ -1,0 +1,33 @@
+import os
+
+# The tests run in parallel processes, and BLAS threads on top of that only slow them.
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
+os.environ["MPLBACKEND"] = "Agg"
+
+import json  # noqa: E402
+
+import pandas as pd  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import HealthCheck, settings  # noqa: E402
+from support import READINGS_118, ROOT  # noqa: E402
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=int(os.environ.get("CVXGSP_EXAMPLES", 20)),
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def readings118():
+    return pd.read_csv(READINGS_118)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    return json.loads((ROOT / "tests/data/case118_values.json").read_text())

@@ -1,0 +1,115 @@
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from support import assert_same_voltages, case, dense_dc, grid, per_unit_net, solve, table
+
+import cvxgsp
+
+
+def test_state_prior_is_the_papers_closed_form():
+    net = per_unit_net([(0, 1, 0.0, 0.1), (1, 2, 0.0, 0.2), (2, 3, 0.0, 0.4)])
+    mean, h = np.array([0, -0.1, -0.3, 0.2]), -dense_dc(net)[0][[2], 1:] / 0.5
+    expected = np.linalg.solve(h.T @ h + 3 * np.eye(3), h[0] * 2.0 / 0.5 + 3 * mean[1:])
+    readings = table([("p", "bus", 2, 2.0, 0.5, None)])
+    for given in (mean, pd.DataFrame({"va_degree": np.degrees(mean)})[::-1]):
+        result = cvxgsp.estimate(net, readings, model="dc", prior=cvxgsp.StatePrior(given, 3.0))
+        np.testing.assert_allclose(np.radians(result.bus.va_degree[1:]), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(("model", "mu"), [("dc", 0.1), ("ac", (0.1, 0.1))])
+def test_smoothness_is_a_state_prior_of_precision_mu_l(readings118, model, mu):
+    prior = cvxgsp.StatePrior(np.zeros(118), 0.1 * grid("case118").laplacian)
+    as_prior = cvxgsp.estimate(
+        grid("case118"), readings118, model=model, prior=prior, solver="direct"
+    )
+    assert_same_voltages(
+        as_prior.bus, cvxgsp.estimate(grid("case118"), readings118, model=model, mu=mu).bus
+    )
+
+
+def test_forecast_is_the_gaussian_posterior():
+    net = per_unit_net([(0, 1, 0.0, 0.01), (1, 2, 0.0, 0.02), (2, 3, 0.0, 0.01)])
+    pp.create_loads(net, [1, 3], [1.0, 3.0])
+    forecast = cvxgsp.LoadForecast(net, factors=(0.5, 0.2), deviation=0.1)
+    result = cvxgsp.estimate(
+        net, table([("p", "line", 0, 3.0, 0.1, "from")]), model="dc", prior=forecast
+    )
+    rated = np.array([1.0, 3.0])
+    covariance = 0.2**2 * np.outer(rated, rated) + np.diag((0.1 * rated) ** 2)
+    # The slack's own vague row is a second reading of the total: 0, give or take all ratings.
+    precision = np.array([0.1, 4.0]) ** -2
+    total, variance = precision @ [3.0, 0.0] / precision.sum(), 1 / precision.sum()
+    expected = 0.5 * rated + covariance.sum(axis=1) / (covariance.sum() + variance) * (total - 2.0)
+    np.testing.assert_allclose(result.bus.p_mw[1:], [expected[0], 0, expected[1]], atol=1e-6)
+
+
+def feeder_at(scaling, seed=0, spread=0.05):
+    rated, actual = case("case33bw"), case("case33bw")
+    rated.load["type"] = np.where(rated.load.bus < 18, "town", None)
+    noise = np.random.default_rng(seed).normal(0, spread, len(actual.load))
+    actual.load["scaling"] = np.where(rated.load.bus < 18, *scaling) + noise
+    return rated, solve(actual), cvxgsp.simulate(actual, [0, 2, 5, 12, 29], seed=seed)
+
+
+@pytest.mark.parametrize("model", ["ac", "dc"])
+def test_forecast_finds_the_factors_and_beats_smoothness(model):
+    rated, actual, readings = feeder_at((0.4, 0.8))
+    result = cvxgsp.estimate(rated, readings, model=model, prior=cvxgsp.LoadForecast(rated))
+    assert result.factors.factor.to_dict() == pytest.approx(
+        {"load:town": 0.4, "load": 0.8}, abs=0.07
+    )
+    smooth = cvxgsp.estimate(rated, readings, model=model)
+    errors = [(r.line.p_from_mw - actual.res_line.p_from_mw).std() for r in (result, smooth)]
+    assert errors[0] < 0.3 * errors[1]
+
+
+def test_deviations_follow_the_data_unless_given():
+    for spread in (0.01, 0.3):
+        rated, actual, _ = feeder_at((0.6, 0.6), spread=spread)
+        readings = cvxgsp.simulate(actual, std_dev=1e-4)
+        forecast = cvxgsp.LoadForecast(rated, deviation={"load:town": 0.07})
+        factors = cvxgsp.estimate(rated, readings, prior=forecast, solver="direct").factors
+        assert factors.deviation["load:town"] == pytest.approx(0.07)
+        # With every load read, it is their sample variance, pooled with four draws of 0.1².
+        scaling = actual.load.scaling[rated.load.type.isna()]
+        pooled = (scaling.var() * (len(scaling) - 1) + 4 * 0.1**2) / (len(scaling) + 3)
+        assert factors.deviation["load"] == pytest.approx(pooled**0.5, rel=0.1)
+
+
+def test_forecast_together_with_a_bound():
+    rated, _, readings = feeder_at((0.4, 0.8))
+    forecast = cvxgsp.LoadForecast(rated)
+    epsilon = 0.9 * np.array(cvxgsp.estimate(rated, readings, prior=forecast).energy)
+    result = cvxgsp.estimate(rated, readings, prior=forecast, epsilon=epsilon)
+    assert result.active == (True, True)
+    assert result.energy == pytest.approx(tuple(epsilon), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["lv_schutterwald", "example_multivoltage", "case118"])
+def test_forecast_on_real_networks(name):
+    readings = cvxgsp.simulate(grid(name), 30)
+    result = cvxgsp.estimate(grid(name), readings, prior=cvxgsp.LoadForecast(grid(name)))
+    error = (result.bus.vm_pu - case(name).res_bus.vm_pu).abs()
+    assert (error <= 3 * result.std.vm_pu + 1e-9).mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("prior", "message"),
+    [
+        (lambda net: cvxgsp.StatePrior(np.zeros(5), 1.0), "14 angles"),
+        (lambda net: cvxgsp.StatePrior(np.zeros(14), np.ones(5)), "size 5"),
+        (lambda net: cvxgsp.StatePrior(np.zeros(14), -1), "positive"),
+        (lambda net: cvxgsp.StatePrior(net.res_bus[:13], 1.0), "bus 13"),
+        (lambda net: cvxgsp.LoadForecast(net, factors={"wind": 1}), "unknown group wind"),
+        (lambda net: cvxgsp.LoadForecast(net, factors="high"), "neither a number"),
+        (lambda net: cvxgsp.LoadForecast(net, deviation=0), "deviation must"),
+        (lambda net: cvxgsp.LoadForecast(net, groups="kind"), "column 'kind'"),
+        (lambda net: cvxgsp.LoadForecast(per_unit_net([(0, 1, 0.1, 0.1)])), "no load"),
+    ],
+)
+def test_bad_priors(prior, message):
+    with pytest.raises(cvxgsp.InputError, match=message):
+        cvxgsp.estimate(
+            grid("case14"), cvxgsp.simulate(grid("case14"), 3), prior=prior(case("case14"))
+        )

@@ -1,0 +1,76 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from support import case, grid, random_net
+
+import cvxgsp
+from cvxgsp import plot
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def result():
+    return cvxgsp.estimate(grid("case14"), cvxgsp.simulate(grid("case14"), [0, 3, 12]))
+
+
+def test_voltage_profile_draws_the_estimate_and_its_band(result):
+    given = plt.subplots()[1]
+    assert plot.voltage_profile(result, truth=case("case14").res_bus, ax=given) is given
+    assert "p.u." in given.get_ylabel()
+    np.testing.assert_allclose(given.lines[0].get_ydata(), result.bus.vm_pu[result.observable])
+    band = given.collections[0].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx((result.bus.vm_pu + 1.96 * result.std.vm_pu).max())
+
+
+def test_convergence_draws_the_steps(result):
+    np.testing.assert_allclose(plot.convergence(result).lines[0].get_ydata(), result.history.step)
+
+
+def test_tradeoff_tangents_have_slope_minus_mu():
+    sweep = cvxgsp.tradeoff(grid("case14"), cvxgsp.simulate(grid("case14"), 6), [0.1, 0.2, 0.3, 9])
+    (x0, y0), (x1, y1) = plot.tradeoff(sweep).lines[1].get_xydata()
+    assert (y1 - y0) / (x1 - x0) == pytest.approx(-sweep.mu[1])
+
+
+def test_network_frames_the_meters(result):
+    ax = plot.network(
+        case("case14"), result.bus.vm_pu, meters=result.measurements, observable=result.observable
+    )
+    framed = next(dots for dots in ax.collections if dots.get_label() == "metered")
+    assert len(framed.get_offsets()) == 3
+    assert "p.u." in ax.figure.axes[1].get_ylabel()
+
+
+@pytest.mark.parametrize("make", [lambda: random_net(5), lambda: case("case1354pegase")])
+def test_networks_without_coordinates_get_a_layout(make):
+    net = make()
+    net.bus["geo"] = None
+    places = np.ma.compress_rows(plot.network(net).collections[1].get_offsets())
+    assert len(places) == net.res_bus.vm_pu.count()
+    assert len(np.unique(places, axis=0)) >= len(places) - len(net.switch)
+
+
+def test_spectrum_of_a_constant_is_one_line():
+    _, right = plot.spectrum(grid("case14"), np.ones(14))
+    heights = [segment[1, 1] for segment in right.collections[0].get_segments()]
+    np.testing.assert_allclose(heights, [np.sqrt(14)] + [0] * 13, atol=1e-9)
+
+
+def test_placement_figures():
+    relaxed, greedy = (cvxgsp.place(grid("case14"), 4, method=m) for m in ("relaxed", "greedy"))
+    ax = plot.weights(relaxed, greedy)
+    np.testing.assert_allclose([bar.get_height() for bar in ax.patches], relaxed.weights)
+    assert ax.lines[1].get_xdata().tolist() == sorted(greedy.buses)
+    with pytest.raises(cvxgsp.InputError, match="no weights"):
+        plot.weights(greedy)
+    table = cvxgsp.compare_placements(grid("case14"), [2, 5], methods=["greedy"])
+    np.testing.assert_allclose(
+        plot.error_against_budget(table).lines[0].get_ydata(), table.a_optimal
+    )
