@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -116,13 +117,25 @@ def run_power_flow(net: Any, model: str) -> Any:
             if model == "dc":
                 pp.rundcpp(solved, numba=False)
             else:
-                pp.runpp(solved, calculate_voltage_angles=True, numba=False, max_iteration=30)
+                _run_ac(solved)
     except Exception as error:
         raise SolveError(
             f"the net's own power flow failed ({error}); check its loads and generators, or "
             "pandapower.diagnostic"
         ) from error
     return solved
+
+
+def _run_ac(net: Any) -> None:
+    run = partial(pp.runpp, net, calculate_voltage_angles=True, numba=False, max_iteration=30)
+    stored = net.res_bus.reindex(net.bus.index)
+    try:
+        run()
+    except pp.LoadflowNotConverged:
+        # Very wide grids converge only from nearby, and their files bring such a start.
+        if stored.vm_pu.isna().all():
+            raise
+        run(init_vm_pu=stored.vm_pu.fillna(1.0), init_va_degree=stored.va_degree.fillna(0.0))
 
 
 def solved_voltages(solved: Any, circuit: Circuit) -> tuple[Array, Array]:
