@@ -27,13 +27,14 @@ class NormalFactor:
         self._width = differences[0].shape[1]
         self._differences = differences
         self._keys = np.zeros(0, np.int64)
+        self._last_lookup = (self._keys, self._keys)
         self._laplacians: list[Array] = []
         self._ldl: qdldl.Solver | None = None
 
     def load(self, rows: Sparse, balances: Sparse) -> None:
         """Take new A and C."""
         self._rows, self._balances = rows, balances
-        self._gain = self._upper_gram(rows)
+        self._gain = self._upper_gram(_generic(rows))
 
     def factor(self, mu: Array) -> None:
         try:
@@ -61,7 +62,7 @@ class NormalFactor:
         return sp.csc_array(lower), diagonal, order
 
     def _factor(self, mu: Array) -> None:
-        data = self._on_pattern(*self._gain)
+        data = self._on_pattern(*self._gain, remember=True)
         if mu.any() and not self._laplacians:
             self._laplacians = [self._on_pattern(*self._upper_gram(d)) for d in self._differences]
         for penalty, laplacian in zip(mu, self._laplacians, strict=False):
@@ -82,11 +83,13 @@ class NormalFactor:
             self._ldl.update(self._upper, upper=True)
 
     def _analyse(self) -> None:
-        """Find the pattern from where entries are stored, as values may cancel by chance."""
+        """Find the pattern: the gain's own, and wherever the other terms store entries."""
         identity = sp.eye_array(self._width, format="csr")
-        stored = sp.vstack([self._rows, self._balances, *self._differences, identity], format="csr")
+        stored = sp.vstack([self._balances, *self._differences, identity], format="csr")
         stored.data = np.ones(stored.nnz, np.float32)
-        self._keys = np.sort(self._upper_gram(stored)[0])
+        wanted = np.concatenate([self._gain[0], self._upper_gram(stored)[0], self._keys])
+        self._keys, places = np.unique(wanted, return_inverse=True)
+        self._last_lookup = self._gain[0], places[: len(self._gain[0])]
         columns, rows = np.divmod(self._keys, self._width)
         starts = np.searchsorted(columns, np.arange(self._width + 1))
         self._upper = sp.csc_matrix((np.zeros(len(rows)), rows, starts), (self._width,) * 2)
@@ -99,13 +102,30 @@ class NormalFactor:
         upper = np.flatnonzero(gram.indices <= columns)
         return columns[upper] * self._width + gram.indices[upper], gram.data[upper]
 
-    def _on_pattern(self, keys: Array, values: Array) -> Array:
-        places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        if not len(self._keys) or (self._keys[places] != keys).any():
+    def _on_pattern(self, keys: Array, values: Array, remember: bool = False) -> Array:
+        if not len(self._keys):
             raise _PatternTooSmallError
+        known, places = self._last_lookup
+        if not np.array_equal(keys, known):
+            places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+            if (self._keys[places] != keys).any():
+                raise _PatternTooSmallError
+        if remember:
+            self._last_lookup = keys, places
         data = np.zeros(len(self._keys))
         data[places] = values
         return data
+
+
+def _generic(rows: Sparse) -> Sparse:
+    """The rows with a trace of disorder, which refinement removes again.
+
+    At a flat start, many entries of AᵀA are zero or cancel exactly. SciPy would drop them, and the
+    pattern would then have to be found anew at the next step.
+    """
+    generic = scale_rows(rows, 1 + 1e-8 * np.random.default_rng(0).random(rows.shape[0]))
+    generic.data[generic.data == 0] = 1e-100
+    return generic
 
 
 class _PatternTooSmallError(Exception):

@@ -17,6 +17,7 @@ from cvxgsp.measurements.table import Kind
 
 _Correction = tuple[str, Array, Array]  # the hint, and the corrected values and deviations
 _MAX_ITERATIONS = 20
+_STRAY_SHARE = 0.005  # a wrong unit puts more readings out of scale than this
 
 
 def find_hints(task: Task, problem: Problem, posterior: Posterior | None) -> list[str]:
@@ -59,10 +60,10 @@ def _unit_corrections(problem: Problem) -> Iterator[_Correction]:
     at_nodes = np.bincount(grid.terminal_node[grid.n_nodes :], capacity, grid.n_nodes)
     strained = beyond_noise > np.append(at_nodes, capacity)[readings.terminal]
     strained |= beyond_noise * grid.base_mva > (3 * total_rating(grid.net) or np.inf)
-    if (strained & is_power).any():
+    if strained[is_power].sum() > _STRAY_SHARE * is_power.sum():
         hint = "powers look like kW and kvar: divide them by 1000 for MW and Mvar"
         suspects.append((hint, meters.kind <= Kind.Q, 1000.0))
-    if (strained & is_current).any():
+    if strained[is_current].sum() > _STRAY_SHARE * is_current.sum():
         hint = "currents look like A: divide them by 1000 for kA"
         suspects.append((hint, meters.kind == Kind.I, 1000.0))
     if (np.abs(size[readings.kind == Kind.V] - 1) > 0.45).any():

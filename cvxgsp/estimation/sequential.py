@@ -20,7 +20,7 @@ from cvxgsp.estimation.subproblem import Affine, Smoothing, Solution, Subproblem
 _SUFFICIENT_DECREASE = 0.1
 _SHORTEST_FRACTION = 1e-6
 _PATIENCE = 20  # iterations
-_NEARBY = 0.05  # rad or p.u. moved since a factorisation, below which it is worth reusing
+_NEARBY = 0.2  # rad or p.u. moved since a factorisation, below which it is worth reusing
 
 
 class Iterate(NamedTuple):
