@@ -1,7 +1,9 @@
-"""Times and peak memory, each taken in a fresh process."""
+"""What the benchmarks share. Times and peak memory are each taken in a fresh process."""
 
+import argparse
 import logging
 import multiprocessing
+import os
 import re
 import time
 import warnings
@@ -28,6 +30,20 @@ def measure(function: Callable[..., Any], *arguments: Any, repeats: int = 5) -> 
     """Call a module-level function in a process of its own. Memory is read on Linux only."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measure_here, function, arguments, repeats).result()
+
+
+def run_parts(description: str | None, parts: dict[str, Callable[[], None]]) -> None:
+    """Run the parts named on the command line, or all of them."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
+    chosen = parser.parse_args().parts or parts
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown part {unknown.pop()}; choose from {', '.join(parts)}")
+    # One core for everyone. The measuring processes inherit this.
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="1")
+    quieten()
+    for part in chosen:
+        parts[part]()
 
 
 def quieten() -> None:
