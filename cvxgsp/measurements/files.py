@@ -90,7 +90,9 @@ def measurement_table(sheet: Sheet, decimal: str | None, *, values: bool = True)
             table.index = pd.Index([_label(cell) for cell in cells])
         elif name or any(cells):
             table[name or f"column {position + 1}"] = cells
-    table.attrs["source"] = str(sheet.path)
+    # Later faults name a row by its label, which is not its line in the file.
+    numbered = " (whose first reading is row 0)" * isinstance(table.index, pd.RangeIndex)
+    table.attrs["source"] = f"{sheet.path}{numbered}"
     return table
 
 

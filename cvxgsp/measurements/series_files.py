@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from cvxgsp.measurements.numerals import read_numbers
 from cvxgsp.measurements.sheets import as_text, plain, read_sheet
 
 _TIME_HEADINGS = ("time", "timestamp", "datetime", "date", "snapshot")
+_NUMERAL = re.compile(r"[-+−]?[.,]?\d.*")
 _METER = ["name", "measurement_type", "element_type", "element", "side"]
 
 
@@ -64,12 +66,14 @@ def read_wide(
     expected = f"a time, then the names or row numbers of the meters in {meters_path}"
     sheet = read_sheet(path, is_header, expected, encoding)
     timed = [k for k, heading in enumerate(sheet.header) if plain(heading) in _TIME_HEADINGS] or [0]
-    # Columns without a heading hold an index, or nothing.
-    kept = [
-        k
-        for k, heading in enumerate(sheet.header)
-        if k not in timed and (heading or (k and any(sheet.column(k))))
-    ]
+
+    def holds_readings(k: int, heading: str) -> bool:
+        """Not an index, an empty column or remarks."""
+        if heading.casefold() in by_name or heading in by_index:
+            return True
+        return bool(heading or k) and any(_NUMERAL.fullmatch(str(c)) for c in sheet.column(k))
+
+    kept = [k for k, text in enumerate(sheet.header) if k not in timed and holds_readings(k, text)]
     headings = [sheet.header[k].casefold() for k in kept]
     lookup = max((by_name, by_index), key=lambda labels: sum(h in labels for h in headings))
     faults = [f"column {h!r} is no meter of {meters_path}" for h in headings if h not in lookup]
@@ -91,5 +95,8 @@ def read_wide(
         for line, row, time in zip(sheet.lines, sheet.rows, times, strict=True)
         if not time or (sheet.delimiter and len(row) <= max(kept))
     ]
+    undated = [k for k, time in enumerate(times) if time and not re.search(r"\d", time)]
+    if len(undated) < len(times) / 2:
+        faults += [f"line {sheet.lines[k]}: {times[k]!r} is not a time; delete it" for k in undated]
     numbers = read_numbers(sheet, kept, decimal, faults)
     return meters, pd.DataFrame(numbers.T, pd.Index(times, name="time"), labels)

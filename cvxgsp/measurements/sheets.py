@@ -54,7 +54,7 @@ def read_sheet(path: Path, is_header: IsHeader, expected: str, encoding: str | N
     else:
         text = decode(path, encoding)
         if not text.strip():
-            raise InputError(f"{path} is empty; it needs a header with {expected}, then readings")
+            raise InputError(f"{path} is empty; it needs a header with {expected}, then its rows")
         sheets = (_table(path, d, _text_rows(path, text, d), is_header) for d in _DELIMITERS)
         found = next(filter(None, sheets), None)
     if found is None:

@@ -60,11 +60,11 @@ class Planner:
         return [buy_in_order(design, rng.permutation(design.n_sites), budget)]
 
     def finish(self, method: str, starts: list[list[int]], polish: bool) -> Placement:
+        design, sites = self.design, starts[0]
         if polish:
-            chosen = best_polished(self.design, self.criterion, self.budget, starts, self.progress)
-        else:
-            chosen = Selection(self.design, self.criterion, starts[0])
-        return Placement(self, method, chosen)
+            best = best_polished(design, self.criterion, self.budget, starts, self.progress)
+            sites = sorted(best.sites)
+        return Placement(self, method, Selection(design, self.criterion, sites))
 
 
 class Placement:

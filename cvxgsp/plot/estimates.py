@@ -70,7 +70,7 @@ def convergence(result: Estimate, *, ax: Axes | None = None) -> Axes:
         ax.annotate(text, where, xytext=(5, 5), textcoords="offset points", fontsize="small")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.margins(0.12)
-    ax.set(xlabel="iteration", ylabel="largest change in the state (rad or p.u.)")
+    ax.set(xlabel="iteration", ylabel="largest change (rad or p.u.)")
     return ax
 
 
@@ -86,9 +86,8 @@ def tradeoff(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     for count, row in enumerate(binding.iloc[1 :: len(binding) // 4 + 1].itertuples()):
         label = None if count else "tangent, of slope −μ"
         ax.plot(row.energy + reach, row.fit - row.mu * reach, "--", color=style.RED, label=label)
-        ax.annotate(
-            f"μ = {row.mu:.3g}", (row.energy, row.fit), xytext=(6, 6), textcoords="offset points"
-        )
+        text = f"μ = {float(f'{row.mu:.3g}'):g}"  # 16000 rather than 1.6e+04
+        ax.annotate(text, (row.energy, row.fit), xytext=(6, 6), textcoords="offset points")
     ax.set(xlabel="energy θᵀLθ (p.u. · rad²)", ylabel="fit (squared standard deviations)")
     ax.legend(frameon=False)
     return ax

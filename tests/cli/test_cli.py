@@ -112,13 +112,16 @@ def test_series_from_a_long_file_and_a_wide_one(run, meters):
         for t, row in values.iterrows()
     ).to_csv("long.csv", index=False)
     meters.drop(columns="value").to_csv("meters.csv", index=False)
-    values.iloc[:, ::-1].to_csv("wide.csv", sep=";", decimal=",")
+    values.iloc[:, ::-1].assign(remarks="checked").to_csv("wide.csv", sep=";", decimal=",")
     expected = cvxgsp.estimate_series(grid("case14"), meters, values, mu=(1, 1)).vm_pu
     for files in ("long.csv", "meters.csv wide.csv"):
         run(f"series case14 {files} --mu 1 1 --out out --plot")
         found = pd.read_csv("out/vm_pu.csv", index_col=0)
         assert found.index.tolist() == times
         np.testing.assert_allclose(found, expected, atol=1e-9)
+
+    values.rename({times[2]: "Total"}).to_csv("wide.csv")
+    assert "line 4: 'Total' is not a time" in run("series case14 meters.csv wide.csv", status=1).err
 
     values.iloc[2] = np.nan
     values.to_csv("wide.csv")
@@ -129,7 +132,7 @@ def test_series_from_a_long_file_and_a_wide_one(run, meters):
 @pytest.mark.parametrize(
     ("command", "spoilt", "message"),
     [
-        ("estimate case14 meters.csv", {"element": 99}, "meters.csv has"),
+        ("estimate case14 meters.csv", {"element": 99}, "meters.csv (whose first"),
         ("estimate case14 meters.csv", {"std_dev": 0}, "column std_dev"),
         ("estimate case14 meters.csv --epsilon -1 1", {}, "epsilon must"),
         ("estimate case14 meters.csv --plot figure.doc", {}, "must end in"),
