@@ -1,0 +1,102 @@
+"""How good the placements are, how tight their lower bound is, and how long they take."""
+
+from typing import Any
+
+import numpy as np
+from measuring import measure, run_parts, show
+
+import cvxgsp
+
+PAPER = {"mu": 0.1, "std_dev": 10.0}
+ALGORITHM_1 = {"method": "greedy", "criterion": "crb", "meters": "injection", "polish": False}
+
+
+def grid_of(case: str) -> cvxgsp.Grid:
+    return cvxgsp.Grid(cvxgsp.load_network(case))
+
+
+def compared(case: str, budgets: list[int], **options: Any) -> list[dict[str, Any]]:
+    table = cvxgsp.compare_placements(grid_of(case), budgets, **options)
+    rows = []
+    for budget, methods in table.set_index("method").groupby("budget"):
+        bound, polished = methods.lower_bound.min(), methods.a_optimal
+        rows.append(
+            {"case": case, "budget": budget, "bound": bound, "relaxed": polished["relaxed"]}
+            | {"relaxed/bound": polished["relaxed"] / bound, "greedy, polished": polished["greedy"]}
+            | methods.a_optimal_unpolished.drop("relaxed").to_dict()
+        )
+    return rows
+
+
+def quality() -> None:
+    rows = []
+    for size in (30, 57, 118, 300):
+        rows += compared(f"case{size}", [round(size * tenths / 10) for tenths in (1, 2, 3, 4, 6)])
+    show("tr(C) in rad², at the default mu and deviation", rows)
+    show("tr(C) in rad², at mu 0.1 and 10 MW", compared("case118", [10, 20, 48], **PAPER))
+
+
+def placed(grid: cvxgsp.Grid, budget: int, options: dict[str, Any]) -> float:
+    return cvxgsp.place(grid, budget, progress=False, **options).objective
+
+
+def textbook(grid: cvxgsp.Grid, budget: int) -> float:
+    return cvxgsp.formulate_placement(grid, budget, **PAPER).problem.solve(solver="CLARABEL")
+
+
+def default_relaxation(grid: cvxgsp.Grid, budget: int) -> float:
+    """Its time includes the roundings. At this budget, the bound is the relaxation's optimum."""
+    return cvxgsp.place(grid, budget, polish=False, **PAPER).lower_bound
+
+
+def literal_algorithm_1(h: np.ndarray, prior: np.ndarray, budget: int) -> float:
+    """A solve for every candidate, as the paper writes it. `h` has a whitened row per bus."""
+
+    def crb(buses: list[int]) -> float:
+        return np.sum(np.linalg.solve(h[buses].T @ h[buses] + prior, h[buses].T) ** 2)
+
+    chosen: list[int] = []
+    for _ in range(budget):
+        trials = ([*chosen, bus] for bus in range(len(h)) if bus not in chosen)
+        chosen = min(trials, key=crb)
+    return crb(chosen)
+
+
+def speed() -> None:
+    grid = grid_of("case118")
+    runs = {
+        "case118, 48": (
+            measure(default_relaxation, grid, 48),
+            measure(textbook, grid, 48, repeats=1),
+        )
+    }
+
+    net = cvxgsp.load_network("case300")
+    grid, slack = cvxgsp.Grid(net), net.bus.index.get_loc(net.ext_grid.bus.iloc[0])
+    laplacian = np.delete(grid.laplacian.toarray(), slack, axis=1)
+    h, prior = laplacian * net.sn_mva / PAPER["std_dev"], np.delete(laplacian, slack, axis=0)
+    runs["case300, 60"] = (
+        measure(placed, grid, 60, ALGORITHM_1 | PAPER),
+        measure(literal_algorithm_1, h, PAPER["mu"] * prior, 60, repeats=1),
+    )
+    rows = [
+        {"case, budget": case, "ours s": own.seconds, "peer s": peer.seconds}
+        | {"peer/ours": peer.seconds / own.seconds, "our value": own.answer, "peer's": peer.answer}
+        for case, (own, peer) in runs.items()
+    ]
+    show("The relaxation beside the textbook problem, and greedy beside literal Algorithm 1", rows)
+
+
+def large_grid() -> None:
+    grid, rows = grid_of("case1354pegase"), []
+    for polish in (False, True):
+        for method in ("greedy", "relaxed"):
+            run = measure(placed, grid, 400, {"method": method, "polish": polish}, repeats=1)
+            row = {"method": method, "polish": polish, "tr(C)": run.answer}
+            rows.append(row | {"s": run.seconds, "peak MB": run.peak_mb})
+        rows[-1]["relaxed/greedy"] = rows[-1]["s"] / rows[-2]["s"]
+    show("400 meters on case1354pegase", rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"quality": quality, "speed": speed, "large": large_grid})
