@@ -17,6 +17,8 @@ from cvxgsp.measurements.table import Kind
 
 _Correction = tuple[str, Array, Array]  # the hint, and the corrected values and deviations
 _MAX_ITERATIONS = 20
+_WIDEST_SWING = 0.45  # p.u.
+_STEEPEST_DROP = 0.1  # rad, as a root mean square over the branches
 _STRAY_SHARE = 0.005  # a wrong unit puts more readings out of scale than this
 
 
@@ -26,7 +28,8 @@ def find_hints(task: Task, problem: Problem, posterior: Posterior | None) -> lis
     # A failure may be the fault of the constraints or the solver, and not of the readings.
     posterior = posterior or _attempt(task, problem)
     out_of_scale = list(_unit_corrections(problem))
-    if posterior is not None and posterior.is_plausible() and not out_of_scale:
+    # Few readings can be fitted in any unit, and then only the state gives the mistake away.
+    if posterior and posterior.is_plausible() and not (out_of_scale and _is_absurd(posterior)):
         return []
     in_scale = [c for c in _convention_corrections(problem) if _could_mend(posterior, c[1])]
     for hint, value, std_dev in (*out_of_scale, *in_scale):
@@ -41,6 +44,15 @@ def _attempt(task: Task, problem: Problem) -> Posterior | None:
         return Posterior(problem, task.solve(problem))
     except SolveError:
         return None
+
+
+def _is_absurd(posterior: Posterior) -> bool:
+    problem = posterior.problem
+    grid, (angle, magnitude) = problem.grid, problem.split(problem.state(posterior.outcome.x))
+    deviation = angle - grid.no_load_angle
+    drops = deviation[grid.circuit.from_node] - deviation[grid.circuit.to_node]
+    off_level = magnitude is not None and np.abs(magnitude - 1).max() > _WIDEST_SWING
+    return bool(off_level or np.sqrt(np.mean(drops**2)) > _STEEPEST_DROP)
 
 
 def has_odd_units(problem: Problem) -> bool:
@@ -66,7 +78,7 @@ def _unit_corrections(problem: Problem) -> Iterator[_Correction]:
     if strained[is_current].sum() > _STRAY_SHARE * is_current.sum():
         hint = "currents look like A: divide them by 1000 for kA"
         suspects.append((hint, meters.kind == Kind.I, 1000.0))
-    if (np.abs(size[readings.kind == Kind.V] - 1) > 0.45).any():
+    if (np.abs(size[readings.kind == Kind.V] - 1) > _WIDEST_SWING).any():
         hint = "voltages look like kV: divide them by the bus's vn_kv for p.u."
         kv = take(grid.circuit.base_kv, take(grid.terminal_node, meters.terminal, -1), 1.0)
         suspects.append((hint, meters.kind == Kind.V, kv))

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandapower as pp
 import pytest
 import scipy.linalg
 from hypothesis import given, settings
@@ -180,3 +181,10 @@ def test_no_hint_for_clean_data_or_for_another_fault():
     result = cvxgsp.estimate(net, readings)
     assert "too large for noise" in str(result)
     assert result.hints == []
+
+
+def test_no_hint_for_a_transit_flow_far_above_the_loads():
+    net = per_unit_net([(0, 1, 0.0, 0.01), (1, 2, 0.0, 0.01)])
+    pp.create_ext_grid(net, 2, va_degree=-3.0)
+    pp.create_load(net, 1, p_mw=0.01)
+    assert cvxgsp.estimate(net, cvxgsp.simulate(net, [0], std_dev=0.01)).hints == []
