@@ -14,6 +14,7 @@ from cvxgsp.estimation.factors import AugmentedFactor, NormalFactor
 from cvxgsp.estimation.subproblem import Affine, Subproblem
 
 _ROUNDING = 1e-11  # rad or p.u.
+_GRADIENT_ROUNDING = 2e-8  # what it becomes in directions that a faint μ alone decides
 _WORST_ACCEPTED = 1e-6
 _MAX_REFINEMENTS, _MAX_REUSES = 16, 4
 
@@ -110,6 +111,8 @@ class LeastSquares:
                 return point[:width], point[width:]
             if not np.isfinite(errors[-1]):
                 return None
+            if g is None and self._fresh and _at_rounding_floor(errors, size, floor):
+                return point[:width], point[width:]
             if count >= 4 and min(errors[-3:]) > 0.5 * min(errors[:-3]):
                 break
             if count:
@@ -130,6 +133,18 @@ class LeastSquares:
             return defect, prices
         imbalance = self._balances(step) if g is None else self._balances.matrix @ step
         return defect - self._balances.matrix.T @ prices, -imbalance
+
+
+def _at_rounding_floor(errors: list[float], size: float, floor: float) -> bool:
+    """Whether the corrections fell fast, and have stopped at a level that no factors would beat.
+
+    Factors that hide a large error behind small corrections miss badly at the first attempt.
+    """
+    if len(errors) < 3:
+        return False
+    second, before, last = np.array([errors[1], *errors[-2:]]) * (size + floor)
+    noise = _GRADIENT_ROUNDING * max(size, 1.0)
+    return bool(second < 0.05 * size + noise and 0.2 * before < last < noise)
 
 
 def _negligible_response(g: Array, size: Array) -> Array:

@@ -54,6 +54,16 @@ def test_a_tiny_mu_is_solved_where_the_normal_equations_fail(readings118):
     assert_same_voltages(tiny.bus, slack.bus, va=1e-3)
 
 
+@pytest.mark.parametrize("mu", [1e-3, 1e-4, 1e-5])
+def test_the_normal_equations_are_kept_only_where_they_are_right(mu, monkeypatch):
+    compiled = grid("case9241pegase")
+    readings = cvxgsp.simulate(compiled, 3696, model="dc")
+    either = cvxgsp.estimate(compiled, readings, model="dc", mu=mu, solver="direct")
+    monkeypatch.setattr(factors.NormalFactor, "solve", lambda self, g, c: (g * np.nan, c))
+    augmented = cvxgsp.estimate(compiled, readings, model="dc", mu=mu, solver="direct")
+    assert_same_voltages(either.bus, augmented.bus, **AGREEMENT)
+
+
 def test_inaccurate_factors_raise_and_never_answer(readings118, monkeypatch):
     rng = np.random.default_rng(0)
     for factor in (factors.NormalFactor, factors.AugmentedFactor):
