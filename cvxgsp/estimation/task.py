@@ -16,6 +16,7 @@ from cvxgsp.estimation.sequential import Loop, Outcome
 from cvxgsp.estimation.smoothing import check_levels, stated_smoothing
 from cvxgsp.estimation.solvers import Solver, choose_solver
 from cvxgsp.estimation.subproblem import Smoothing
+from cvxgsp.estimation.warm_start import start_from_flows
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.readings import bind
 from cvxgsp.measurements.table import Meters
@@ -74,7 +75,12 @@ class Task:
             return Smoothing(mu), start
         if problem.term is not None and problem.term.tunable:
             return smoothing, tune_deviations(problem, smoothing)
-        return smoothing, problem.start if start is None else start
+        if start is not None:
+            return smoothing, start
+        is_plain = smoothing.epsilon is None and not smoothing.mu.any() and self.prior is None
+        if is_plain and problem.is_ac and self.loss == "squares":
+            return smoothing, start_from_flows(problem)
+        return smoothing, problem.start
 
     def solve(
         self, problem: Problem, start: Array | None = None, solver: Solver | None = None

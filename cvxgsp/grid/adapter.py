@@ -76,7 +76,8 @@ def private_copy(net: Any) -> Any:
     for name, content in net.items():
         if isinstance(content, pd.DataFrame):
             # Controllers hold user objects, which need not pickle.
-            own[name] = content.iloc[:0].copy() if name == "controller" else content.copy()
+            rows = content.iloc[:0] if name == "controller" else content
+            own[name] = rows.copy(deep=len(rows) > 0)  # most tables are empty, and slow to copy
     for name in ("profiles", "output_writer"):
         own.pop(name, None)
     own["user_pf_options"] = dict(net.get("user_pf_options", {}))

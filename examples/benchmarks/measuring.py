@@ -18,9 +18,10 @@ _STATUS = Path("/proc/self/status")
 
 
 class Run(NamedTuple):
-    """The best time, the whole process's peak, the part of it that the call added, the answer."""
+    """The best and first times, the process's peak, the part that the call added, the answer."""
 
     seconds: float
+    first_seconds: float
     peak_mb: float
     added_mb: float
     answer: Any
@@ -67,7 +68,7 @@ def _measure_here(function: Callable[..., Any], arguments: tuple[Any, ...], repe
         answer = function(*arguments)
         times.append(time.perf_counter() - began)
     peak = _megabytes("VmHWM")
-    return Run(min(times), peak, peak - before, answer)
+    return Run(min(times), times[0], peak, peak - before, answer)
 
 
 def _megabytes(field: str) -> float:

@@ -12,6 +12,7 @@ import pandas as pd
 from measuring import Run, measure, run_parts, show
 
 import cvxgsp
+from cvxgsp import estimate  # now, so that no timed call pays for the import
 
 AGREEMENT = 1e-4  # rad and p.u.
 QUARTER_HOURS = 96
@@ -22,12 +23,12 @@ def phasors(vm_pu: Any, va_degree: Any) -> np.ndarray:
 
 
 def ours(net: Any, readings: pd.DataFrame | None, options: dict[str, Any]) -> np.ndarray:
-    bus = cvxgsp.estimate(net, readings, **options).bus
+    bus = estimate(net, readings, **options).bus
     return phasors(bus.vm_pu, bus.va_degree)
 
 
 def ours_with_tables(net: Any) -> np.ndarray:
-    cvxgsp.estimate(net, mu=0, solver="direct").write_to(net)
+    estimate(net, mu=0, solver="direct").write_to(net)
     return phasors(net.res_bus_est.vm_pu, net.res_bus_est.va_degree)
 
 
@@ -105,7 +106,9 @@ def pandapower_estimator() -> None:
         net = cvxgsp.load_network(case)
         net.measurement = cvxgsp.simulate(net)
         own, peer = measure(ours_with_tables, net), measure(pandapowers, net, repeats=3)
-        rows.append(compared(case, own, peer))
+        # pandapower's first call compiles its numba code, and touches gigabytes of new memory.
+        first = (run._replace(seconds=run.first_seconds) for run in (own, peer))
+        rows += [compared(f"{case}, first call", *first), compared(f"{case}, best", own, peer)]
     show("Beside pandapower: AC, fully metered, from the net to its result tables", rows)
 
 
