@@ -135,7 +135,7 @@ class LeastSquares:
         return defect - self._balances.matrix.T @ prices, -imbalance
 
 
-def _at_rounding_floor(errors: list[float], size: float, floor: float) -> bool:
+def _at_rounding_floor(errors: list[float], size: float, floor: Array | float) -> bool:
     """Whether the corrections fell fast, and have stopped at a level that no factors would beat.
 
     Factors that hide a large error behind small corrections miss badly at the first attempt.

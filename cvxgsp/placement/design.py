@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, Sparse, scale_rows, spans
+from cvxgsp._arrays import Array, Sparse, spans
 from cvxgsp._checks import positive, whole
 from cvxgsp.errors import InputError
 from cvxgsp.grid.model import Grid
@@ -102,7 +102,20 @@ class Design:
 
     def information(self, weights: Array) -> Array:
         """M(w), dense."""
-        return (self.base + self.rows.T @ scale_rows(self.rows, weights[self.row_site])).toarray()
+        places, values, counts = self._entries
+        weighted = values * np.repeat([1.0, *weights], counts)
+        return np.bincount(places, weighted, self.width**2).reshape(self.width, self.width)
+
+    @cached_property
+    def _entries(self) -> tuple[Array, Array, list[int]]:
+        """Those of M(0) and then of each H_iᵀH_i: their flat positions, values and counts."""
+        base = self.base.tocoo()
+        places = [base.row.astype(int) * self.width + base.col]
+        places += [
+            np.add.outer(support * self.width, support).ravel() for support, _ in self.blocks
+        ]
+        values = [base.data, *((block.T @ block).ravel() for _, block in self.blocks)]
+        return np.concatenate(places), np.concatenate(values), [*map(len, values)]
 
     def indicator(self, sites: Any) -> Array:
         return np.bincount(np.asarray(sites, int), minlength=self.n_sites).astype(float)
