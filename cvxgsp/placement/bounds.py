@@ -1,13 +1,19 @@
-"""A lower bound on tr(C) that is tight for small budgets, where the relaxation's is not."""
+"""Lower bounds on tr(C) that are tight for small budgets, where the relaxation's is not."""
 
 from __future__ import annotations
 
-import cvxpy as cp
-import numpy as np
+from itertools import chain
 
-from cvxgsp._arrays import Array, selection
+import cvxpy as cp
+import networkx as nx
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.placement.criteria import covariance
 from cvxgsp.placement.design import Design
+
+_ROUNDING = 1e-10  # relative
 
 
 def best_purchase(benefit: Array, costs: Array, budget: float) -> float:
@@ -18,19 +24,61 @@ def best_purchase(benefit: Array, costs: Array, budget: float) -> float:
 
 
 def coverage_bound(design: Design, budget: float) -> tuple[float, Array]:
-    """The bound, and the weights of the linear program behind it.
+    """The larger of two bounds, and the weights of the linear program behind it."""
+    return max(_buses_unseen(design, budget), _bridges_unseen(design, budget), key=lambda b: b[0])
 
-    A variable that no new meter involves has a variance of at least 1 / M(0)_nn. Every variable
-    has at least the variance that it would have with every site metered.
+
+def _buses_unseen(design: Design, budget: float) -> tuple[float, Array]:
+    """A variable that no new meter involves has a variance of at least 1 / M(0)_nn.
+
+    Every variable has at least the variance that it would have with every site metered.
     """
     floor = covariance(design, np.ones(design.n_sites)).diagonal()
     penalty = np.maximum(1 / design.base.diagonal() - floor, 0.0)
+    least, weights = _least_unseen(design, budget, penalty, abs(design.rows))
+    return float(floor.sum()) + least, weights
+
+
+def _bridges_unseen(design: Design, budget: float) -> tuple[float, Array]:
+    """If no meter sees a branch that cuts the grid, all the buses beyond it can shift as one.
+
+    For such shifts U, C ⪰ U (UᵀM(0)U)⁻¹ Uᵀ. Nearly every branch of a feeder is of this kind.
+    """
+    shifts = _beyond_bridges(design)
+    known = sp.vstack([design.prior, design.existing], format="csr") @ shifts
+    # A symmetric matrix is below the diagonal of its absolute row sums.
+    penalty = shifts.sum(axis=0) / abs(known.T @ known).sum(axis=1)
+    seen = abs(scale_rows(design.rows, 1 / abs(design.rows).sum(axis=1)) @ shifts) > _ROUNDING
+    return _least_unseen(design, budget, penalty, seen)
+
+
+def _beyond_bridges(design: Design) -> Sparse:
+    """A column per bridge, with a 1 for each variable that it cuts off from the references."""
+    laplacian, ground = design.prior.T @ design.prior, design.width
+    graph = nx.Graph(zip(*sp.triu(laplacian, 1).nonzero(), strict=True))
+    grounded = np.flatnonzero(laplacian.sum(axis=1) > _ROUNDING * laplacian.diagonal())
+    graph.add_edges_from((ground, node) for node in grounded)
+    graph.add_node(ground)
+    bridges = {frozenset(ends): number for number, ends in enumerate(nx.bridges(graph))}
+    above: list[list[int]] = [[] for _ in range(ground + 1)]
+    for parent, child in nx.bfs_edges(graph, ground):
+        bridge = bridges.get(frozenset((parent, child)))
+        above[child] = above[parent] + ([] if bridge is None else [bridge])
+    columns, starts = np.fromiter(chain(*above), int), np.cumsum([0, *map(len, above[:ground])])
+    shifts = sp.csr_array((np.ones(len(columns)), columns, starts), (ground, len(bridges)))
+    return shifts[:, np.unique(columns)]
+
+
+def _least_unseen(
+    design: Design, budget: float, penalty: Array, seen: Sparse
+) -> tuple[float, Array]:
+    """A bound on the penalties of the things that stay unseen. `seen` has a row per design row."""
     if not penalty.any():
-        return float(floor.sum()), np.zeros(design.n_sites)
-    involves = (selection(design.row_site, design.n_sites).T @ abs(design.rows)).sign()
+        return 0.0, np.zeros(design.n_sites)
+    involves = (selection(design.row_site, design.n_sites).T @ seen).sign()
 
     weights = cp.Variable(design.n_sites, bounds=[0, 1])
-    uncovered = cp.Variable(design.width, nonneg=True)
+    uncovered = cp.Variable(len(penalty), nonneg=True)
     covering = uncovered + involves.T @ weights >= 1
     objective = cp.Minimize(penalty / penalty.max() @ uncovered)
     cp.Problem(objective, [covering, design.costs / budget @ weights <= 1]).solve(solver=cp.SCIPY)
@@ -38,4 +86,4 @@ def coverage_bound(design: Design, budget: float) -> tuple[float, Array]:
     # The dual's value is a bound at any prices up to the penalties, whatever the solver's error.
     prices = np.clip(covering.dual_value * penalty.max(), 0.0, penalty)
     excess = prices.sum() - best_purchase(involves @ prices, design.costs, budget)
-    return float(floor.sum() + max(excess, 0.0)), weights.value
+    return float(max(excess, 0.0)), weights.value

@@ -6,6 +6,8 @@ import numpy as np
 from measuring import measure, run_parts, show
 
 import cvxgsp
+from cvxgsp.placement.relaxation import relax
+from cvxgsp.placement.sites import build_design
 
 PAPER = {"mu": 0.1, "std_dev": 10.0}
 ALGORITHM_1 = {"method": "greedy", "criterion": "crb", "meters": "injection", "polish": False}
@@ -30,8 +32,9 @@ def compared(case: str, budgets: list[int], **options: Any) -> list[dict[str, An
 
 def quality() -> None:
     rows = []
-    for size in (30, 57, 118, 300):
-        rows += compared(f"case{size}", [round(size * tenths / 10) for tenths in (1, 2, 3, 4, 6)])
+    for case in ("case30", "case57", "case118", "case300", "mv_oberrhein"):
+        size = len(grid_of(case).buses)
+        rows += compared(case, [round(size * tenths / 10) for tenths in (1, 2, 3, 4, 6)])
     show("tr(C) in rad², at the default mu and deviation", rows)
     show("tr(C) in rad², at mu 0.1 and 10 MW", compared("case118", [10, 20, 48], **PAPER))
 
@@ -45,8 +48,8 @@ def textbook(grid: cvxgsp.Grid, budget: int) -> float:
 
 
 def default_relaxation(grid: cvxgsp.Grid, budget: int) -> float:
-    """Any placement computes its bound on demand. Here that is the relaxation's optimum."""
-    return cvxgsp.place(grid, budget, method="random", polish=False, **PAPER).lower_bound
+    design = build_design(grid, "all", **PAPER, existing=(), candidates=None, costs=None)
+    return relax(design, budget).value
 
 
 def literal_algorithm_1(h: np.ndarray, prior: np.ndarray, budget: int) -> float:

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from support import dense_dc, grid, per_unit_net, random_lines, random_net, seeds
 
 import cvxgsp
+from cvxgsp.placement.bounds import coverage_bound
 from cvxgsp.placement.criteria import covariance
 from cvxgsp.placement.relaxation import relax
 from cvxgsp.placement.sites import build_design
@@ -180,6 +181,23 @@ def test_the_bound_never_exceeds_the_enumerated_optimum(
         assert found.objective == pytest.approx(trace(found.buses))
         assert found.cost == pytest.approx(costs[found.buses].sum())
         assert found.cost <= budget and set(found.buses) <= set(free)
+
+
+@given(seeds, st.sampled_from(["all", "injection"]), st.booleans())
+def test_the_coverage_bound_holds_with_switches_islands_and_angle_meters(seed, meters, has_angle):
+    compiled = cvxgsp.Grid(random_net(seed))
+    existing = cvxgsp.simulate(compiled, 1, kinds=["va"], seed=seed) if has_angle else ()
+    design = build_design(compiled, meters, 1.0, 0.01, existing, None, None)
+    for budget in (1, 2):
+        subsets = itertools.combinations(range(design.n_sites), budget)
+        optimum = min(np.trace(covariance(design, design.indicator(sites))) for sites in subsets)
+        assert coverage_bound(design, budget)[0] <= optimum * (1 + 1e-6)
+
+
+@pytest.mark.parametrize("budget", [3, 8, 13])
+def test_on_a_radial_feeder_the_bound_is_nearly_reached(budget):
+    found = cvxgsp.place(grid("case33bw"), budget)
+    assert found.lower_bound < found.objective < 1.02 * found.lower_bound
 
 
 @pytest.mark.parametrize("options", [PAPER, {}])
