@@ -15,7 +15,7 @@ import pandas as pd
 
 from cvxgsp._checks import readable_file
 from cvxgsp._text import decode
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.adapter import net_from_sheets, quiet
 from cvxgsp.grid.matpower import read_matpower
 
@@ -31,6 +31,15 @@ _CONTAINERS = {
 _PLAIN_VALUES = {
     *(("numpy", name) for name in ("array", "bool", "float32", "float64", "int32", "int64")),
     *(("builtins", name) for name in ("complex", "frozenset", "set", "tuple")),
+}
+_NEEDED_COLUMNS = {
+    "bus": ("vn_kv", "in_service"),
+    "line": ("from_bus", "to_bus", "in_service"),
+    "trafo": ("hv_bus", "lv_bus", "in_service"),
+    "switch": ("bus", "element", "et", "closed"),
+    "ext_grid": ("bus", "vm_pu", "va_degree", "in_service"),
+    "gen": ("bus", "p_mw", "vm_pu", "in_service"),
+    **dict.fromkeys(("load", "sgen", "shunt"), ("bus", "p_mw", "q_mvar", "in_service")),
 }
 _OBJECT_COLUMNS = ["object", "recycle", "q_max_characteristic", "q_min_characteristic"]
 
@@ -68,7 +77,25 @@ def load_network(name_or_path: str | os.PathLike[str]) -> Any:
         ) from error
     if not isinstance(net, pp.pandapowerNet) or net.bus.empty:
         raise InputError(f"{path} holds no network with buses; a network file is {_FORMATS}")
+    _check_layout(net, path)
     return net
+
+
+def _check_layout(net: Any, path: Path) -> None:
+    """Refuse tables that have lost their headings or labels, as edited workbooks do."""
+    for name, needed in _NEEDED_COLUMNS.items():
+        if not len(table := net[name]):
+            continue
+        if missing := [column for column in needed if column not in table]:
+            raise InputError(
+                f"the {name} table of {path} has no column {listing(missing)}; it needs "
+                "pandapower's headings in its first row, and the index first"
+            )
+        if table.index.map(_whole).inferred_type != "integer":
+            raise InputError(
+                f"the {name} table of {path} has an index that is not whole numbers; give every "
+                "row one, in the first column"
+            )
 
 
 def _built_in(name: str) -> Any:
@@ -107,12 +134,19 @@ def _read_excel(path: Path) -> Any:
     sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
     if "bus" not in sheets:
         return None
-    for sheet in sheets.values():
+    for name, sheet in sheets.items():
+        if (is_blank := sheet.index.isna() & sheet.isna().all(axis=1)).any():
+            # The blank rows have turned whole-number labels into floats.
+            sheets[name] = sheet = sheet[~is_blank].rename(index=_whole).copy()
         for column in sheet.columns.intersection([*_OBJECT_COLUMNS, "geo"]):
             sheet[column] = [
                 _data_only_text(cell) if isinstance(cell, str) else cell for cell in sheet[column]
             ]
     return net_from_sheets(sheets)
+
+
+def _whole(label: Any) -> Any:
+    return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
 def _data_only(content: Any) -> Any:
