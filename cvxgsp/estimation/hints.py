@@ -27,12 +27,13 @@ def find_hints(task: Task, problem: Problem, posterior: Posterior | None) -> lis
     task = replace(task.direct(), max_iterations=_MAX_ITERATIONS)
     # A failure may be the fault of the constraints or the solver, and not of the readings.
     posterior = posterior or _attempt(task, problem)
-    out_of_scale = list(_unit_corrections(problem))
-    # Few readings can be fitted in any unit, and then only the state gives the mistake away.
-    if posterior and posterior.is_plausible() and not (out_of_scale and _is_absurd(posterior)):
-        return []
+    if posterior and posterior.is_plausible():
+        # Few readings can be fitted in any unit, and then only the state gives the mistake away.
+        wrong_unit = _is_absurd(posterior) and has_odd_units(problem)
+        if not wrong_unit:
+            return []
     in_scale = [c for c in _convention_corrections(problem) if _could_mend(posterior, c[1])]
-    for hint, value, std_dev in (*out_of_scale, *in_scale):
+    for hint, value, std_dev in (*_unit_corrections(problem), *in_scale):
         mended = _attempt(task, task.pose(problem.grid, problem.readings.meters, value, std_dev))
         if mended is not None and mended.is_plausible():
             return [f"{hint} (the fit would then be {mended.chi_square:.3g})"]
