@@ -11,7 +11,7 @@ import pandas as pd
 
 from cvxgsp.estimation.estimator import warn_of_unused
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.rank import critical
+from cvxgsp.estimation.rank import critical, observable_buses
 from cvxgsp.estimation.task import Task
 from cvxgsp.grid.model import as_grid
 from cvxgsp.measurements.table import Kind, check_table
@@ -30,8 +30,7 @@ class Observability:
     def __init__(self, problem: Problem) -> None:
         self._problem, grid = problem, problem.grid
         self.model = problem.model
-        flags = grid.by_bus(problem.determined, False)
-        self.observable = pd.Series(flags, grid.buses.copy(), name="observable")
+        self.observable = observable_buses(grid, problem.determined)
 
         live = grid.circuit.node_of_bus >= 0
         groups = [part.group[grid.circuit.node_of_bus[live]] for part in problem.coverage]

@@ -14,6 +14,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
@@ -65,6 +66,11 @@ def coverage(grid: Grid, terminal: Array, is_voltage: Array, held: Array) -> Cov
         null_vector[column] = -sum(value * null_vector[at] for at, value in row.items()) % _PRIME
     nullity = n_merged - 1 - len(pivots)
     return Coverage(np.array(null_vector)[merged[:n_nodes]], n_nodes - len(held) - nullity)
+
+
+def observable_buses(grid: Grid, determined: Array) -> pd.Series:
+    """A flag per bus from a flag per node. A dead bus is not observable."""
+    return pd.Series(grid.by_bus(determined, False), grid.buses.copy(), name="observable")
 
 
 def critical(grid: Grid, terminal: Array, is_voltage: Array, held: Array) -> Array:

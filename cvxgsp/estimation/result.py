@@ -12,6 +12,7 @@ from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.hints import find_hints
 from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.rank import observable_buses
 from cvxgsp.estimation.subproblem import loss_value
 from cvxgsp.estimation.task import Task
 from cvxgsp.grid.operating_point import Pair
@@ -81,8 +82,7 @@ class Estimate:
     @cached_property
     def observable(self) -> pd.Series:
         """For each bus, whether the readings alone determine its voltage."""
-        flags = self._grid.by_bus(self._model.determined, False)
-        return pd.Series(flags, self._grid.buses.copy(), name="observable")
+        return observable_buses(self._grid, self._model.determined)
 
     @cached_property
     def std(self) -> pd.DataFrame:

@@ -59,8 +59,11 @@ def read_wide(
     named = meters.name.dropna().str.casefold().drop_duplicates(keep=False)
     by_name = dict(zip(named, named.index, strict=True))
 
+    def is_meter(heading: str) -> bool:
+        return heading.casefold() in by_name or heading in by_index
+
     def is_header(cells: list[str]) -> bool:
-        known = [cell.casefold() in by_name or cell in by_index for cell in cells[1:] if cell]
+        known = [is_meter(cell) for cell in cells[1:] if cell]
         return sum(known) > len(known) / 2
 
     expected = f"a time, then the names or row numbers of the meters in {meters_path}"
@@ -69,7 +72,7 @@ def read_wide(
 
     def holds_readings(k: int, heading: str) -> bool:
         """Not an index, an empty column or remarks."""
-        if heading.casefold() in by_name or heading in by_index:
+        if is_meter(heading):
             return True
         return bool(heading or k) and any(_NUMERAL.fullmatch(str(c)) for c in sheet.column(k))
 

@@ -9,7 +9,7 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp._arrays import Array, Sparse, scale_rows
 from cvxgsp.placement.criteria import covariance
 from cvxgsp.placement.design import Design
 
@@ -75,7 +75,7 @@ def _least_unseen(
     """A bound on the penalties of the things that stay unseen. `seen` has a row per design row."""
     if not penalty.any():
         return 0.0, np.zeros(design.n_sites)
-    involves = (selection(design.row_site, design.n_sites).T @ seen).sign()
+    involves = (design.by_site @ seen).sign()
 
     weights = cp.Variable(design.n_sites, bounds=[0, 1])
     uncovered = cp.Variable(len(penalty), nonneg=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, Sparse, spans
+from cvxgsp._arrays import Array, Sparse, selection, spans
 from cvxgsp._checks import positive, whole
 from cvxgsp.errors import InputError
 from cvxgsp.grid.model import Grid
@@ -58,6 +58,11 @@ class Design:
     @cached_property
     def row_site(self) -> Array:
         return np.repeat(np.arange(self.n_sites), np.diff(self.starts))
+
+    @cached_property
+    def by_site(self) -> Sparse:
+        """The matrix that adds up the rows of each site."""
+        return selection(self.row_site, self.n_sites).T
 
     @cached_property
     def base(self) -> Sparse:
@@ -119,6 +124,10 @@ class Design:
 
     def indicator(self, sites: Any) -> Array:
         return np.bincount(np.asarray(sites, int), minlength=self.n_sites).astype(float)
+
+    def even_weights(self, budget: float) -> Array:
+        """The same fraction of a meter at every site, as large as the budget allows."""
+        return np.full(self.n_sites, min(budget / self.costs.sum(), 1.0))
 
     def affordable(self, chosen: Any, budget: float) -> Array:
         """The sites that the money left after `chosen` can still buy."""

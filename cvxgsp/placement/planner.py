@@ -13,7 +13,7 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, random_generator
 from cvxgsp.errors import listing
-from cvxgsp.estimation.rank import coverage
+from cvxgsp.estimation.rank import coverage, observable_buses
 from cvxgsp.grid.model import as_grid
 from cvxgsp.placement.baselines import e_design
 from cvxgsp.placement.bounds import coverage_bound
@@ -52,7 +52,7 @@ class Planner:
         design, budget = self.design, self.budget
         if method == "relaxed":
             guides = [self.relaxation.weights, self.covering[1]]
-            return [sites for _, sites in roundings(design, self.criterion, budget, guides, rng)]
+            return roundings(design, self.criterion, budget, guides, rng)
         if method == "greedy":
             return [greedy(design, self.criterion, budget, self.progress).sites]
         if method == "e-design":
@@ -111,7 +111,7 @@ class Placement:
         is_angle = np.zeros(len(terminals), bool)
         is_angle[: len(design.existing_terminals)] = design.existing_is_angle
         determined = coverage(grid, terminals, is_angle, grid.references.angle_node).determined
-        return pd.Series(grid.by_bus(determined, False), grid.buses.copy(), name="observable")
+        return observable_buses(grid, determined)
 
     def __repr__(self) -> str:
         facts = {

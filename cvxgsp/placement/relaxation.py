@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq
 
-from cvxgsp._arrays import Array, selection
+from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
 from cvxgsp.placement.bounds import best_purchase
 from cvxgsp.placement.criteria import covariance
@@ -50,8 +50,7 @@ class _Point:
         design, response = self._design, self._response
         by_row = response @ response.T
         by_row *= design.rows @ response.T
-        by_site = selection(design.row_site, design.n_sites).T
-        return 2 * by_site @ (by_site @ by_row).T
+        return 2 * design.by_site @ (design.by_site @ by_row).T
 
     def lower_bound(self, budget: float) -> float:
         """The function is convex, so it lies above its tangent, whose minimum is a knapsack."""
@@ -60,7 +59,7 @@ class _Point:
 
 
 def relax(design: Design, budget: float, progress: bool = False) -> Relaxation:
-    point = _Point(design, np.full(design.n_sites, min(budget / design.costs.sum(), 1.0)))
+    point = _Point(design, design.even_weights(budget))
     bound = point.lower_bound(budget)
     with progress_bar("relaxation", progress) as bar:
         for count in range(_WARM_UP_STEPS + _NEWTON_STEPS):

@@ -21,8 +21,8 @@ _FEWEST_STARTS, _MOST_STARTS = 2, 24
 
 def roundings(
     design: Design, criterion: str, budget: float, guides: list[Array], rng: np.random.Generator
-) -> list[tuple[float, list[int]]]:
-    """Distinct roundings with their values, best first.
+) -> list[list[int]]:
+    """Distinct roundings, best first.
 
     Args:
         guides: Fractional weights. Each gives its largest, and random draws in proportion to it.
@@ -33,7 +33,7 @@ def roundings(
         # Pareto sampling: each site's chance of coming early is close to its weight.
         orders.append(np.argsort(rng.logistic(size=len(weights)) - np.log(weights / (1 - weights))))
     distinct = dict.fromkeys(tuple(sorted(buy_in_order(design, order, budget))) for order in orders)
-    return sorted((Selection(design, criterion, sites).value(), list(sites)) for sites in distinct)
+    return sorted(map(list, distinct), key=lambda s: (Selection(design, criterion, s).value(), s))
 
 
 def best_polished(

@@ -71,8 +71,7 @@ def formulate_placement(
     design = build_design(grid, meters, mu, std_dev, existing, candidates, costs)
     budget = design.checked_budget(budget)
     # Gains in this unit have variances near 1, which the solver's tolerances expect.
-    even = np.full(design.n_sites, min(budget / design.costs.sum(), 1.0))
-    unit = np.sqrt(np.trace(covariance(design, even)) / design.n_sites)
+    unit = np.sqrt(np.trace(covariance(design, design.even_weights(budget))) / design.n_sites)
 
     weights = cp.Variable(design.n_sites, name="w")
     known = [rows for rows in (design.prior, design.existing) if rows.shape[0]]

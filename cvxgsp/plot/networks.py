@@ -57,11 +57,7 @@ def network(
             (~seen, "^", style.ORANGE, "not observable"),
         ]
     if values is not None:
-        values = (
-            pd.Series(values, grid.buses)
-            if isinstance(values, np.ndarray)
-            else values.reindex(grid.buses)
-        )
+        values = pd.Series(values, grid.buses)
     for rows, marker, colour, name in groups:
         paint: dict[str, Any] = {"color": colour}
         if values is not None:
@@ -77,8 +73,7 @@ def network(
                 [], [], 30, marker=marker, color=colour if values is None else "0.3", label=name
             )
     if values is not None:
-        caption = label or style.UNITS.get(values.name, str(values.name or "value"))
-        ax.figure.colorbar(dots, ax=ax, label=caption, shrink=0.8)
+        ax.figure.colorbar(dots, ax=ax, label=label or style.caption(values), shrink=0.8)
     if meters is not None:
         x, y = places[_metered_nodes(grid, meters)].T
         ax.scatter(

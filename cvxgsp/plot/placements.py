@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
 from cvxgsp.placement.planner import Placement
 from cvxgsp.plot import style
@@ -49,8 +50,7 @@ def error_against_budget(
     Args:
         column: "a_optimal", which is drawn with its lower bound, "crb" or "mse".
     """
-    if column not in _MEASURES:
-        raise InputError(f"column must be one of {', '.join(_MEASURES)}; got {column!r}")
+    one_of("column", column, _MEASURES)
     unpolished = f"{column}_unpolished"
     style.require_columns(table, ["budget", "method", column, unpolished], "compare_placements")
     ax, table = style.axes(ax, (7, 4.4)), table.sort_values("budget", kind="stable")

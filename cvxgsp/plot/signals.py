@@ -30,7 +30,7 @@ def spectrum(
     coefficients = gft(grid, grid.signal(values))
     values = pd.Series(values, grid.buses)
     left.vlines(np.arange(len(values)), 0, values, color=style.BLUE)
-    left.set_ylabel(label or style.UNITS.get(values.name, str(values.name or "value")))
+    left.set_ylabel(label or style.caption(values))
     style.label_buses(left, grid.buses)
     right.vlines(np.arange(1, len(coefficients) + 1), 0, coefficients, color=style.RED)
     right.set(xlabel="graph frequency, by rank from the lowest", ylabel="coefficient (same unit)")

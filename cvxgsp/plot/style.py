@@ -33,6 +33,10 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7, 4)) -> Axes:
     return ax
 
 
+def caption(values: pd.Series) -> str:
+    return UNITS.get(values.name, str(values.name or "value"))
+
+
 def legend_above(ax: Axes, columns: int = 4) -> None:
     ax.legend(
         loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
