@@ -7,23 +7,23 @@ from cvxgsp.errors import CvxgspError, InputError, NotObservableError, SolveErro
 
 if TYPE_CHECKING:
     from cvxgsp import graph, plot
-    from cvxgsp.estimation.bad_data import find_bad_data
+    from cvxgsp.diagnostics.bad_data import find_bad_data
+    from cvxgsp.diagnostics.observability import Observability, observability
     from cvxgsp.estimation.constraints import State
-    from cvxgsp.estimation.estimator import estimate
-    from cvxgsp.estimation.forecast import LoadForecast
-    from cvxgsp.estimation.formulation import Formulation, formulate, tradeoff
-    from cvxgsp.estimation.observable import Observability, observability
-    from cvxgsp.estimation.result import Estimate
-    from cvxgsp.estimation.series import EstimateSeries, estimate_series
-    from cvxgsp.estimation.state_prior import StatePrior
-    from cvxgsp.grid.loading import load_network
+    from cvxgsp.estimation.textbook import Formulation, formulate, tradeoff
+    from cvxgsp.files.measurements import read_measurements
+    from cvxgsp.files.networks import load_network
     from cvxgsp.grid.model import Grid
     from cvxgsp.grid.operating_point import smoothness
-    from cvxgsp.measurements.files import read_measurements
     from cvxgsp.measurements.simulation import simulate
     from cvxgsp.placement.comparison import compare_placements
     from cvxgsp.placement.planner import Placement, place
     from cvxgsp.placement.textbook import PlacementFormulation, formulate_placement
+    from cvxgsp.priors.forecast import LoadForecast
+    from cvxgsp.priors.state import StatePrior
+    from cvxgsp.series.estimates import EstimateSeries, estimate_series
+    from cvxgsp.snapshot.estimate import estimate
+    from cvxgsp.snapshot.result import Estimate
 
 __version__ = "0.1.0"
 
@@ -61,19 +61,19 @@ __all__ = [
 
 # pandapower and cvxpy take seconds to import, so each name is imported on first use.
 _NAMES_BY_MODULE = {
-    "estimation.bad_data": ["find_bad_data"],
+    "diagnostics.bad_data": ["find_bad_data"],
     "estimation.constraints": ["State"],
-    "estimation.estimator": ["estimate"],
-    "estimation.forecast": ["LoadForecast"],
-    "estimation.formulation": ["Formulation", "formulate", "tradeoff"],
-    "estimation.observable": ["Observability", "observability"],
-    "estimation.result": ["Estimate"],
-    "estimation.series": ["EstimateSeries", "estimate_series"],
-    "estimation.state_prior": ["StatePrior"],
-    "grid.loading": ["load_network"],
+    "snapshot.estimate": ["estimate"],
+    "priors.forecast": ["LoadForecast"],
+    "estimation.textbook": ["Formulation", "formulate", "tradeoff"],
+    "diagnostics.observability": ["Observability", "observability"],
+    "snapshot.result": ["Estimate"],
+    "series.estimates": ["EstimateSeries", "estimate_series"],
+    "priors.state": ["StatePrior"],
+    "files.networks": ["load_network"],
     "grid.model": ["Grid"],
     "grid.operating_point": ["smoothness"],
-    "measurements.files": ["read_measurements"],
+    "files.measurements": ["read_measurements"],
     "measurements.simulation": ["simulate"],
     "placement.comparison": ["compare_placements"],
     "placement.planner": ["Placement", "place"],

@@ -14,10 +14,9 @@ import pandas as pd
 import cvxgsp
 from cvxgsp.cli.output import Writer, check_destinations, inert, table_writer, write_all
 from cvxgsp.errors import InputError, listing
+from cvxgsp.files.costs import read_costs
+from cvxgsp.files.series import read_long, read_wide
 from cvxgsp.grid.tables import TABLES
-from cvxgsp.measurements.numerals import read_numbers
-from cvxgsp.measurements.series_files import read_long, read_wide
-from cvxgsp.measurements.sheets import plain, read_sheet
 
 _FIGURE_ENDINGS = (".png", ".svg", ".pdf")
 _SNAPSHOTS_FAILED = 3
@@ -82,7 +81,8 @@ def place(args: Namespace) -> None:
     grid = _grid(args, args.out)
     names = ("criterion", "meters", "mu", "std_dev", "candidates", "seed")
     options = {name: getattr(args, name) for name in names}
-    options |= {"existing": _existing(args), "costs": args.costs and _read_costs(args)}
+    costs = args.costs and read_costs(args.costs, args.encoding, args.decimal)
+    options |= {"existing": _existing(args), "costs": costs}
     budgets = [int(budget) if budget.is_integer() else budget for budget in args.budget]
     if args.compare or len(budgets) > 1:
         if args.method:
@@ -157,20 +157,6 @@ def _existing(args: Namespace) -> Any:
         raise InputError(f"--existing takes bus indices or one file; got {listing(words)}")
     args.measurements = Path(words[0])
     return _read_measurements(args, args.measurements)
-
-
-def _read_costs(args: Namespace) -> pd.Series:
-    def is_header(cells: list[str]) -> bool:
-        return {"bus", "cost"} <= {*map(plain, cells)}
-
-    sheet = read_sheet(args.costs, is_header, "the columns bus and cost", args.encoding)
-    headings = [plain(heading) for heading in sheet.header]
-    bus, cost = read_numbers(sheet, [headings.index("bus"), headings.index("cost")], args.decimal)
-    if faulty := [
-        line for line, label in zip(sheet.lines, bus, strict=True) if not label.is_integer()
-    ]:
-        raise InputError(f"{args.costs}, line {listing(faulty)}: bus must be a bus's index")
-    return pd.Series(cost, bus.astype(int))
 
 
 def _comparison_text(table: pd.DataFrame) -> str:

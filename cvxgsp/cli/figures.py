@@ -9,11 +9,11 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from cvxgsp import plot
-from cvxgsp.estimation.result import Estimate
-from cvxgsp.estimation.series import EstimateSeries
 from cvxgsp.grid.model import Grid
 from cvxgsp.placement.planner import Placement
 from cvxgsp.plot import style
+from cvxgsp.series.estimates import EstimateSeries
+from cvxgsp.snapshot.result import Estimate
 
 
 def estimate(grid: Grid, result: Estimate) -> Figure:

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from cvxgsp.errors import InputError
-from cvxgsp.measurements.sheets import FORMULA_START
+from cvxgsp.files.sheets import FORMULA_START
 
 Writer = Callable[[Path], None]
 

@@ -1,1 +1,1 @@
-"""The convex subproblem, its two solvers, the AC loop, priors, diagnostics and results."""
+"""The problem on one grid with one set of readings, and the loop that solves it."""

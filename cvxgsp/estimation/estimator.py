@@ -1,104 +1,108 @@
-"""`estimate`, the main job."""
+"""The options of one estimate, checked once, and the steps that carry it out."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
-from cvxgsp.errors import SolveError, listing
+from cvxgsp._arrays import Array
+from cvxgsp._checks import one_of, positive, whole
+from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.constraints import Constraints
-from cvxgsp.estimation.hints import find_hints, has_odd_units
-from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.epsilon_mu import check_levels, stated_smoothing
+from cvxgsp.estimation.loop import Loop, Outcome
 from cvxgsp.estimation.problem import Prior, Problem
-from cvxgsp.estimation.result import Estimate
-from cvxgsp.estimation.task import Task
-from cvxgsp.grid.model import as_grid
-from cvxgsp.measurements.readings import MISSING, NOT_DC, Readings
-from cvxgsp.measurements.table import check_table
+from cvxgsp.estimation.tuning import tune_deviations, tune_mu
+from cvxgsp.estimation.warm_start import start_from_flows
+from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.measurements.readings import MISSING, NOT_DC, Readings, bind
+from cvxgsp.measurements.table import Meters, check_table
+from cvxgsp.solvers.choice import choose_solver
+from cvxgsp.solvers.cvxpy_form import LOSSES
+from cvxgsp.solvers.subproblem import Smoothing, Solver
 
 
-def estimate(
-    net: Any,
-    measurements: pd.DataFrame | None = None,
-    *,
-    model: str = "ac",
-    epsilon: float | Sequence[float] | None = None,
-    mu: float | Sequence[float] | None = None,
-    prior: Prior | None = None,
-    loss: str = "squares",
-    constraints: Constraints | None = None,
-    zero_injection: str | Iterable[int] | None = "aux_bus",
-    solver: str | None = None,
-    covariance: Any = None,
-    tolerance: float = 1e-6,
-    max_iterations: int = 50,
-) -> Estimate:
-    """Estimate the bus voltages, whether or not the readings determine them all.
+@dataclass(frozen=True)
+class Estimator:
+    """See `estimate` for the meaning of each field."""
 
-        minimise Σ ((h(x) − z) / σ)²  subject to  θᵀLθ ≤ ε        or plus μ θᵀLθ
+    model: str = "ac"
+    epsilon: Any = None
+    mu: Any = None
+    prior: Prior | None = None
+    loss: str = "squares"
+    constraints: Constraints | None = None
+    zero_injection: Any = "aux_bus"
+    solver: str | None = None
+    covariance: Any = None
+    tolerance: float = 1e-6
+    max_iterations: int = 50
 
-    h gives the readings z of deviation σ from the state x. In AC the magnitudes have a term too.
+    def __post_init__(self) -> None:
+        one_of("model", self.model, ("ac", "dc"))
+        one_of("loss", self.loss, LOSSES)
+        check_levels(self.model, self.epsilon, self.mu)
+        positive("tolerance", self.tolerance)
+        whole("max_iterations", self.max_iterations)
+        if self.prior is not None and not isinstance(self.prior, Prior):
+            raise InputError("prior must be a cvxgsp.StatePrior or a cvxgsp.LoadForecast")
+        if self.constraints is not None and not callable(self.constraints):
+            raise InputError(
+                "constraints must be a function, as in lambda state: [state.vm_pu <= 1.1]"
+            )
+        self.new_solver()
 
-    Args:
-        net: A pandapower net or a `Grid`.
-        measurements: A table like `net.measurement`, which is the default.
-        model: "ac", or "dc" for angles from the p and va readings alone.
-        epsilon: The bound: a number in DC, a pair (angle, magnitude) in AC. See `smoothness`.
-        mu: The penalty instead, in the same shape. 0 is plain WLS. If neither is given, mu is
-            chosen from the data.
-        prior: A `StatePrior` or `LoadForecast`. It replaces smoothness unless that is given too.
-        loss: "squares", "huber" (linear beyond 1.345 deviations) or "l1".
-        constraints: A function from a `State` to further cvxpy constraints.
-        zero_injection: Where no power is drawn: "aux_bus" (points inside elements), "no_inj_bus"
-            (also buses with no element), "zero_pwr_bus" (also those whose elements are at zero),
-            a list of buses, or None.
-        solver: A cvxpy solver's name (Clarabel by default), or "direct" for sparse factorisation.
-        covariance: The noise covariance in the table's order and units, in place of `std_dev`.
-        tolerance: The AC loop stops at a step this short, in rad and p.u.
-        max_iterations: The AC loop gives up after this many steps.
+    def new_solver(self) -> Solver:
+        constrained, bounded = self.constraints is not None, self.epsilon is not None
+        return choose_solver(self.solver, self.loss, constrained=constrained, bounded=bounded)
 
-    Raises:
-        InputError: The net, the table or an argument cannot be used.
-        NotObservableError: mu is 0 and the readings leave voltages undetermined.
-        SolveError: The solver failed, or the AC loop did not converge.
+    def direct(self) -> Estimator:
+        """The nearest estimator that the direct solver can do, for diagnostics."""
+        return replace(self, solver="direct", loss="squares", constraints=None)
 
-    >>> import cvxgsp, pandapower.networks as pn
-    >>> meters = cvxgsp.simulate(pn.case118(), buses=48, model="dc")
-    >>> result = estimate(pn.case118(), meters, model="dc", epsilon=5.0)
-    >>> result.active, round(result.energy, 4)
-    (True, 5.0)
-    """
-    task = Task(
-        model=model,
-        epsilon=epsilon,
-        mu=mu,
-        prior=prior,
-        loss=loss,
-        constraints=constraints,
-        zero_injection=zero_injection,
-        solver=solver,
-        covariance=covariance,
-        tolerance=tolerance,
-        max_iterations=max_iterations,
-    )
-    problem = pose(task, net, measurements)
-    posterior = solve_or_explain(task, problem)
-    result = Estimate(task, posterior)
-    # A binding bound is cause enough for a poor fit, so there the search waits until asked for.
-    held_back = epsilon is not None and posterior.outcome.solution.active.any()
-    if not held_back or has_odd_units(problem):
-        for hint in result.hints:
-            warnings.warn(f"the estimate is implausible; {hint}", stacklevel=2)
-    return result
+    def pose(self, grid: Grid, meters: Meters, value: Array, std_dev: Array) -> Problem:
+        readings = bind(grid, meters, value, std_dev, self.model, self.covariance)
+        return Problem(grid, readings, self.model, self.zero_injection, self.prior)
+
+    def stated_smoothing(self, problem: Problem) -> Smoothing | None:
+        return stated_smoothing(problem, *check_levels(self.model, self.epsilon, self.mu))
+
+    def prepare(self, problem: Problem, start: Array | None = None) -> tuple[Smoothing, Array]:
+        """Tune whatever is left to the data. Returns the smoothing and a point to start from."""
+        smoothing = self.stated_smoothing(problem)
+        if smoothing is None:
+            mu, start = tune_mu(problem)
+            return Smoothing(mu), start
+        if problem.term is not None and problem.term.tunable:
+            return smoothing, tune_deviations(problem, smoothing)
+        if start is not None:
+            return smoothing, start
+        is_plain = smoothing.epsilon is None and not smoothing.mu.any() and self.prior is None
+        if is_plain and problem.is_ac and self.loss == "squares":
+            return smoothing, start_from_flows(problem)
+        return smoothing, problem.start
+
+    def solve(
+        self, problem: Problem, start: Array | None = None, solver: Solver | None = None
+    ) -> Outcome:
+        if not len(problem.start):
+            raise InputError(
+                "every bus is a reference, so there is nothing to estimate; add a branch"
+            )
+        solver = solver or self.new_solver()
+        loop = Loop(solver, self.loss, self.constraints, self.tolerance, self.max_iterations)
+        return loop.minimise(problem, *self.prepare(problem, start))
 
 
-def pose(task: Task, net: Any, measurements: pd.DataFrame | None) -> Problem:
+def pose_table(estimator: Estimator, net: Any, measurements: pd.DataFrame | None) -> Problem:
     """The problem for a user's net and table, with a warning for readings that it cannot use."""
     grid = as_grid(net)
-    problem = task.pose(grid, *check_table(grid, measurements, weighted=task.covariance is None))
+    problem = estimator.pose(
+        grid, *check_table(grid, measurements, weighted=estimator.covariance is None)
+    )
     warn_of_unused(problem.readings, stacklevel=4)
     return problem
 
@@ -108,12 +112,3 @@ def warn_of_unused(readings: Readings, stacklevel: int) -> None:
         if why not in (MISSING, NOT_DC):  # those are expected, and only counted in the summary
             message = f"{len(rows)} readings were left out (rows {listing(rows)}): {why}"
             warnings.warn(message, stacklevel=stacklevel)
-
-
-def solve_or_explain(task: Task, problem: Problem) -> Posterior:
-    try:
-        return Posterior(problem, task.solve(problem))
-    except SolveError as error:
-        if hints := find_hints(task, problem, None):
-            raise SolveError(f"{error}. Hint: {hints[0]}") from None
-        raise

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import chdtrc
 
 from cvxgsp._arrays import Array, Sparse, selection
-from cvxgsp.estimation.covariance import Covariance
-from cvxgsp.estimation.evidence import tune_mu
-from cvxgsp.estimation.least_squares import LeastSquares
+from cvxgsp.estimation.loop import Outcome
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.sequential import Outcome
-from cvxgsp.estimation.subproblem import Subproblem
+from cvxgsp.estimation.tuning import tune_mu
+from cvxgsp.solvers.covariance import Covariance
+from cvxgsp.solvers.least_squares import LeastSquares
+from cvxgsp.solvers.subproblem import Subproblem
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,13 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp._checks import one_of
-from cvxgsp.estimation.rank import Coverage, coverage
-from cvxgsp.estimation.subproblem import Affine, Subproblem
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.ac import AcFunction
 from cvxgsp.measurements.dc import DcFunction
+from cvxgsp.measurements.rank import Coverage, coverage
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
+from cvxgsp.solvers.subproblem import Affine, Subproblem
 
 
 class Term(Protocol):

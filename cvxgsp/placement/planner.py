@@ -13,8 +13,8 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, random_generator
 from cvxgsp.errors import listing
-from cvxgsp.estimation.rank import coverage, observable_buses
 from cvxgsp.grid.model import as_grid
+from cvxgsp.measurements.rank import coverage, observable_buses
 from cvxgsp.placement.baselines import e_design
 from cvxgsp.placement.bounds import coverage_bound
 from cvxgsp.placement.criteria import CRITERIA, Selection

@@ -14,8 +14,7 @@ import scipy.sparse as sp
 from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import one_of, positive
 from cvxgsp.errors import InputError, SolveError, listing
-from cvxgsp.estimation.estimator import pose
-from cvxgsp.estimation.task import Task
+from cvxgsp.estimation.estimator import Estimator, pose_table
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import smoothness, typical_meter_error
 from cvxgsp.measurements.dc import DcFunction
@@ -105,7 +104,7 @@ def _existing(
         # Only positions and deviations matter here, and a meter without one gets the usual.
         deviation = existing.get("std_dev", pd.Series(np.nan, existing.index))
         table = existing.assign(value=0.0, std_dev=deviation.fillna(std * grid.base_mva))
-        readings = pose(Task("dc"), grid, table).readings
+        readings = pose_table(Estimator("dc"), grid, table).readings
         is_angle = readings.kind == Kind.VA
         nodes = np.arange(grid.n_nodes)
         terminals, owner = terminals_of(grid, nodes, meters)

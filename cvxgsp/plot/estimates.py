@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from cvxgsp._checks import one_of
-from cvxgsp.estimation.result import Estimate
 from cvxgsp.plot import style
+from cvxgsp.snapshot.result import Estimate
 
 _Z_95 = 1.96
 

@@ -1,0 +1,90 @@
+"""Which voltages the readings determine on their own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxgsp.estimation.estimator import Estimator, warn_of_unused
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.grid.model import as_grid
+from cvxgsp.measurements.rank import critical, observable_buses
+from cvxgsp.measurements.table import Kind, check_table
+
+
+class Observability:
+    """What `observability` returns.
+
+    Attributes:
+        model: The model that was analysed, "ac" or "dc".
+        observable: For each bus, whether its voltage is determined. A dead bus's is not.
+        islands: Lists of buses whose voltages are determined relative to each other. The list
+            that is tied to the references comes first, and then the rest by size.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, grid = problem, problem.grid
+        self.model = problem.model
+        self.observable = observable_buses(grid, problem.determined)
+
+        live = grid.circuit.node_of_bus >= 0
+        groups = [part.group[grid.circuit.node_of_bus[live]] for part in problem.coverage]
+        members: dict[tuple[int, ...], list[int]] = {}
+        for bus, key in zip(grid.buses[live], zip(*groups, strict=True), strict=True):
+            members.setdefault(key, []).append(bus)
+        order = sorted(members, key=lambda key: (any(key), -len(members[key])))
+        self.islands = [members[key] for key in order]
+
+    @cached_property
+    def critical(self) -> pd.DataFrame:
+        """The rows of the table that no other reading backs up: an error in one cannot be seen."""
+        problem, readings = self._problem, self._problem.readings
+        flags = np.zeros(len(readings.kind), bool)
+        for k in range(len(problem.coverage)):
+            reading, *structure = problem.structure(k)
+            flags[reading[critical(problem.grid, *structure) & (reading >= 0)]] = True
+        # A current's angle counts only together with its magnitude.
+        phasors = readings.terminal[flags & (readings.kind == Kind.IA)]
+        flags |= (readings.kind == Kind.I) & np.isin(readings.terminal, phasors)
+        rows = set(readings.mix[np.flatnonzero(flags)].indices)
+        rows -= {row for parts in readings.sums for part in parts if len(part) > 1 for row in part}
+        return readings.meters.table.iloc[sorted(rows)]
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.model.upper()} observability: {self.observable.sum()} of "
+            f"{len(self.observable)} buses, {len(self.islands)} observable island(s), "
+            f"{len(self.critical)} critical reading(s)"
+        )
+
+
+def observability(
+    net: Any,
+    measurements: pd.DataFrame | None = None,
+    *,
+    model: str | None = None,
+    zero_injection: str | Iterable[int] | None = "aux_bus",
+) -> Observability:
+    """Find the observable buses and islands, and the critical readings, by an exact rank test.
+
+    Angles rest on p and va readings; magnitudes, in AC, on q and v. A current counts only where
+    both i and ia are read. Values do not matter, except that a missing one is no reading.
+
+    Args:
+        model: "ac" or "dc". By default DC if the table has only p and va, and otherwise AC.
+
+    >>> import cvxgsp, pandapower.networks as pn
+    >>> observability(pn.case14(), cvxgsp.simulate(pn.case14(), [0])).islands[0]
+    [0, 1, 4]
+    """
+    grid = as_grid(net)
+    meters, value, std_dev = check_table(grid, measurements)
+    if model is None:
+        model = "dc" if np.isin(meters.kind, [Kind.P, Kind.VA]).all() else "ac"
+    problem = Estimator(model, zero_injection=zero_injection).pose(grid, meters, value, std_dev)
+    warn_of_unused(problem.readings, stacklevel=3)
+    return Observability(problem)

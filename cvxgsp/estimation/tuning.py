@@ -1,0 +1,81 @@
+"""Choosing μ, and a forecast's deviations, by maximising the evidence.
+
+Read ‖Dθ‖² as a Gaussian prior of precision μL. The evidence, the probability of the readings with
+the state integrated out, is stationary where μ = γ / energy, and γ is the number of states that
+the readings determine rather than the prior.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxgsp._arrays import Array
+from cvxgsp.estimation.loop import Loop
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.measurements.table import Kind
+from cvxgsp.solvers.covariance import Covariance
+from cvxgsp.solvers.direct import DirectSolver
+from cvxgsp.solvers.least_squares import LeastSquares
+from cvxgsp.solvers.subproblem import Smoothing
+
+_TYPICAL_DROP = 0.01  # rad or p.u. across a branch; only where the search starts
+_EXACT_UP_TO = 1000  # variables; beyond, the rank stands in for γ
+_SETTLED = 0.01  # relative change of every tuned value
+_MAX_UPDATES, _MAX_LINEARISATIONS = 30, 4
+
+
+def tune_mu(problem: Problem, at: Array | None = None) -> tuple[Array, Array]:
+    """The evidence's μ, and a state to start from. `at` fixes the point of linearisation."""
+    grid = problem.grid
+    typical_energy = np.abs(grid.susceptance).sum() * _TYPICAL_DROP**2
+    mu = np.full(len(problem.differences), grid.n_nodes / max(typical_energy, 1e-300))
+    limit, linear = 1e10 * mu, LeastSquares()
+    x = problem.start if at is None else at
+    for count in range(_MAX_LINEARISATIONS):
+        sub, before = problem.linearise(x), mu
+        for _ in range(_MAX_UPDATES):
+            linear.use(sub, mu)
+            energy = sub.energies(linear.minimise(1e-7)[0])
+            gamma = _determined(problem, linear, mu)
+            proposed = np.minimum(gamma / np.maximum(energy, 1e-300), limit)
+            # Readings that say nothing would drive μ to infinity, and the error bars to zero.
+            uninformed = (gamma < 0.1) | ((gamma < 1) & (proposed > mu))
+            mu, previous = np.where(uninformed, mu, proposed), mu
+            if np.allclose(mu, previous, rtol=_SETTLED, atol=0):
+                break
+        relinearised_in_vain = count and np.allclose(mu, before, rtol=5 * _SETTLED, atol=0)
+        if not problem.is_ac or at is not None or relinearised_in_vain:
+            break
+        x = _rough_solve(problem, Smoothing(mu), x)
+    return mu, x
+
+
+def tune_deviations(problem: Problem, smoothing: Smoothing) -> Array:
+    """Fit the deviations of the problem's prior in place, and return a state to start from."""
+    assert problem.term is not None
+    # At no load the linearisation has no losses, and their absence would look like deviations.
+    x = _rough_solve(problem, smoothing, problem.start) if problem.is_ac else problem.start
+    solver = DirectSolver()
+    for _ in range(_MAX_UPDATES):
+        sub = problem.linearise(x)
+        residual = sub.priors(solver.solve(sub, smoothing).step)
+        redundancy = 1 - Covariance(solver.linear).variances(sub.priors.matrix)
+        if problem.term.retune(residual, redundancy) < 5 * _SETTLED:
+            break
+    return x
+
+
+def _rough_solve(problem: Problem, smoothing: Smoothing, x: Array) -> Array:
+    return Loop(DirectSolver(), tolerance=1e-4).minimise(problem, smoothing, x).x
+
+
+def _determined(problem: Problem, linear: LeastSquares, mu: Array) -> Array:
+    """γ = n − μ tr(CL) for angles and for magnitudes, with n the states that L restrains."""
+    grid = problem.grid
+    on_angles = np.sum(problem.balance_kind == Kind.P)
+    balances = np.array([on_angles, len(problem.balance_kind) - on_angles])[: len(mu)]
+    if len(problem.start) > _EXACT_UP_TO:
+        return np.array([part.rank for part in problem.coverage]) - balances
+    covariance = Covariance(linear)
+    traces = np.array([covariance.variances(d).sum() for d in problem.differences])
+    return grid.n_nodes - len(grid.references.angle) - balances - mu * traces

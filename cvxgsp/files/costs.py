@@ -1,0 +1,25 @@
+"""The cost of a meter at each bus, from a file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import pandas as pd
+
+from cvxgsp.errors import InputError, listing
+from cvxgsp.files.numerals import read_numbers
+from cvxgsp.files.sheets import plain, read_sheet
+
+
+def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.Series:
+    def is_header(cells: list[str]) -> bool:
+        return {"bus", "cost"} <= {*map(plain, cells)}
+
+    sheet = read_sheet(path, is_header, "the columns bus and cost", encoding)
+    headings = [plain(heading) for heading in sheet.header]
+    bus, cost = read_numbers(sheet, [headings.index("bus"), headings.index("cost")], decimal)
+    if faulty := [
+        line for line, label in zip(sheet.lines, bus, strict=True) if not label.is_integer()
+    ]:
+        raise InputError(f"{path}, line {listing(faulty)}: bus must be a bus's index")
+    return pd.Series(cost, bus.astype(int))

@@ -1,0 +1,133 @@
+"""Pseudo-measurements of the state itself: the paper's pm-WLS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array, Sparse, selection, wrap
+from cvxgsp.errors import InputError, listing
+from cvxgsp.estimation.problem import Prior, Problem
+from cvxgsp.solvers.subproblem import Affine
+
+_MAX_FULL_PRECISION = 5000
+
+
+class StatePrior(Prior):
+    """Adds (x − mean)ᵀ · precision · (x − mean) to the fit, with x in radians and per unit.
+
+    Args:
+        mean: A table by bus with `va_degree` and, optionally, `vm_pu`, such as `net.res_bus` or
+            an earlier `result.bus`. Or an array in the order of net.bus: the angles in radians,
+            optionally followed by the magnitudes. Magnitudes left out are taken as flat.
+        precision: The inverse covariance: a number, a value for each entry of the mean, or a
+            symmetric positive semidefinite matrix. One for the angles alone serves for both.
+
+    >>> import cvxgsp, pandapower.networks as pn
+    >>> meters = cvxgsp.simulate(pn.case14(), [0, 3], model="dc")
+    >>> prior = StatePrior(np.zeros(14), precision=0.5)
+    >>> cvxgsp.estimate(pn.case14(), meters, model="dc", prior=prior).status
+    'optimal'
+    """
+
+    def __init__(self, mean: Any, precision: Any) -> None:
+        try:
+            self._mean = mean.copy() if isinstance(mean, pd.DataFrame) else np.array(mean, float)
+            dense = precision.toarray() if sp.issparse(precision) else precision
+            self._root = _root(np.array(dense, float))
+        except InputError:
+            raise
+        except (TypeError, ValueError):
+            raise InputError("a StatePrior's mean and precision must hold numbers") from None
+
+    def _bind(self, problem: Problem) -> _StateTerm:
+        grid = problem.grid
+        n_buses, node = len(grid.buses), grid.circuit.node_of_bus
+        entries = node
+        if problem.is_ac:
+            entries = np.append(node, np.where(node < 0, -1, node + grid.n_nodes))
+        pick = selection(entries, len(problem.flat))
+        flat = pick @ problem.flat
+        given = self._mean_values(problem, flat[:n_buses])[: len(entries)]
+        mean = np.where(entries < 0, 0.0, np.append(given, flat[len(given) :]))
+        if (unknown := ~np.isfinite(mean)).any():
+            buses = np.tile(grid.buses, 2)[: len(mean)][unknown]
+            raise InputError(f"the prior's mean has no value for bus {listing(buses)}; fill it in")
+
+        root = self._root
+        if isinstance(root, float):
+            root = root * sp.eye_array(n_buses, format="csr")
+        if root.shape[1] not in (n_buses, 2 * n_buses):
+            raise InputError(
+                f"the prior's precision has size {root.shape[1]}; give {n_buses} (one per bus) or "
+                f"{2 * n_buses} (angles, then magnitudes)"
+            )
+        if root.shape[1] < len(mean):
+            root = sp.block_diag([root, root], format="csr")
+        root = root[:, : len(mean)]
+        rows = sp.csr_array(root @ pick[:, problem.free])
+        return _StateTerm(Affine(rows, root @ (flat - mean) - rows @ problem.start))
+
+    def _mean_values(self, problem: Problem, flat_angle: Array) -> Array:
+        buses, mean = problem.grid.buses, self._mean
+        if not isinstance(mean, pd.DataFrame):
+            if mean.shape not in ((), (len(buses),), (2 * len(buses),)):
+                raise InputError(
+                    f"the prior's mean has shape {mean.shape}; give {len(buses)} angles, one per "
+                    "bus, and optionally as many magnitudes after them"
+                )
+            return np.broadcast_to(mean, mean.shape or len(buses))
+        if "va_degree" not in mean:
+            raise InputError("the prior's mean needs a column va_degree, as net.res_bus has")
+        angle = np.radians(mean.va_degree.reindex(buses).to_numpy(float))
+        if problem.is_ac:
+            angle = flat_angle + wrap(angle - flat_angle)
+        has_magnitudes = "vm_pu" in mean and mean.vm_pu.notna().any()
+        return np.append(angle, mean.vm_pu.reindex(buses)) if has_magnitudes else angle
+
+
+class _StateTerm:
+    tunable = False
+
+    def __init__(self, rows: Affine) -> None:
+        self._rows = rows
+
+    def residual(self, x: Array) -> Array:
+        return self._rows(x)
+
+    def linearise(self, x: Array) -> Affine:
+        return Affine(self._rows.matrix, self._rows(x))
+
+    def retune(self, residual: Array, redundancy: Array) -> float:
+        return 0.0
+
+    def factors(self, x: Array, variances: Callable[[Sparse], Array]) -> None:
+        return None
+
+
+def _root(precision: Array) -> float | Sparse:
+    """R with RᵀR = precision."""
+    if not np.isfinite(precision).all() or precision.ndim > 2:
+        raise InputError("precision must be a finite number, vector or matrix")
+    if precision.ndim == 2 and np.array_equal(precision, np.diag(precision.diagonal())):
+        precision = precision.diagonal()
+    if precision.ndim < 2:
+        if not (precision > 0).all():
+            raise InputError("precision must be positive; use a small value where little is known")
+        return (
+            sp.diags_array(np.sqrt(precision), format="csr")
+            if precision.ndim
+            else float(precision**0.5)
+        )
+    if len(precision) > _MAX_FULL_PRECISION:
+        raise InputError(f"a full precision may have {_MAX_FULL_PRECISION} rows; give its diagonal")
+    if precision.shape != precision.T.shape or not np.allclose(precision, precision.T):
+        raise InputError(f"precision must be square and symmetric; got shape {precision.shape}")
+    strength, axes = np.linalg.eigh(precision)
+    if strength[0] < -1e-10 * abs(strength[-1]):
+        raise InputError("precision has a negative eigenvalue; give an inverse covariance")
+    return sp.csr_array((axes * np.sqrt(np.maximum(strength, 0.0))).T)

@@ -1,0 +1,1 @@
+"""Estimates of many snapshots from the same meters."""

@@ -1,0 +1,1 @@
+"""The estimate of one snapshot: solved, checked, and in pandapower's tables."""

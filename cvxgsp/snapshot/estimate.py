@@ -1,0 +1,90 @@
+"""`estimate`, the main job."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from cvxgsp.diagnostics.hints import has_odd_units, solve_or_explain
+from cvxgsp.estimation.constraints import Constraints
+from cvxgsp.estimation.estimator import Estimator, pose_table
+from cvxgsp.estimation.problem import Prior
+from cvxgsp.snapshot.result import Estimate
+
+
+def estimate(
+    net: Any,
+    measurements: pd.DataFrame | None = None,
+    *,
+    model: str = "ac",
+    epsilon: float | Sequence[float] | None = None,
+    mu: float | Sequence[float] | None = None,
+    prior: Prior | None = None,
+    loss: str = "squares",
+    constraints: Constraints | None = None,
+    zero_injection: str | Iterable[int] | None = "aux_bus",
+    solver: str | None = None,
+    covariance: Any = None,
+    tolerance: float = 1e-6,
+    max_iterations: int = 50,
+) -> Estimate:
+    """Estimate the bus voltages, whether or not the readings determine them all.
+
+        minimise Σ ((h(x) − z) / σ)²  subject to  θᵀLθ ≤ ε        or plus μ θᵀLθ
+
+    h gives the readings z of deviation σ from the state x. In AC the magnitudes have a term too.
+
+    Args:
+        net: A pandapower net or a `Grid`.
+        measurements: A table like `net.measurement`, which is the default.
+        model: "ac", or "dc" for angles from the p and va readings alone.
+        epsilon: The bound: a number in DC, a pair (angle, magnitude) in AC. See `smoothness`.
+        mu: The penalty instead, in the same shape. 0 is plain WLS. If neither is given, mu is
+            chosen from the data.
+        prior: A `StatePrior` or `LoadForecast`. It replaces smoothness unless that is given too.
+        loss: "squares", "huber" (linear beyond 1.345 deviations) or "l1".
+        constraints: A function from a `State` to further cvxpy constraints.
+        zero_injection: Where no power is drawn: "aux_bus" (points inside elements), "no_inj_bus"
+            (also buses with no element), "zero_pwr_bus" (also those whose elements are at zero),
+            a list of buses, or None.
+        solver: A cvxpy solver's name (Clarabel by default), or "direct" for sparse factorisation.
+        covariance: The noise covariance in the table's order and units, in place of `std_dev`.
+        tolerance: The AC loop stops at a step this short, in rad and p.u.
+        max_iterations: The AC loop gives up after this many steps.
+
+    Raises:
+        InputError: The net, the table or an argument cannot be used.
+        NotObservableError: mu is 0 and the readings leave voltages undetermined.
+        SolveError: The solver failed, or the AC loop did not converge.
+
+    >>> import cvxgsp, pandapower.networks as pn
+    >>> meters = cvxgsp.simulate(pn.case118(), buses=48, model="dc")
+    >>> result = estimate(pn.case118(), meters, model="dc", epsilon=5.0)
+    >>> result.active, round(result.energy, 4)
+    (True, 5.0)
+    """
+    estimator = Estimator(
+        model=model,
+        epsilon=epsilon,
+        mu=mu,
+        prior=prior,
+        loss=loss,
+        constraints=constraints,
+        zero_injection=zero_injection,
+        solver=solver,
+        covariance=covariance,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    )
+    problem = pose_table(estimator, net, measurements)
+    posterior = solve_or_explain(estimator, problem)
+    result = Estimate(estimator, posterior)
+    # A binding bound is cause enough for a poor fit, so there the search waits until asked for.
+    held_back = epsilon is not None and posterior.outcome.solution.active.any()
+    if not held_back or has_odd_units(problem):
+        for hint in result.hints:
+            warnings.warn(f"the estimate is implausible; {hint}", stacklevel=2)
+    return result

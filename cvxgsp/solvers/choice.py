@@ -1,0 +1,33 @@
+"""From a solver's name to the solver, if it can do the job."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+
+from cvxgsp.errors import InputError
+from cvxgsp.solvers.cvxpy_solver import CvxpySolver
+from cvxgsp.solvers.direct import DirectSolver
+from cvxgsp.solvers.subproblem import Solver
+
+_ALWAYS_INSTALLED = ("CLARABEL", "OSQP", "SCS")  # asking cvxpy takes a while
+_QP_ONLY = ("OSQP", "HIGHS", "PIQP", "PROXQP", "DAQP")
+
+
+def choose_solver(name: Any, loss: str, *, constrained: bool, bounded: bool) -> Solver:
+    chosen = "CLARABEL" if name is None else str(name).upper()
+    if chosen == "DIRECT":
+        if constrained or loss != "squares":
+            asked = "constraints" if constrained else f"loss={loss!r}"
+            raise InputError(f"solver='direct' cannot handle {asked}; use solver='clarabel'")
+        return DirectSolver()
+    if chosen not in _ALWAYS_INSTALLED and chosen not in cp.installed_solvers():
+        installed = ", ".join(solver.lower() for solver in cp.installed_solvers())
+        raise InputError(f"solver {name!r} is not installed; use direct or one of {installed}")
+    if bounded and chosen in _QP_ONLY:
+        raise InputError(
+            f"{chosen} solves only the mu form, since the epsilon bound is a cone; "
+            "give mu, or use Clarabel (solver='clarabel')"
+        )
+    return CvxpySolver(chosen, loss)

@@ -1,0 +1,105 @@
+"""Posterior variances, without ever forming the dense covariance of a large grid."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array, Sparse, spans
+from cvxgsp.solvers.factorisations import NormalFactor
+from cvxgsp.solvers.least_squares import LeastSquares
+
+_SMALL = 100_000  # rows × variables, below which solving for every row is the quickest
+_BLOCK = 1_000_000  # entries of a dense block of right-hand sides, or of row pairs
+_MOST_REFINED = 32
+
+
+class Covariance:
+    """C = (AᵀA + Σ μ_k L_k)⁻¹ on the states that keep the balances, as `linear` now stands."""
+
+    def __init__(self, linear: LeastSquares) -> None:
+        self._linear = linear
+
+    def variances(self, rows: Sparse) -> Array:
+        """diag(M C Mᵀ). Each row of M must involve only variables that one term ties together."""
+        if rows.shape[0] * rows.shape[1] <= _SMALL:
+            return self._by_solving(rows)
+        sample = np.linspace(0, rows.shape[0] - 1, 8).astype(int)
+        exact = self._by_solving(rows[sample])
+        if isinstance(self._linear.factor, NormalFactor):
+            variances = _quadratic_forms(rows, self._selected_inverse)
+            # The selected inverse has no refinement, so hold it against some refined values.
+            if np.allclose(variances[sample], exact, rtol=1e-3, atol=1e-4 * exact.max()):
+                # Its balances are only stiff springs, which shows where they leave no variance.
+                faint = np.argsort(variances)[:_MOST_REFINED]
+                faint = faint[variances[faint] < 1e-3 * np.median(variances)]
+                faint = np.append(faint, variances.argmax())  # a scale to judge zeros by
+                variances[faint] = self._by_solving(rows[faint])
+                return np.maximum(variances, 0.0)
+        return self._by_solving(rows)
+
+    def _by_solving(self, rows: Sparse) -> Array:
+        count = max(_BLOCK // rows.shape[1], 1)
+        blocks = (
+            rows[first : first + count].toarray().T for first in range(0, rows.shape[0], count)
+        )
+        variances = [np.sum(g * self._linear.apply_inverse(g, 1e-5), axis=0) for g in blocks]
+        return np.maximum(np.concatenate([np.zeros(0), *variances]), 0.0)
+
+    @cached_property
+    def _selected_inverse(self) -> Sparse:
+        assert isinstance(self._linear.factor, NormalFactor)
+        return selected_inverse(*self._linear.factor.factors())
+
+
+def selected_inverse(lower: sp.csc_array, diagonal: Array, order: Array) -> Sparse:
+    """The entries of (P L D Lᵀ Pᵀ)⁻¹ on the pattern of L + Lᵀ, by Takahashi's recurrence.
+
+    Column j needs the inverse on the rows below j in L. Its parent in the elimination tree has
+    just had that block, so each block is kept only until its children are done.
+    """
+    n = len(diagonal)
+    lower.sort_indices()
+    starts, below = lower.indptr.tolist(), lower.indices
+    parents = below[lower.indptr[:-1][np.diff(lower.indptr) > 0]]
+    waiting = np.bincount(parents, minlength=n).tolist()
+    off_diagonal, on_diagonal = np.empty(lower.nnz), 1 / diagonal
+    blocks: dict[int, tuple[Array, Array]] = {}
+    for j in range(n - 1, -1, -1):
+        span = slice(starts[j], starts[j + 1])
+        rows = below[span]
+        block = np.empty((len(rows) + 1, len(rows) + 1))
+        if len(rows):
+            parent = int(rows[0])
+            waiting[parent] -= 1
+            parent_rows, inherited = blocks[parent] if waiting[parent] else blocks.pop(parent)
+            if len(parent_rows) >= len(rows):
+                places = parent_rows.searchsorted(rows, side="right")
+                inherited = inherited[places[:, None], places]
+            block[1:, 1:] = inherited
+            off_diagonal[span] = block[0, 1:] = block[1:, 0] = -(inherited @ lower.data[span])
+            on_diagonal[j] -= off_diagonal[span] @ lower.data[span]
+        block[0, 0] = on_diagonal[j]
+        if waiting[j]:
+            blocks[j] = rows, block
+    tails, heads = order[below], order[np.repeat(np.arange(n), np.diff(lower.indptr))]
+    values = np.concatenate([off_diagonal, off_diagonal, on_diagonal])
+    places = np.concatenate([tails, heads, order]), np.concatenate([heads, tails, order])
+    return sp.csr_array((values, places), shape=(n, n))
+
+
+def _quadratic_forms(rows: Sparse, inverse: Sparse) -> Array:
+    """Σ_ab M_ra C_ab M_rb for each row r, over the pairs of its stored entries."""
+    lengths = np.diff(rows.indptr).astype(np.int64)
+    cuts = np.flatnonzero(np.diff(np.cumsum(lengths**2) // _BLOCK)) + 1
+    forms = []
+    for chunk in np.split(np.arange(len(lengths)), cuts):
+        owner = np.repeat(chunk, lengths[chunk])
+        first = np.repeat(spans(rows.indptr[chunk], lengths[chunk]), lengths[owner])
+        second = spans(rows.indptr[owner], lengths[owner])
+        terms = rows.data[first] * rows.data[second]
+        terms *= inverse[rows.indices[first], rows.indices[second]]
+        forms.append(np.bincount(np.repeat(owner, lengths[owner]) - chunk[0], terms, len(chunk)))
+    return np.concatenate(forms)

@@ -1,0 +1,133 @@
+"""Choosing a solver, and calling cvxpy's without taking their status on trust."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgsp._arrays import scale_rows
+from cvxgsp.errors import SolveError
+from cvxgsp.solvers.cvxpy_form import ConvexProblem, build
+from cvxgsp.solvers.least_squares import LeastSquares
+from cvxgsp.solvers.subproblem import (
+    Affine,
+    Constrain,
+    Smoothing,
+    Solution,
+    Subproblem,
+    robust_weights,
+)
+
+_TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-12, "tol_feas": 1e-11}
+# Rows are whitened already. Rescaling them, or regularising as usual, swamps the faint curvature
+# that decides the unobserved states.
+_AS_GIVEN = {"equilibrate_enable": False, "static_regularization_constant": 1e-12}
+_OSQP = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000}
+# Tried in turn, until an answer passes the check.
+_SETTINGS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [
+        _TIGHT | _AS_GIVEN,
+        _TIGHT,
+        _TIGHT | {"static_regularization_constant": 1e-10},
+        {},
+        _AS_GIVEN,
+    ],
+    "OSQP": [_OSQP, _OSQP | {"scaling": 0}],
+    "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
+}
+# Distances from the optimum in rad or p.u.: one that ends the search, and the worst accepted.
+_ACCURATE, _ACCEPTABLE = 5e-7, 5e-5
+
+
+class CvxpySolver:
+    def __init__(self, name: str, loss: str) -> None:
+        self._name, self._loss = name, loss
+        self._settings = list(_SETTINGS.get(name, [{}]))
+        self._checker = LeastSquares()
+
+    def solve(
+        self,
+        sub: Subproblem,
+        smoothing: Smoothing,
+        *,
+        constrain: Constrain | None = None,
+        final: bool = True,
+        nearby: bool = False,
+    ) -> Solution:
+        return self.solve_built(build(sub, smoothing, self._loss, constrain), sub, final=final)
+
+    def solve_built(
+        self, convex: ConvexProblem, sub: Subproblem, *, final: bool = True
+    ) -> Solution:
+        outcomes, best = [], (np.inf, self._settings[0])
+        for settings in self._settings:
+            status = self._run(convex, settings)
+            outcomes.append(status)
+            if status not in cp.settings.SOLUTION_PRESENT:
+                continue
+            solution = _read(convex)
+            error = self._distance_from_optimum(convex, sub, solution)
+            leeway = 0.0 if final else 0.02 * np.abs(solution.step).max()
+            if error <= _ACCURATE + leeway:
+                # The next subproblem is much like this one, so start with what worked.
+                self._settings.sort(key=lambda tried: tried is not settings)
+                return solution
+            best = min(best, (error, settings), key=lambda pair: pair[0])
+        if best[0] <= _ACCEPTABLE:
+            self._run(convex, best[1])
+            return replace(_read(convex), noise=best[0])
+        if any("infeasible" in status for status in outcomes) and convex.problem.constraints:
+            raise SolveError(
+                "the problem is infeasible: no state meets the bounds, zero injections and "
+                "constraints together; raise epsilon or relax the constraints"
+            )
+        other = "direct" if self._name == "CLARABEL" else "clarabel"
+        missed = f", {best[0]:.0e} from the optimum" if np.isfinite(best[0]) else ""
+        raise SolveError(
+            f"{self._name} gave no answer that meets the optimality conditions (status "
+            f"{outcomes[-1]}{missed}); try solver={other!r}, and check for extreme deviations"
+        )
+
+    def _run(self, convex: ConvexProblem, settings: dict[str, Any]) -> str:
+        try:
+            with warnings.catch_warnings():
+                # Tolerances this tight are often just missed. The accuracy is measured instead.
+                warnings.filterwarnings("ignore", "Solution may be inaccurate")
+                convex.problem.solve(solver=self._name, warm_start=False, **settings)
+        except cp.SolverError:
+            return "solver error"
+        return str(convex.problem.status)
+
+    def _distance_from_optimum(
+        self, convex: ConvexProblem, sub: Subproblem, solution: Solution
+    ) -> float:
+        """Check feasibility, complementary slackness and stationarity, in the state's units."""
+        size = max(np.abs(solution.step).max(), 1e-2)
+        slack = np.array([-float(bound.expr.value) for bound in convex.bounds])
+        error = size * np.max(
+            np.where(solution.active[: len(slack)], abs(slack), -slack), initial=0
+        )
+        for constraint in convex.user_constraints:
+            scale = 1 + max(np.abs(side.value).max() for side in constraint.args)
+            error = max(error, 0.1 * np.max(constraint.violation()) / scale)
+        if self._loss == "l1" or convex.user_constraints:
+            # Stationarity has no closed form here, so the solver's own certificate is needed.
+            error = max(error, np.abs(sub.balances(solution.step)).max(initial=0))
+            return max(error, 0.0 if convex.problem.status == cp.OPTIMAL else 2 * _ACCEPTABLE)
+        if self._loss == "huber":
+            weights = robust_weights(sub.readings(solution.step))
+            matrix, offset = sub.readings
+            sub = replace(sub, readings=Affine(scale_rows(matrix, weights), weights * offset))
+        self._checker.use(sub, solution.mu)
+        return max(error, np.abs(self._checker.minimise(1e-7)[0] - solution.step).max())
+
+
+def _read(convex: ConvexProblem) -> Solution:
+    duals = tuple(constraint.dual_value for constraint in convex.user_constraints)
+    return Solution(
+        convex.step.value, *convex.multipliers(), convex.prices(), convex.problem, duals
+    )

@@ -1,0 +1,153 @@
+"""The subproblem at fixed penalties: sparse least squares that checks its own answer."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array
+from cvxgsp.errors import SolveError
+from cvxgsp.solvers.anderson import Anderson
+from cvxgsp.solvers.factorisations import AugmentedFactor, NormalFactor
+from cvxgsp.solvers.subproblem import Affine, Subproblem
+
+_ROUNDING = 1e-11  # rad or p.u.
+_GRADIENT_ROUNDING = 2e-8  # what it becomes in directions that a faint μ alone decides
+_WORST_ACCEPTED = 1e-6
+_MAX_REFINEMENTS, _MAX_REUSES = 16, 4
+
+
+class LeastSquares:
+    """Solves a run of subproblems that share a sparsity pattern.
+
+    Every answer is refined against the unsquared residual until the corrections vanish. If the
+    normal equations cannot get there, the augmented system takes over; if that cannot, it raises.
+    """
+
+    def __init__(self) -> None:
+        self.factor: NormalFactor | AugmentedFactor | None = None
+        self._normal: NormalFactor | None = None
+        self._sub: Subproblem | None = None
+        self._mu = np.zeros(0)
+        self._loaded = self._fresh = False
+
+    def use(self, sub: Subproblem, mu: Array, *, nearby: bool = False) -> None:
+        """Set the problem. If it is `nearby` the last one, the last factors are tried first."""
+        same_mu = np.array_equal(mu, self._mu)
+        if sub is self._sub and same_mu:
+            return
+        if sub is not self._sub:
+            parts = [sub.readings, sub.priors] if len(sub.priors.offset) else [sub.readings]
+            self._sub, self._rows, self._loaded = sub, Affine.stack(parts, sub.width), False
+            self._balances = sub.balances
+        self._mu, self._fresh = mu.copy(), False
+        self._terms = [(1.0, self._rows, self._rows.matrix.T)]
+        self._terms += [(m, r, r.matrix.T) for m, r in zip(mu, sub.roughness, strict=True) if m]
+        if not (nearby and same_mu):
+            self.factor = None
+
+    def minimise(self, accuracy: float = 1e-9) -> tuple[Array, Array]:
+        """The minimiser, to the relative accuracy given, and the prices of the balances."""
+        step, half_prices = self._solve(None, accuracy)
+        return step, 2 * half_prices
+
+    def apply_inverse(self, g: Array, accuracy: float = 1e-6) -> Array:
+        """C·g, where the covariance C is the inverse gain on the states that keep the balances."""
+        return self._solve(g, accuracy)[0]
+
+    def _solve(self, g: Array | None, accuracy: float) -> tuple[Array, Array]:
+        if self.factor is not None and (solved := self._refine(g, accuracy)):
+            return solved
+        attempts = [self._factor_augmented]
+        if not self._fresh:
+            attempts.insert(0, self._factor_normal)
+        for refactor in attempts:
+            # A zero pivot is one more way for a factorisation to be too inaccurate.
+            with suppress(RuntimeError):
+                self._fresh = True
+                refactor()
+                if solved := self._refine(g, accuracy):
+                    return solved
+        self.factor, self._fresh = None, False
+        raise SolveError(
+            "the equations are too ill-conditioned to solve accurately; raise mu or lower epsilon, "
+            "and check for deviations or impedances that are nearly zero"
+        )
+
+    def _factor_normal(self) -> None:
+        assert self._sub is not None
+        if self._normal is None:
+            self._normal = NormalFactor([rough.matrix for rough in self._sub.roughness])
+        if not self._loaded:
+            self._normal.load(self._rows.matrix, self._balances.matrix)
+            self._loaded = True
+        self._normal.factor(self._mu)
+        self.factor = self._normal
+
+    def _factor_augmented(self) -> None:
+        rows = sp.vstack([np.sqrt(mu) * term.matrix for mu, term, _ in self._terms], format="csr")
+        self.factor = AugmentedFactor(rows, self._balances.matrix)
+
+    def _refine(self, g: Array | None, accuracy: float) -> tuple[Array, Array] | None:
+        """Iterative refinement, or None if it does not converge."""
+        assert self.factor is not None
+        width, columns = self._rows.matrix.shape[1], () if g is None else g.shape[1:]
+        point = np.zeros((width + len(self._balances.offset), *columns))
+        # Rounding spoils the normal equations in a few directions only, which mixing finds.
+        history = Anderson(memory=_MAX_REFINEMENTS if point.ndim == 1 else 2)
+        errors: list[float] = []
+        for count in range(_MAX_REFINEMENTS if self._fresh else _MAX_REUSES):
+            with np.errstate(all="ignore"):
+                change, price_change = self.factor.solve(
+                    *self._defects(g, point[:width], point[width:])
+                )
+                point = point + np.concatenate([change, price_change])
+                size = np.abs(point[:width]).max(axis=0)
+                floor = _ROUNDING / accuracy if g is None else _negligible_response(g, size)
+                errors.append(np.max(np.abs(change).max(axis=0) / (size + floor)))
+            if count and errors[-1] <= accuracy:
+                return point[:width], point[width:]
+            if not np.isfinite(errors[-1]):
+                return None
+            if g is None and self._fresh and _at_rounding_floor(errors, size, floor):
+                return point[:width], point[width:]
+            if count >= 4 and min(errors[-3:]) > 0.5 * min(errors[:-3]):
+                break
+            if count:
+                history.record(change, point)
+                point = history.propose()
+        # Rounding sets a floor under the corrections. With the best factors, a low one will do.
+        reached = np.abs(change).max() / max(np.max(size), 1.0) if g is None else errors[-1] / 1000
+        if self._fresh and isinstance(self.factor, AugmentedFactor) and reached < _WORST_ACCEPTED:
+            return point[:width], point[width:]
+        return None
+
+    def _defects(self, g: Array | None, step: Array, prices: Array) -> tuple[Array, Array]:
+        """How far (step, prices) is from the optimality conditions. With g, offsets are zero."""
+        defect = np.zeros_like(step) if g is None else g.copy()
+        for mu, term, transpose in self._terms:
+            defect -= mu * (transpose @ (term(step) if g is None else term.matrix @ step))
+        if not len(prices):
+            return defect, prices
+        imbalance = self._balances(step) if g is None else self._balances.matrix @ step
+        return defect - self._balances.matrix.T @ prices, -imbalance
+
+
+def _at_rounding_floor(errors: list[float], size: float, floor: Array | float) -> bool:
+    """Whether the corrections fell fast, and have stopped at a level that no factors would beat.
+
+    Factors that hide a large error behind small corrections miss badly at the first attempt.
+    """
+    if len(errors) < 3:
+        return False
+    second, before, last = np.array([errors[1], *errors[-2:]]) * (size + floor)
+    noise = _GRADIENT_ROUNDING * max(size, 1.0)
+    return bool(second < 0.05 * size + noise and 0.2 * before < last < noise)
+
+
+def _negligible_response(g: Array, size: Array) -> Array:
+    """Balances can make a response zero, so each is judged beside the strongest of them."""
+    push = np.abs(g).max(axis=0) + 1e-150
+    return 1e-4 * push * np.max(size / push) + 1e-300
