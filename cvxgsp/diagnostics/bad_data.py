@@ -15,7 +15,7 @@ from cvxgsp.diagnostics.hints import solve_or_explain
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.estimator import Estimator, pose_table
 from cvxgsp.estimation.posterior import Posterior
-from cvxgsp.estimation.problem import Prior
+from cvxgsp.estimation.prior import Prior
 
 _LEAST_REDUNDANCY = 1e-4  # below this, a normalised residual is rounding over rounding
 _TIE = 1.0  # a difference in χ² too small to tell two explanations apart

@@ -51,7 +51,10 @@ def _attempt(estimator: Estimator, problem: Problem) -> Posterior | None:
 
 def _is_absurd(posterior: Posterior) -> bool:
     problem = posterior.problem
-    grid, (angle, magnitude) = problem.grid, problem.split(problem.state(posterior.outcome.x))
+    grid, (angle, magnitude) = (
+        problem.grid,
+        problem.variables.split(problem.variables.state(posterior.outcome.x)),
+    )
     deviation = angle - grid.no_load_angle
     drops = deviation[grid.circuit.from_node] - deviation[grid.circuit.to_node]
     off_level = magnitude is not None and np.abs(magnitude - 1).max() > _WIDEST_SWING

@@ -12,7 +12,7 @@ import pandas as pd
 from cvxgsp.estimation.estimator import Estimator, warn_of_unused
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import as_grid
-from cvxgsp.measurements.rank import critical, observable_buses
+from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.measurements.table import Kind, check_table
 
 
@@ -28,11 +28,11 @@ class Observability:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, grid = problem, problem.grid
-        self.model = problem.model
-        self.observable = observable_buses(grid, problem.determined)
+        self.model = problem.variables.model.name
+        self.observable = observable_buses(grid, problem.structure.determined)
 
         live = grid.circuit.node_of_bus >= 0
-        groups = [part.group[grid.circuit.node_of_bus[live]] for part in problem.coverage]
+        groups = [part.group[grid.circuit.node_of_bus[live]] for part in problem.structure.coverage]
         members: dict[tuple[int, ...], list[int]] = {}
         for bus, key in zip(grid.buses[live], zip(*groups, strict=True), strict=True):
             members.setdefault(key, []).append(bus)
@@ -42,14 +42,7 @@ class Observability:
     @cached_property
     def critical(self) -> pd.DataFrame:
         """The rows of the table that no other reading backs up: an error in one cannot be seen."""
-        problem, readings = self._problem, self._problem.readings
-        flags = np.zeros(len(readings.kind), bool)
-        for k in range(len(problem.coverage)):
-            reading, *structure = problem.structure(k)
-            flags[reading[critical(problem.grid, *structure) & (reading >= 0)]] = True
-        # A current's angle counts only together with its magnitude.
-        phasors = readings.terminal[flags & (readings.kind == Kind.IA)]
-        flags |= (readings.kind == Kind.I) & np.isin(readings.terminal, phasors)
+        readings, flags = self._problem.readings, self._problem.structure.critical()
         rows = set(readings.mix[np.flatnonzero(flags)].indices)
         rows -= {row for parts in readings.sums for part in parts if len(part) > 1 for row in part}
         return readings.meters.table.iloc[sorted(rows)]

@@ -62,15 +62,19 @@ class State:
 
     def _entries(self, positions: Array) -> cp.Expression:
         problem = self._problem
-        pick = selection(positions, len(problem.flat))
-        return problem.widen(pick[:, problem.free]) @ self._step + pick @ problem.state(self._x)
+        pick = selection(positions, len(problem.variables.flat))
+        return problem.variables.widen(
+            pick[:, problem.variables.free]
+        ) @ self._step + pick @ problem.variables.state(self._x)
 
     def _power(self, kind: Kind) -> cp.Expression:
         problem, count = self._problem, len(self._node)
-        function = problem.function_of(np.full(count, kind), np.maximum(self._node, 0))
+        function = problem.variables.function_of(np.full(count, kind), np.maximum(self._node, 0))
         to_mw = problem.grid.base_mva * (self._node >= 0)
-        jacobian, power = function.linearise(problem.state(self._x), np.zeros(count), to_mw)
-        return problem.widen(jacobian) @ self._step + power
+        jacobian, power = function.linearise(
+            problem.variables.state(self._x), np.zeros(count), to_mw
+        )
+        return problem.variables.widen(jacobian) @ self._step + power
 
     def _needs_ac(self, name: str) -> None:
         if not self._problem.is_ac:

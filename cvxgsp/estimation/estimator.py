@@ -14,10 +14,12 @@ from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.constraints import Constraints
 from cvxgsp.estimation.epsilon_mu import check_levels, stated_smoothing
 from cvxgsp.estimation.loop import Loop, Outcome
-from cvxgsp.estimation.problem import Prior, Problem
+from cvxgsp.estimation.prior import Prior
+from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.tuning import tune_deviations, tune_mu
 from cvxgsp.estimation.warm_start import start_from_flows
-from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.models import Model, model_named
 from cvxgsp.measurements.readings import MISSING, NOT_DC, Readings, bind
 from cvxgsp.measurements.table import Meters, check_table
 from cvxgsp.solvers.choice import choose_solver
@@ -42,9 +44,8 @@ class Estimator:
     max_iterations: int = 50
 
     def __post_init__(self) -> None:
-        one_of("model", self.model, ("ac", "dc"))
         one_of("loss", self.loss, LOSSES)
-        check_levels(self.model, self.epsilon, self.mu)
+        check_levels(self.physics, self.epsilon, self.mu)
         positive("tolerance", self.tolerance)
         whole("max_iterations", self.max_iterations)
         if self.prior is not None and not isinstance(self.prior, Prior):
@@ -55,6 +56,10 @@ class Estimator:
             )
         self.new_solver()
 
+    @property
+    def physics(self) -> Model:
+        return model_named(self.model)
+
     def new_solver(self) -> Solver:
         constrained, bounded = self.constraints is not None, self.epsilon is not None
         return choose_solver(self.solver, self.loss, constrained=constrained, bounded=bounded)
@@ -64,11 +69,11 @@ class Estimator:
         return replace(self, solver="direct", loss="squares", constraints=None)
 
     def pose(self, grid: Grid, meters: Meters, value: Array, std_dev: Array) -> Problem:
-        readings = bind(grid, meters, value, std_dev, self.model, self.covariance)
-        return Problem(grid, readings, self.model, self.zero_injection, self.prior)
+        readings = bind(grid, meters, value, std_dev, self.physics.is_ac, self.covariance)
+        return Problem(grid, readings, self.physics, self.zero_injection, self.prior)
 
     def stated_smoothing(self, problem: Problem) -> Smoothing | None:
-        return stated_smoothing(problem, *check_levels(self.model, self.epsilon, self.mu))
+        return stated_smoothing(problem, *check_levels(self.physics, self.epsilon, self.mu))
 
     def prepare(self, problem: Problem, start: Array | None = None) -> tuple[Smoothing, Array]:
         """Tune whatever is left to the data. Returns the smoothing and a point to start from."""
@@ -99,7 +104,7 @@ class Estimator:
 
 def pose_table(estimator: Estimator, net: Any, measurements: pd.DataFrame | None) -> Problem:
     """The problem for a user's net and table, with a warning for readings that it cannot use."""
-    grid = as_grid(net)
+    grid = estimator.physics.grid(net)
     problem = estimator.pose(
         grid, *check_table(grid, measurements, weighted=estimator.covariance is None)
     )

@@ -136,13 +136,14 @@ class Loop:
 
     def _merit(self, problem: Problem, solution: Solution, x: Array) -> float:
         """The true objective, plus every constraint at the price that the subproblem put on it."""
-        if problem.state(x)[problem.grid.n_nodes :].min() <= 0:
+        if problem.variables.state(x)[problem.grid.n_nodes :].min() <= 0:
             return np.inf
-        value = loss_value(self.loss, problem.residual(x)) + solution.prices @ problem.imbalance(x)
+        value = loss_value(
+            self.loss, problem.residual(x)
+        ) + solution.prices @ problem.balances.residual(x)
         if solution.mu.any():
             value += solution.mu @ problem.energies(x)
-        if problem.term is not None:
-            value += np.sum(problem.term.residual(x) ** 2)
+        value += np.sum(problem.prior_residual(x) ** 2)
         if self.constraints is not None:
             value += priced_violation(self.constraints, problem, x, solution.user_duals)
         return float(value)
@@ -180,8 +181,8 @@ def _corrected(problem: Problem, x: Array, sub: Subproblem, step: Array) -> Subp
     return replace(
         sub,
         readings=through(sub.readings, problem.residual(end)),
-        priors=through(sub.priors, problem.term.residual(end)) if problem.term else sub.priors,
-        balances=through(sub.balances, problem.imbalance(end)),
+        priors=through(sub.priors, problem.prior_residual(end)),
+        balances=through(sub.balances, problem.balances.residual(end)),
     )
 
 
@@ -192,9 +193,9 @@ def _into_bounds(problem: Problem, smoothing: Smoothing, x: Array) -> Array:
     shrink = np.sqrt(smoothing.epsilon / np.maximum(problem.energies(x), smoothing.epsilon))
     if (shrink == 1).all():
         return x
-    grid, state = problem.grid, problem.state(x)
+    grid, state = problem.grid, problem.variables.state(x)
     island = grid.references.island
     level = state[grid.n_nodes + grid.references.magnitude_node][island]
     flat = np.concatenate([grid.no_load_angle, level])
     state = flat + np.repeat(shrink, grid.n_nodes) * (state - flat)
-    return np.concatenate([state[problem.free], x[len(problem.free) :]])
+    return problem.variables.at(state, x)

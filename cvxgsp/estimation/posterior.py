@@ -61,9 +61,9 @@ class Posterior:
 
     def state_std(self) -> Array:
         problem = self.problem
-        std = np.zeros(len(problem.flat))
-        states = selection(np.arange(len(problem.free)), len(problem.start))
-        std[problem.free] = np.sqrt(self.variances(states))
+        std = np.zeros(len(problem.variables.flat))
+        states = selection(np.arange(len(problem.variables.free)), len(problem.start))
+        std[problem.variables.free] = np.sqrt(self.variances(states))
         return std
 
     def redundancy(self) -> Array:

@@ -14,7 +14,9 @@ from cvxgsp.errors import InputError
 from cvxgsp.estimation.constraints import Constraints, State, user_constraints
 from cvxgsp.estimation.epsilon_mu import check_levels, stated_smoothing, tie_break
 from cvxgsp.estimation.estimator import Estimator, pose_table
-from cvxgsp.estimation.problem import Prior, Problem
+from cvxgsp.estimation.prior import Prior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.measurements.models import MODELS
 from cvxgsp.solvers.cvxpy_form import ConvexProblem, build
 from cvxgsp.solvers.cvxpy_solver import CvxpySolver
 from cvxgsp.solvers.subproblem import Smoothing, Subproblem, loss_value
@@ -125,7 +127,7 @@ def tradeoff(
     bounds = list(epsilons) if isinstance(epsilons, Iterable) else []
     if not bounds or any(bound is None for bound in bounds):
         raise InputError("epsilons must be a list of at least one positive number")
-    levels = [check_levels("dc", bound, None)[0] for bound in bounds]
+    levels = [check_levels(MODELS["dc"], bound, None)[0] for bound in bounds]
     estimator = Estimator(
         "dc", max(bounds), None, prior, loss, constraints, zero_injection, solver, covariance
     )

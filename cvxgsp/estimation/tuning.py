@@ -28,7 +28,7 @@ def tune_mu(problem: Problem, at: Array | None = None) -> tuple[Array, Array]:
     """The evidence's μ, and a state to start from. `at` fixes the point of linearisation."""
     grid = problem.grid
     typical_energy = np.abs(grid.susceptance).sum() * _TYPICAL_DROP**2
-    mu = np.full(len(problem.differences), grid.n_nodes / max(typical_energy, 1e-300))
+    mu = np.full(len(problem.variables.differences), grid.n_nodes / max(typical_energy, 1e-300))
     limit, linear = 1e10 * mu, LeastSquares()
     x = problem.start if at is None else at
     for count in range(_MAX_LINEARISATIONS):
@@ -72,10 +72,10 @@ def _rough_solve(problem: Problem, smoothing: Smoothing, x: Array) -> Array:
 def _determined(problem: Problem, linear: LeastSquares, mu: Array) -> Array:
     """γ = n − μ tr(CL) for angles and for magnitudes, with n the states that L restrains."""
     grid = problem.grid
-    on_angles = np.sum(problem.balance_kind == Kind.P)
-    balances = np.array([on_angles, len(problem.balance_kind) - on_angles])[: len(mu)]
+    on_angles = np.sum(problem.balances.kind == Kind.P)
+    balances = np.array([on_angles, len(problem.balances.kind) - on_angles])[: len(mu)]
     if len(problem.start) > _EXACT_UP_TO:
-        return np.array([part.rank for part in problem.coverage]) - balances
+        return np.array([part.rank for part in problem.structure.coverage]) - balances
     covariance = Covariance(linear)
-    traces = np.array([covariance.variances(d).sum() for d in problem.differences])
+    traces = np.array([covariance.variances(d).sum() for d in problem.variables.differences])
     return grid.n_nodes - len(grid.references.angle) - balances - mu * traces

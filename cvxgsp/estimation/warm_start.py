@@ -31,10 +31,10 @@ def start_from_flows(problem: Problem) -> Array:
     rows = scale_rows(grid.difference[:, free], weight)
     target = rows.T @ (weight * np.sqrt(np.abs(grid.susceptance)) * np.where(is_read, drop, 0))
     factor = qdldl.Solver(sp.csc_matrix(rows.T @ rows))
-    state = problem.flat.copy()
+    state = problem.variables.flat.copy()
     state[free] += factor.solve(target.imag.copy())
     state[n_nodes + free] *= np.exp(factor.solve(target.real.copy()))
-    return state[problem.free]
+    return state[problem.variables.free]
 
 
 def _drops(problem: Problem) -> Array:
@@ -43,7 +43,7 @@ def _drops(problem: Problem) -> Array:
     read = np.full((len(Kind), len(grid.terminal_node)), np.nan)
     read[readings.kind, readings.terminal] = readings.value
     magnitude = read[Kind.V, :n_nodes]
-    magnitude = np.where(np.isnan(magnitude), problem.flat[n_nodes:], magnitude)
+    magnitude = np.where(np.isnan(magnitude), problem.variables.flat[n_nodes:], magnitude)
     ends = grid.terminal_node[n_nodes:].reshape(2, -1)
     power = (read[Kind.P, n_nodes:] + 1j * read[Kind.Q, n_nodes:]).reshape(2, -1)
     own, across = grid.circuit.two_port[[0, 3]], grid.circuit.two_port[[1, 2]]

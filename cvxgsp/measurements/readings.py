@@ -84,7 +84,7 @@ class Readings:
 
 
 def bind(
-    grid: Grid, meters: Meters, value: Array, std_dev: Array, model: str, covariance: Any = None
+    grid: Grid, meters: Meters, value: Array, std_dev: Array, is_ac: bool, covariance: Any = None
 ) -> Readings:
     """Decide which rows count, and convert them."""
     if covariance is not None:
@@ -97,7 +97,7 @@ def bind(
         usable[rows] = False
 
     leave_out(np.isnan(value) | np.isinf(std_dev), MISSING)
-    if model == "dc":
+    if not is_ac:
         leave_out((meters.kind != Kind.P) & (meters.kind != Kind.VA), NOT_DC)
     if (is_angle := meters.kind == Kind.IA).any():
         faint = meters.terminal[usable & (meters.kind == Kind.I) & (value < std_dev)]

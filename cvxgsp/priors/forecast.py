@@ -11,9 +11,12 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
-from cvxgsp.estimation.problem import Prior, Problem
+from cvxgsp.estimation.balances import Balances
+from cvxgsp.estimation.prior import Prior
+from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.elements import injectors
 from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.measurements.models import Model
 from cvxgsp.priors.forecast_term import ForecastTerm
 
 _RATED_FACTOR = (0.3, 0.3)  # mean and deviation of the share of its rating that a group draws
@@ -76,16 +79,19 @@ class LoadForecast(Prior):
     def _nodes(self, grid: Grid) -> Array:
         return grid.circuit.node_of_bus[grid.positions("prior", self._elements.label)]
 
-    def _unknowns(self, model: str) -> Array:
-        return np.tile(self._groups["mean"], 2 if model == "ac" else 1)
+    def _unknowns(self, model: Model) -> Array:
+        return np.tile(self._groups["mean"], 1 + model.is_ac)
 
     def _empty_nodes(self, grid: Grid) -> Array:
         taken = np.append(self._nodes(grid), grid.references.angle_node)
         return np.setdiff1d(np.arange(grid.n_nodes), taken)
 
-    def _bind(self, problem: Problem) -> ForecastTerm:
+    def _bind(self, variables: Variables, balances: Balances) -> ForecastTerm:
         return ForecastTerm(
-            problem, self._elements.assign(node=self._nodes(problem.grid)), self._groups
+            variables,
+            balances,
+            self._elements.assign(node=self._nodes(variables.grid)),
+            self._groups,
         )
 
 

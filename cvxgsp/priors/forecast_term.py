@@ -9,7 +9,9 @@ import pandas as pd
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
-from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.balances import Balances
+from cvxgsp.estimation.prior import Term
+from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.elements import voltage_sources
 from cvxgsp.measurements.table import Kind
 from cvxgsp.solvers.subproblem import Affine
@@ -24,7 +26,7 @@ _USUAL_WEIGHT = 4.0  # how many readings' worth of evidence the usual deviation 
 _SET_POINT_STD = 0.02  # p.u.
 
 
-class ForecastTerm:
+class ForecastTerm(Term):
     """Rows: P and then Q against the forecast at each node, generator voltages, and the factors.
 
     Args:
@@ -33,12 +35,14 @@ class ForecastTerm:
             whether it is `in_step` with the other loads.
     """
 
-    def __init__(self, problem: Problem, elements: pd.DataFrame, groups: pd.DataFrame) -> None:
-        grid, self._problem, self._groups = problem.grid, problem, groups
-        kinds = [Kind.P, Kind.Q] if problem.is_ac else [Kind.P]
-        nodes = np.setdiff1d(np.arange(grid.n_nodes), problem.balance_terminal)
-        regulated, set_points = _generator_voltages(problem)
-        self._function = problem.function_of(
+    def __init__(
+        self, variables: Variables, balances: Balances, elements: pd.DataFrame, groups: pd.DataFrame
+    ) -> None:
+        grid, self._variables, self._groups = variables.grid, variables, groups
+        kinds = [Kind.P, Kind.Q] if variables.is_ac else [Kind.P]
+        nodes = np.setdiff1d(np.arange(grid.n_nodes), balances.node)
+        regulated, set_points = _generator_voltages(variables)
+        self._function = variables.function_of(
             np.append(np.repeat(kinds, len(nodes)), np.full(len(regulated), Kind.V)),
             np.append(np.tile(nodes, len(kinds)), regulated),
         )
@@ -76,11 +80,11 @@ class ForecastTerm:
         self._set_variance(np.where(self._is_tuned, _USUAL_DEVIATION, deviation) ** 2)
 
     def residual(self, x: Array) -> Array:
-        errors = self._function.errors(self._problem.state(x), self._forecast(x))
+        errors = self._function.errors(self._variables.state(x), self._forecast(x))
         return np.append(self._whitener @ errors, self._factor_rows(x))
 
     def linearise(self, x: Array) -> Affine:
-        state, unit = self._problem.state(x), np.ones(len(self._target))
+        state, unit = self._variables.state(x), np.ones(len(self._target))
         jacobian, errors = self._function.linearise(state, self._forecast(x), unit)
         rows = self._whitener @ sp.hstack([jacobian, -self._rated], format="csr")
         factor_rows = Affine(self._factor_rows.matrix, self._factor_rows(x))
@@ -101,18 +105,18 @@ class ForecastTerm:
         return float(np.abs(np.log(self._variance / variance)).max() / 2)
 
     def factors(self, x: Array, variances: Callable[[Sparse], Array]) -> pd.DataFrame:
-        positions = np.arange(len(self._problem.free), len(x))
+        positions = np.arange(len(self._variables.free), len(x))
         std = np.sqrt(variances(selection(positions, len(x))))
         found = {"factor": x[positions], "factor_std": std, "deviation": np.sqrt(self._variance)}
         columns = {
             prefix + name: values.reshape(-1, len(self._groups))[k]
-            for k, prefix in enumerate(("", "reactive_")[: 1 + self._problem.is_ac])
+            for k, prefix in enumerate(("", "reactive_")[: 1 + self._variables.is_ac])
             for name, values in found.items()
         }
         return pd.DataFrame(columns, self._groups.index)
 
     def _forecast(self, x: Array) -> Array:
-        return self._target + self._rated @ x[len(self._problem.free) :]
+        return self._target + self._rated @ x[len(self._variables.free) :]
 
     def _set_variance(self, variance: Array) -> None:
         """Whiten each P row, and each Q row given its P row."""
@@ -120,7 +124,7 @@ class ForecastTerm:
         self._row_variance = self._squares @ variance + self._fixed_variance
         weight, count = self._row_variance**-0.5, len(self._target)
         self._whitener = sp.diags_array(weight, format="csr")
-        if self._problem.is_ac:
+        if self._variables.is_ac:
             active = np.arange(self._products.shape[0])
             reactive = active + len(active)
             covariance = self._products @ np.sqrt(variance.reshape(2, -1).prod(axis=0))
@@ -136,10 +140,10 @@ class ForecastTerm:
         mean, std = self._groups["mean"].to_numpy(), self._groups["std"].to_numpy()
         rows = scale_rows(_decorrelation(self._groups.in_step.to_numpy()).T.tocsr(), 1 / std).T
         offset = -(rows @ mean)
-        if self._problem.is_ac:
+        if self._variables.is_ac:
             tie = sp.diags_array(1 / np.minimum(std, _REACTIVE_FACTOR_STD))
             rows, offset = sp.block_array([[rows, None], [-tie, tie]]), np.append(offset, 0 * mean)
-        on_state = sp.csr_array((len(offset), len(self._problem.free)))
+        on_state = sp.csr_array((len(offset), len(self._variables.free)))
         return Affine(sp.hstack([on_state, rows], format="csr"), offset)
 
 
@@ -152,9 +156,9 @@ def _decorrelation(in_step: Array) -> Sparse:
     return sp.csr_array(sp.diags_array(np.where(in_step, own, 1.0)) + shared)
 
 
-def _generator_voltages(problem: Problem) -> tuple[Array, Array]:
+def _generator_voltages(variables: Variables) -> tuple[Array, Array]:
     """The nodes that a generator regulates, and its set points."""
-    grid, sources = problem.grid, voltage_sources(problem.grid.net)
+    grid, sources = variables.grid, voltage_sources(variables.grid.net)
     node = take(grid.circuit.node_of_bus, grid.buses.get_indexer(sources["bus"]), -1)
-    regulating = (node >= 0) & ~sources["slack"] & problem.is_ac
+    regulating = (node >= 0) & ~sources["slack"] & variables.is_ac
     return node[regulating], sources["vm"][regulating]

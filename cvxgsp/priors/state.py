@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,9 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, selection, wrap
 from cvxgsp.errors import InputError, listing
-from cvxgsp.estimation.problem import Prior, Problem
+from cvxgsp.estimation.balances import Balances
+from cvxgsp.estimation.prior import Prior, Term
+from cvxgsp.estimation.variables import Variables
 from cvxgsp.solvers.subproblem import Affine
 
 _MAX_FULL_PRECISION = 5000
@@ -44,15 +45,15 @@ class StatePrior(Prior):
         except (TypeError, ValueError):
             raise InputError("a StatePrior's mean and precision must hold numbers") from None
 
-    def _bind(self, problem: Problem) -> _StateTerm:
-        grid = problem.grid
+    def _bind(self, variables: Variables, balances: Balances) -> _StateTerm:
+        grid = variables.grid
         n_buses, node = len(grid.buses), grid.circuit.node_of_bus
         entries = node
-        if problem.is_ac:
+        if variables.is_ac:
             entries = np.append(node, np.where(node < 0, -1, node + grid.n_nodes))
-        pick = selection(entries, len(problem.flat))
-        flat = pick @ problem.flat
-        given = self._mean_values(problem, flat[:n_buses])[: len(entries)]
+        pick = selection(entries, len(variables.flat))
+        flat = pick @ variables.flat
+        given = self._mean_values(variables, flat[:n_buses])[: len(entries)]
         mean = np.where(entries < 0, 0.0, np.append(given, flat[len(given) :]))
         if (unknown := ~np.isfinite(mean)).any():
             buses = np.tile(grid.buses, 2)[: len(mean)][unknown]
@@ -69,11 +70,11 @@ class StatePrior(Prior):
         if root.shape[1] < len(mean):
             root = sp.block_diag([root, root], format="csr")
         root = root[:, : len(mean)]
-        rows = sp.csr_array(root @ pick[:, problem.free])
-        return _StateTerm(Affine(rows, root @ (flat - mean) - rows @ problem.start))
+        rows = sp.csr_array(root @ pick[:, variables.free])
+        return _StateTerm(Affine(rows, root @ (flat - mean) - rows @ variables.start))
 
-    def _mean_values(self, problem: Problem, flat_angle: Array) -> Array:
-        buses, mean = problem.grid.buses, self._mean
+    def _mean_values(self, variables: Variables, flat_angle: Array) -> Array:
+        buses, mean = variables.grid.buses, self._mean
         if not isinstance(mean, pd.DataFrame):
             if mean.shape not in ((), (len(buses),), (2 * len(buses),)):
                 raise InputError(
@@ -84,15 +85,13 @@ class StatePrior(Prior):
         if "va_degree" not in mean:
             raise InputError("the prior's mean needs a column va_degree, as net.res_bus has")
         angle = np.radians(mean.va_degree.reindex(buses).to_numpy(float))
-        if problem.is_ac:
+        if variables.is_ac:
             angle = flat_angle + wrap(angle - flat_angle)
         has_magnitudes = "vm_pu" in mean and mean.vm_pu.notna().any()
         return np.append(angle, mean.vm_pu.reindex(buses)) if has_magnitudes else angle
 
 
-class _StateTerm:
-    tunable = False
-
+class _StateTerm(Term):
     def __init__(self, rows: Affine) -> None:
         self._rows = rows
 
@@ -101,12 +100,6 @@ class _StateTerm:
 
     def linearise(self, x: Array) -> Affine:
         return Affine(self._rows.matrix, self._rows(x))
-
-    def retune(self, residual: Array, redundancy: Array) -> float:
-        return 0.0
-
-    def factors(self, x: Array, variances: Callable[[Sparse], Array]) -> None:
-        return None
 
 
 def _root(precision: Array) -> float | Sparse:

@@ -125,7 +125,7 @@ class _Block:
 
     def _together(self, problem: Problem, rows: Array) -> Array:
         """Solve what one factorisation can, and return the snapshots that are left."""
-        if problem.is_ac and not problem.determined.all():
+        if problem.is_ac and not problem.structure.determined.all():
             # The directions that smoothness decides turn with the state, so no gain fits all.
             return rows
         values, results = self._values[rows], self._results
@@ -136,7 +136,7 @@ class _Block:
         x, steps = solve_together(typical, base.smoothing.mu, base.x, readings, tolerance)
 
         done = steps > 0
-        x, solved, state = x[:, done], rows[done], problem.state(x[:, done])
+        x, solved, state = x[:, done], rows[done], problem.variables.state(x[:, done])
         errors = problem.function.errors(state, readings[:, done])
         results.fit[solved] = problem.readings.std**-2 @ errors**2
         results.state[solved], results.energy[solved] = state.T, problem.energies(x).T
@@ -149,13 +149,13 @@ class _Block:
             problem = problem.with_values(self._values[row])
         outcome = None
         if self._neighbour is not None and problem.is_ac:
-            start = np.append(self._neighbour[problem.free], problem.start[len(problem.free) :])
+            start = problem.variables.at(self._neighbour)
             # A neighbour is usually the best start, but a bad one must not fail a good snapshot.
             with suppress(SolveError):
                 outcome = self._estimator.solve(problem, start, solver)
         outcome = outcome or self._estimator.solve(problem)
         results = self._results
-        results.state[row] = self._neighbour = problem.state(outcome.x)
+        results.state[row] = self._neighbour = problem.variables.state(outcome.x)
         results.mu[row], results.energy[row] = (
             outcome.solution.binding_mu,
             problem.energies(outcome.x),

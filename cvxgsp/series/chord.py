@@ -25,14 +25,14 @@ def solve_together(
     linear.minimise()
     assert linear.factor is not None
     solve, n_columns = linear.factor.solve, readings.shape[1]
-    if len(base) <= min(_DENSE_UP_TO, n_columns) and problem.balance_function is None:
+    if len(base) <= min(_DENSE_UP_TO, n_columns) and not len(problem.balances):
         inverse = solve(np.eye(len(base)), np.zeros((0, len(base))))[0]
 
         def solve(g: Array, c: Array) -> tuple[Array, Array]:
             return inverse @ g, c
 
     x = np.repeat(base[:, None], n_columns, axis=1)
-    prices = np.zeros((len(problem.balance_kind), n_columns))
+    prices = np.zeros((len(problem.balances.kind), n_columns))
     steps, previous = np.zeros(n_columns, int), np.full(n_columns, np.inf)
     going = np.arange(n_columns)
     for count in range(1, _MAX_STEPS + 1):
@@ -56,15 +56,12 @@ def _defects(
     problem: Problem, mu: Array, x: Array, readings: Array, prices: Array
 ) -> tuple[Array, Array]:
     """Minus the Lagrangian's half gradient, and minus the balances."""
-    state, function = problem.state(x), problem.function
+    state, function = problem.variables.state(x), problem.function
     weighted = function.errors(state, readings) * problem.readings.std[:, None] ** -2
     gradient = function.pull_back(state, weighted)
-    for penalty, difference in zip(mu, problem.differences, strict=True):
+    for penalty, difference in zip(mu, problem.variables.differences, strict=True):
         if penalty:
             gradient += penalty * (difference.T @ (difference @ (x - problem.start[:, None])))
-    if problem.balance_function is None:
-        return -gradient, prices
-    scale = problem.balance_scale[:, None]
-    gradient += problem.balance_function.pull_back(state, scale * prices)
-    imbalance = problem.balance_function.errors(state, problem.balance_value[:, None])
-    return -gradient, -scale * imbalance
+    if len(problem.balances):
+        gradient += problem.balances.pull_back(x, prices)
+    return -gradient, -problem.balances.residual(x)

@@ -17,7 +17,7 @@ from cvxgsp._progress import progress_bar
 from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.constraints import Constraints
 from cvxgsp.estimation.estimator import Estimator
-from cvxgsp.estimation.problem import Prior
+from cvxgsp.estimation.prior import Prior
 from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.tables import TABLES, ResultTables

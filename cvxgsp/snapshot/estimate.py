@@ -11,7 +11,7 @@ import pandas as pd
 from cvxgsp.diagnostics.hints import has_odd_units, solve_or_explain
 from cvxgsp.estimation.constraints import Constraints
 from cvxgsp.estimation.estimator import Estimator, pose_table
-from cvxgsp.estimation.problem import Prior
+from cvxgsp.estimation.prior import Prior
 from cvxgsp.snapshot.result import Estimate
 
 

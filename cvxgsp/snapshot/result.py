@@ -52,13 +52,13 @@ class Estimate:
 
     def __init__(self, estimator: Estimator, posterior: Posterior) -> None:
         self._estimator, self._posterior = estimator, posterior
-        self._model, outcome = posterior.problem, posterior.outcome
-        self._grid, self._state = self._model.grid, self._model.state(outcome.x)
+        self._problem, outcome = posterior.problem, posterior.outcome
+        self._grid, self._state = self._problem.grid, self._problem.variables.state(outcome.x)
         self.model = estimator.model
         bound = outcome.smoothing.epsilon
         self.epsilon = None if bound is None else self._shaped(bound)
         self.mu = self._shaped(outcome.solution.binding_mu)
-        self.energy = self._shaped(self._model.energies(outcome.x))
+        self.energy = self._shaped(self._problem.energies(outcome.x))
         self.active = self._shaped(outcome.solution.active)
         self.fit = loss_value(estimator.loss, posterior.residual)
         self.status = "optimal"
@@ -71,8 +71,8 @@ class Estimate:
     @cached_property
     def measurements(self) -> pd.DataFrame:
         """The input with `fitted`, `residual` (value less fitted), `used` and a `note` if not."""
-        readings = self._model.readings
-        errors = self._model.function.errors(self._state, readings.value)
+        readings = self._problem.readings
+        errors = self._problem.function.errors(self._state, readings.value)
         fitted = readings.fitted(readings.value + errors)
         residual = pd.to_numeric(readings.meters.table.value, errors="coerce") - fitted
         return readings.meters.table.assign(
@@ -82,12 +82,12 @@ class Estimate:
     @cached_property
     def observable(self) -> pd.Series:
         """For each bus, whether the readings alone determine its voltage."""
-        return observable_buses(self._grid, self._model.determined)
+        return observable_buses(self._grid, self._problem.structure.determined)
 
     @cached_property
     def std(self) -> pd.DataFrame:
         """The posterior standard deviation of `vm_pu` and `va_degree` at each bus."""
-        angle, magnitude = self._model.split(self._posterior.state_std())
+        angle, magnitude = self._problem.variables.split(self._posterior.state_std())
         vm_pu = np.nan if magnitude is None else self._grid.by_bus(magnitude)
         columns = {"vm_pu": vm_pu, "va_degree": np.degrees(self._grid.by_bus(angle))}
         return pd.DataFrame(columns, self._grid.buses.copy())
@@ -95,11 +95,11 @@ class Estimate:
     @cached_property
     def history(self) -> pd.DataFrame:
         """For each iteration: the fit, the energies, the step's length and the fraction taken."""
-        names = ["energy_angle", "energy_magnitude"] if self._model.is_ac else ["energy"]
+        names = ["energy_angle", "energy_magnitude"] if self._problem.is_ac else ["energy"]
         rows = [
             (
-                loss_value(self._estimator.loss, self._model.residual(x)),
-                *self._model.energies(x),
+                loss_value(self._estimator.loss, self._problem.residual(x)),
+                *self._problem.energies(x),
                 *rest,
             )
             for x, *rest in self._posterior.outcome.path
@@ -110,13 +110,13 @@ class Estimate:
     @cached_property
     def factors(self) -> pd.DataFrame | None:
         """With a `LoadForecast`: each group's fitted factor, its error, and its deviation."""
-        term, posterior = self._model.term, self._posterior
+        term, posterior = self._problem.term, self._posterior
         return None if term is None else term.factors(posterior.outcome.x, posterior.variances)
 
     @cached_property
     def hints(self) -> list[str]:
         """If the fit is implausible, the common mistake whose correction would mend it."""
-        return find_hints(self._estimator, self._model, self._posterior)
+        return find_hints(self._estimator, self._problem, self._posterior)
 
     def write_to(self, net: Any) -> None:
         """Fill `net.res_bus_est` and its siblings, as pandapower's estimator does."""
@@ -130,11 +130,11 @@ class Estimate:
             net[f"res_{name}_est"] = table.reindex(net[name].index)
 
     def __repr__(self) -> str:
-        readings, outcome = self._model.readings, self._posterior.outcome
+        readings, outcome = self._problem.readings, self._posterior.outcome
         steps = len(outcome.path)
         title = f"{self.model.upper()} estimate, {self.status}"
         lines = [
-            f"{title} after {steps} iteration{'s' * (steps > 1)}" if self._model.is_ac else title
+            f"{title} after {steps} iteration{'s' * (steps > 1)}" if self._problem.is_ac else title
         ]
 
         def add(label: str, text: str) -> None:
@@ -158,8 +158,8 @@ class Estimate:
 
     @cached_property
     def _tables(self) -> ResultTables:
-        metered = self._model.readings.bus_power(self._grid)
-        return ResultTables(self._grid, *self._model.split(self._state), metered)
+        metered = self._problem.readings.bus_power(self._grid)
+        return ResultTables(self._grid, *self._problem.variables.split(self._state), metered)
 
     def _energy_text(self, k: int) -> str:
         energy, mu, active = (np.atleast_1d(v)[k] for v in (self.energy, self.mu, self.active))
@@ -170,4 +170,4 @@ class Estimate:
         return f"{energy:.4g} of {bound}, equivalent mu {mu:.4g}"
 
     def _shaped(self, values: Array) -> Any:
-        return Pair(*values.tolist()) if self._model.is_ac else values.item()
+        return Pair(*values.tolist()) if self._problem.is_ac else values.item()

@@ -1,0 +1,89 @@
+"""What is known exactly: zero injections, and the sources inside extended wards."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from cvxgsp._arrays import Array
+from cvxgsp._checks import one_of
+from cvxgsp.estimation.variables import Variables
+from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.readings import Readings
+from cvxgsp.measurements.table import Kind
+from cvxgsp.solvers.subproblem import Affine
+
+
+class Balances:
+    """The problem's equalities, each scaled so that it reads as a voltage.
+
+    Args:
+        zero_injection: As in `estimate`.
+        also_empty: Nodes at which a prior knows that no power is drawn.
+    """
+
+    def __init__(
+        self, variables: Variables, readings: Readings, zero_injection: Any, also_empty: Array
+    ) -> None:
+        self._variables, grid = variables, variables.grid
+        source = grid.circuit.ends["xward", "internal"]
+        in_service = source.terminal >= 0
+        sources = source.node[in_service]
+        metered = readings.terminal[readings.kind <= Kind.Q]
+        empty = _zero_injection_nodes(grid, zero_injection, metered)
+        if len(also_empty):
+            empty = np.union1d(empty, np.setdiff1d(also_empty, metered))
+        # An extended ward's source supplies no active power, and holds its voltage.
+        empty = np.setdiff1d(empty, sources)
+        rows = [(Kind.P, np.append(empty, sources), 0.0)]
+        if variables.is_ac:
+            set_points = grid.net.xward.vm_pu.to_numpy(float)[in_service]
+            rows += [(Kind.Q, empty, 0.0), (Kind.V, sources, set_points)]
+        self.kind = np.concatenate([np.full(len(nodes), kind) for kind, nodes, _ in rows])
+        self.node = np.concatenate([nodes for _, nodes, _ in rows]).astype(int)
+        self._value = np.concatenate([np.full(len(nodes), value) for _, nodes, value in rows])
+        if len(self):
+            self._function = variables.function_of(self.kind, self.node)
+            admittance = grid.difference.power(2).sum(axis=0)[self.node]
+            self._scale = np.where(
+                self.kind == Kind.V, 1.0, 1 / np.where(admittance, admittance, 1)
+            )
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def residual(self, x: Array) -> Array:
+        """At the variables x, or at each column of them."""
+        if not len(self):
+            return np.zeros((0, *x.shape[1:]))
+        value = self._value.reshape(-1, *[1] * (x.ndim - 1))
+        return (self._function.errors(self._variables.state(x), value).T * self._scale).T
+
+    def linearise(self, x: Array) -> Affine:
+        if not len(self):
+            return Affine.stack([], len(x))
+        rows = self._function.linearise(self._variables.state(x), self._value, self._scale)
+        return Affine(self._variables.widen(rows[0]), rows[1])
+
+    def pull_back(self, x: Array, prices: Array) -> Array:
+        """Jᵀ · prices on the state's variables, for each column."""
+        return self._function.pull_back(self._variables.state(x), self._scale[:, None] * prices)
+
+
+def _zero_injection_nodes(grid: Grid, choice: Any, metered: Array) -> Array:
+    """The nodes that pandapower's `zero_injection` argument selects."""
+    if choice is None:
+        return np.zeros(0, int)
+    if isinstance(choice, Iterable) and not isinstance(choice, str):
+        nodes = grid.circuit.node_of_bus[grid.positions("zero_injection", choice)]
+        return np.union1d(grid.inner_nodes, nodes[nodes >= 0])
+    one_of("zero_injection", choice, ("aux_bus", "no_inj_bus", "zero_pwr_bus"))
+    if choice == "aux_bus":
+        return grid.inner_nodes
+    active = grid.injectors
+    if choice == "zero_pwr_bus":
+        active = active[(active.p_mw * active.scaling != 0) | (active.q_mvar * active.scaling != 0)]
+    taken = np.concatenate([active.node.to_numpy(int), metered, grid.references.angle_node])
+    return np.setdiff1d(np.arange(grid.n_nodes), taken)

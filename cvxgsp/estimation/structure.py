@@ -1,0 +1,56 @@
+"""Which voltages the readings and balances determine, whatever their values."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from cvxgsp._arrays import Array
+from cvxgsp.estimation.balances import Balances
+from cvxgsp.estimation.variables import Variables
+from cvxgsp.measurements.rank import Coverage, coverage, critical
+from cvxgsp.measurements.readings import Readings
+from cvxgsp.measurements.table import Kind
+
+
+class Structure:
+    """The decoupled model: p and va bear on the angles (part 0), q and v on the magnitudes."""
+
+    def __init__(self, variables: Variables, readings: Readings, balances: Balances) -> None:
+        self._variables, self._n_readings = variables, len(readings.kind)
+        self._kind = np.concatenate([readings.kind, balances.kind])
+        self._terminal = np.concatenate([readings.terminal, balances.node])
+        self._parts = range(1 + variables.is_ac)
+
+    @cached_property
+    def coverage(self) -> list[Coverage]:
+        """Of the angles, and in AC of the magnitudes."""
+        return [coverage(self._variables.grid, *self._rows(k)[1:]) for k in self._parts]
+
+    @cached_property
+    def determined(self) -> Array:
+        """A flag per node: whether the readings alone fix its voltage."""
+        return np.all([part.determined for part in self.coverage], axis=0)
+
+    def critical(self) -> Array:
+        """A flag per reading: whether nothing backs it up."""
+        kind, terminal = self._kind, self._terminal
+        flags = np.zeros(len(kind), bool)
+        for k in self._parts:
+            rows, *pattern = self._rows(k)
+            flags[rows[critical(self._variables.grid, *pattern)]] = True
+        # A current's angle counts only together with its magnitude.
+        flags |= (kind == Kind.I) & np.isin(terminal, terminal[flags & (kind == Kind.IA)])
+        return flags[: self._n_readings]
+
+    def _rows(self, k: int) -> tuple[Array, Array, Array, Array]:
+        """Part k's rows, their terminals, whether each reads a voltage, and the nodes held."""
+        kind, terminal, n_nodes = self._kind, self._terminal, self._variables.grid.n_nodes
+        is_voltage = kind == (Kind.VA, Kind.V)[k]
+        counts = is_voltage | (kind == (Kind.P, Kind.Q)[k])
+        if (is_angle := kind == Kind.IA).any():
+            # A current counts only as a whole phasor, which says as much as p and q together.
+            counts |= is_angle & np.isin(terminal, terminal[kind == Kind.I])
+        rows, held = np.flatnonzero(counts), self._variables.held
+        return rows, terminal[rows], is_voltage[rows], held[held // n_nodes == k] % n_nodes

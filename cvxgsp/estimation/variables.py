@@ -1,0 +1,82 @@
+"""The unknowns of a problem, and the way from them to the grid's state."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array, Sparse
+from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.models import Function, Model
+from cvxgsp.measurements.readings import Readings
+from cvxgsp.measurements.table import Kind
+
+
+class Variables:
+    """The state has an angle for every node and, in AC, then a magnitude for every node.
+
+    The variables x are its entries other than the references, followed by any that a prior adds.
+
+    Attributes:
+        flat: The state at no load.
+        held: The positions in the state that are references. The others are `free`.
+        start: The variables at no load.
+    """
+
+    def __init__(self, grid: Grid, model: Model, readings: Readings, of_prior: Array) -> None:
+        self.grid, self.model, self.is_ac = grid, model, model.is_ac
+        references = grid.references
+        self.flat, self.held = grid.no_load_angle, references.angle_node
+        if self.is_ac:
+            # A voltage reading sets an island's level. Without one, the reference does.
+            has_level = np.zeros(len(references.angle), bool)
+            has_level[references.island[readings.terminal[readings.kind == Kind.V]]] = True
+            self.flat = np.concatenate([self.flat, references.magnitude[references.island]])
+            self.held = np.append(self.held, grid.n_nodes + references.magnitude_node[~has_level])
+        self.free = np.delete(np.arange(len(self.flat)), self.held)
+        self.start = np.concatenate([self.flat[self.free], of_prior])
+        self.of_prior = np.arange(len(self.start) - len(of_prior), len(self.start))
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def state(self, x: Array) -> Array:
+        """The whole state for the variables x, or for each column of them."""
+        state = np.empty((len(self.flat), *x.shape[1:]))
+        state.T[..., self.held] = self.flat[self.held]
+        state[self.free] = x[: len(self.free)]
+        return state
+
+    def at(self, state: Array, others: Array | None = None) -> Array:
+        """The variables for a state. Those that are not part of it come from `others`."""
+        rest = self.start if others is None else others
+        return np.concatenate([state[self.free], rest[len(self.free) :]])
+
+    def split(self, state: Array) -> tuple[Array, Array | None]:
+        """The angles and the magnitudes, which DC does not have."""
+        n_nodes = self.grid.n_nodes
+        return state[:n_nodes], state[n_nodes:] if self.is_ac else None
+
+    def function_of(self, kind: Array, terminal: Array) -> Function:
+        return self.model.function(self.grid, kind, terminal, self.free)
+
+    def widen(self, matrix: Sparse) -> Sparse:
+        """Add zero columns for the variables that are not part of the state."""
+        if matrix.shape[1] == len(self):
+            return matrix
+        parts = (matrix.data, matrix.indices, matrix.indptr)
+        return sp.csr_array(parts, shape=(matrix.shape[0], len(self)))
+
+    @cached_property
+    def differences(self) -> list[Sparse]:
+        """For angles, and in AC for magnitudes, the matrix from x − start to roughness."""
+        difference = self.grid.difference
+        blocks = [difference]
+        if self.is_ac:
+            zero = sp.csr_array(difference.shape)
+            blocks = [
+                sp.hstack(pair, format="csr") for pair in ([difference, zero], [zero, difference])
+            ]
+        return [self.widen(block[:, self.free]) for block in blocks]

@@ -1,0 +1,54 @@
+"""The physical models that `model=` names. A new one is a function and a line in MODELS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from cvxgsp._arrays import Array, Sparse
+from cvxgsp._checks import one_of
+from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.measurements.ac import AcFunction
+from cvxgsp.measurements.dc import DcFunction
+
+
+class Function(Protocol):
+    """h(state) for some kinds of reading at some terminals. A state may have many columns."""
+
+    def values(self, state: Array) -> Array: ...
+
+    def errors(self, state: Array, readings: Array) -> Array:
+        """h − readings, with angles taken the short way round."""
+
+    def linearise(self, state: Array, readings: Array, weight: Array) -> tuple[Sparse, Array]:
+        """The Jacobian and the errors, each row multiplied by its weight."""
+
+    def pull_back(self, state: Array, cotangent: Array) -> Array:
+        """Jᵀ · cotangent, without forming J."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """What an estimate needs to know of the physics.
+
+    Attributes:
+        is_ac: Whether the state has magnitudes, and the readings are not linear in it.
+        function: Makes h from a grid, the kinds, the terminals and the state's free entries.
+        grid: Makes the graph that the state lives on, from a net or a `Grid`.
+    """
+
+    name: str
+    is_ac: bool
+    function: Callable[[Grid, Array, Array, Array], Function]
+    grid: Callable[[Any], Grid] = as_grid
+
+
+MODELS = {
+    model.name: model for model in (Model("ac", True, AcFunction), Model("dc", False, DcFunction))
+}
+
+
+def model_named(name: Any) -> Model:
+    one_of("model", name, MODELS)
+    return MODELS[name]
