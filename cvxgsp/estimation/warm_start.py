@@ -6,12 +6,11 @@ From there one factorisation serves every step. From a flat start it takes two, 
 from __future__ import annotations
 
 import numpy as np
-import qdldl
-import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, scale_rows
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.table import Kind
+from cvxgsp.solvers.laplacian import solve_grounded
 
 _LEAST_READ = 0.9  # the share of branches
 _STEEPEST = 0.7  # rad or p.u.; more comes of a wrong reading, or of noise on a weak branch
@@ -20,21 +19,18 @@ _UNREAD_WEIGHT = 1e-3
 
 def start_from_flows(problem: Problem) -> Array:
     """The voltages that best match each branch's drop, or else the flat start."""
-    grid, n_nodes = problem.grid, problem.grid.n_nodes
-    drop = _drops(problem)
+    grid, drop = problem.grid, _drops(problem)
     is_read = np.abs(drop) <= _STEEPEST
     if is_read.mean() < _LEAST_READ:
         return problem.start
 
-    free = np.delete(np.arange(n_nodes), grid.references.angle_node)
     weight = np.where(is_read, 1.0, _UNREAD_WEIGHT)
-    rows = scale_rows(grid.difference[:, free], weight)
+    rows = scale_rows(grid.difference, weight)
     target = rows.T @ (weight * np.sqrt(np.abs(grid.susceptance)) * np.where(is_read, drop, 0))
-    factor = qdldl.Solver(sp.csc_matrix(rows.T @ rows))
-    state = problem.variables.flat.copy()
-    state[free] += factor.solve(target.imag.copy())
-    state[n_nodes + free] *= np.exp(factor.solve(target.real.copy()))
-    return state[problem.variables.free]
+    parts = np.column_stack([target.imag, target.real])
+    turn, rise = solve_grounded(rows.T @ rows, grid.references.angle_node, parts).T
+    angle, magnitude = problem.variables.split(problem.variables.flat)
+    return problem.variables.at(np.concatenate([angle + turn, magnitude * np.exp(rise)]))
 
 
 def _drops(problem: Problem) -> Array:

@@ -17,6 +17,7 @@ from cvxgsp.graph.operators import incidence
 from cvxgsp.grid import elements
 from cvxgsp.grid.adapter import Circuit, compile_circuit, private_copy, run_power_flow
 from cvxgsp.grid.references import References, find_references, no_load_angles
+from cvxgsp.solvers.laplacian import solve_grounded
 
 
 class Grid:
@@ -99,10 +100,10 @@ class Grid:
             raise InputError(f"values must have one entry for each of {len(self.buses)} buses")
         members = selection(self.circuit.node_of_bus, self.n_nodes).T
         signal = members @ by_bus / np.maximum(members.sum(axis=1), 1)
-        if len(inner := self.inner_nodes):
-            rows = self.laplacian[inner]
-            signal[inner] = sp.linalg.spsolve(sp.csc_array(rows[:, inner]), -(rows @ signal))
-        return signal
+        laplacian = self.laplacian
+        return signal + solve_grounded(
+            laplacian, np.flatnonzero(self.bus_count), -(laplacian @ signal)
+        )
 
     # Labels to positions
 

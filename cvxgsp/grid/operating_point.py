@@ -5,12 +5,11 @@ from __future__ import annotations
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve
 
 from cvxgsp._arrays import Array, wrap
 from cvxgsp.grid.adapter import solved_voltages
 from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.solvers.laplacian import solve_grounded
 
 T = TypeVar("T")
 DEFAULT_METER_ERROR = 0.02
@@ -47,7 +46,9 @@ def ac_state(grid: Grid) -> tuple[Array, Array]:
         # pandapower wraps angles, which can tear a wide grid's profile; drops have no such tear.
         root = np.sqrt(np.abs(grid.susceptance))
         drops = root * wrap(grid.difference @ deviation / root)
-        deviation = _grounded_solve(grid, grid.laplacian, grid.difference.T @ drops)
+        deviation = solve_grounded(
+            grid.laplacian, grid.references.angle_node, grid.difference.T @ drops
+        )
     return grid.no_load_angle + deviation, magnitude
 
 
@@ -60,7 +61,9 @@ def dc_state(grid: Grid) -> Array:
     matrix, offset = grid.dc_power
     at_no_load = (matrix @ grid.no_load_angle + offset)[: grid.n_nodes]
     missing = by_node / grid.base_mva - at_no_load
-    return grid.no_load_angle + _grounded_solve(grid, matrix[: grid.n_nodes], missing)
+    return grid.no_load_angle + solve_grounded(
+        matrix[: grid.n_nodes], grid.references.angle_node, missing
+    )
 
 
 def typical_meter_error(grid: Grid) -> float:
@@ -73,10 +76,3 @@ def typical_meter_error(grid: Grid) -> float:
 def _from_references(grid: Grid, angle: Array) -> Array:
     references = grid.references
     return angle + (references.angle - angle[references.angle_node])[references.island]
-
-
-def _grounded_solve(grid: Grid, matrix: sp.csr_array, right_side: Array) -> Array:
-    free = np.setdiff1d(np.arange(grid.n_nodes), grid.references.angle_node)
-    solution = np.zeros(grid.n_nodes)
-    solution[free] = spsolve(sp.csc_array(matrix[free][:, free]), right_side[free])
-    return solution

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import splu
 
 from cvxgsp._arrays import Array, wrap
 from cvxgsp.graph.operators import incidence
 from cvxgsp.grid.adapter import Circuit
+from cvxgsp.solvers.laplacian import solve_grounded
 
 
 @dataclass(frozen=True)
@@ -54,10 +54,8 @@ def no_load_angles(circuit: Circuit, weight: Array, references: References) -> A
     drop = incidence(circuit.from_node, circuit.to_node, len(angles))
     mismatch = wrap(circuit.shift - drop @ angles)
     if np.abs(mismatch).max() > 1e-12:
-        free = np.setdiff1d(np.arange(len(angles)), references.angle_node)
-        weighted = drop[:, free].T * weight
-        laplacian = sp.csc_array(weighted @ drop[:, free])
-        angles[free] += splu(laplacian, permc_spec="MMD_AT_PLUS_A").solve(weighted @ mismatch)
+        weighted = drop.T * weight
+        angles += solve_grounded(weighted @ drop, references.angle_node, weighted @ mismatch)
     return angles
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,12 +12,13 @@ from cvxgsp._arrays import Array
 from cvxgsp.errors import SolveError
 from cvxgsp.solvers.anderson import Anderson
 from cvxgsp.solvers.factorisations import AugmentedFactor, NormalFactor
+from cvxgsp.solvers.precise import PreciseTranspose
 from cvxgsp.solvers.subproblem import Affine, Subproblem
 
 _ROUNDING = 1e-11  # rad or p.u.
-_GRADIENT_ROUNDING = 2e-8  # what it becomes in directions that a faint μ alone decides
 _WORST_ACCEPTED = 1e-6
 _MAX_REFINEMENTS, _MAX_REUSES = 16, 4
+_PLAIN_PASSES = 2  # most problems need no more, and no precise gradient
 
 
 class LeastSquares:
@@ -43,7 +45,7 @@ class LeastSquares:
             self._sub, self._rows, self._loaded = sub, Affine.stack(parts, sub.width), False
             self._balances = sub.balances
         self._mu, self._fresh = mu.copy(), False
-        self._terms = [(1.0, self._rows, self._rows.matrix.T)]
+        self._terms: list[tuple[float, Affine, Any]] = [(1.0, self._rows, self._rows.matrix.T)]
         self._terms += [(m, r, r.matrix.T) for m, r in zip(mu, sub.roughness, strict=True) if m]
         if not (nearby and same_mu):
             self.factor = None
@@ -99,6 +101,9 @@ class LeastSquares:
         history = Anderson(memory=_MAX_REFINEMENTS if point.ndim == 1 else 2)
         errors: list[float] = []
         for count in range(_MAX_REFINEMENTS if self._fresh else _MAX_REUSES):
+            if count == _PLAIN_PASSES and self._fresh and g is None:
+                self._sharpen()
+                history.forget()
             with np.errstate(all="ignore"):
                 change, price_change = self.factor.solve(
                     *self._defects(g, point[:width], point[width:])
@@ -111,9 +116,7 @@ class LeastSquares:
                 return point[:width], point[width:]
             if not np.isfinite(errors[-1]):
                 return None
-            if g is None and self._fresh and _at_rounding_floor(errors, size, floor):
-                return point[:width], point[width:]
-            if count >= 4 and min(errors[-3:]) > 0.5 * min(errors[:-3]):
+            if count >= 5 and min(errors[-3:]) > 0.5 * min(errors[:-3]):
                 break
             if count:
                 history.record(change, point)
@@ -124,6 +127,11 @@ class LeastSquares:
             return point[:width], point[width:]
         return None
 
+    def _sharpen(self) -> None:
+        """From now on, take the gradient of the stiff rows without its rounding."""
+        if not isinstance(self._terms[0][2], PreciseTranspose):
+            self._terms[0] = (1.0, self._rows, PreciseTranspose(self._rows.matrix))
+
     def _defects(self, g: Array | None, step: Array, prices: Array) -> tuple[Array, Array]:
         """How far (step, prices) is from the optimality conditions. With g, offsets are zero."""
         defect = np.zeros_like(step) if g is None else g.copy()
@@ -133,18 +141,6 @@ class LeastSquares:
             return defect, prices
         imbalance = self._balances(step) if g is None else self._balances.matrix @ step
         return defect - self._balances.matrix.T @ prices, -imbalance
-
-
-def _at_rounding_floor(errors: list[float], size: float, floor: Array | float) -> bool:
-    """Whether the corrections fell fast, and have stopped at a level that no factors would beat.
-
-    Factors that hide a large error behind small corrections miss badly at the first attempt.
-    """
-    if len(errors) < 3:
-        return False
-    second, before, last = np.array([errors[1], *errors[-2:]]) * (size + floor)
-    noise = _GRADIENT_ROUNDING * max(size, 1.0)
-    return bool(second < 0.05 * size + noise and 0.2 * before < last < noise)
 
 
 def _negligible_response(g: Array, size: Array) -> Array:

@@ -1,12 +1,16 @@
+from fractions import Fraction
+
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from support import assert_same_voltages, grid, random_net, seeds
 
 import cvxgsp
 from cvxgsp.solvers import factorisations
+from cvxgsp.solvers.precise import PreciseTranspose
 
 AGREEMENT = {"vm": 1e-4, "va": np.degrees(1e-4)}
 
@@ -95,3 +99,24 @@ def test_a_bound_that_the_zero_injections_cannot_meet(solver):
             zero_injection="no_inj_bus",
             solver=solver,
         )
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_tiny_mu_gives_the_same_state_in_any_order_of_the_rows(readings118, seed):
+    # Another order is other rounding, as on another machine.
+    precise = readings118.assign(std_dev=0.01)
+    found = [
+        cvxgsp.estimate(grid("case118"), table, model="dc", mu=1e-3, solver="direct")
+        for table in (precise, precise.sample(frac=1, random_state=seed))
+    ]
+    assert_same_voltages(found[0].bus, found[1].bus, va=1e-5)
+
+
+@given(seeds)
+def test_the_precise_product_agrees_with_fractions(seed):
+    rng = np.random.default_rng(seed)
+    column, vector = rng.normal(0, 1e6, (2, 30))
+    vector -= column * (column @ vector) / (column @ column)
+    exact = sum(Fraction(a) * Fraction(b) for a, b in zip(column, vector, strict=True))
+    found = PreciseTranspose(sp.csr_array(column[:, None])) @ vector
+    assert abs(found[0] - exact) < 1e-20 * np.abs(column) @ np.abs(vector)
