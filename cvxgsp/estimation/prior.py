@@ -13,6 +13,7 @@ from cvxgsp.estimation.balances import Balances
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
+from cvxgsp.measurements.readings import Readings
 from cvxgsp.solvers.subproblem import Affine
 
 
@@ -40,7 +41,7 @@ class Prior(ABC):
     """Knowledge of the state from before the readings: a value for `prior=`."""
 
     @abstractmethod
-    def _bind(self, variables: Variables, balances: Balances) -> Term: ...
+    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> Term: ...
 
     def _unknowns(self, model: Model) -> Array:
         """Starting values of the variables that the prior adds to the problem."""

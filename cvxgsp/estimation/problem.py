@@ -42,7 +42,7 @@ class Problem:
         self.balances = Balances(self.variables, readings, zero_injection, empty)
         self.structure = Structure(self.variables, readings, self.balances)
         self.function = self.variables.function_of(readings.kind, readings.terminal)
-        self.term = prior._bind(self.variables, self.balances) if prior else None
+        self.term = prior._bind(self.variables, readings, self.balances) if prior else None
 
     def with_values(self, table_value: Array) -> Problem:
         """The same meters with other values, sharing everything that was worked out for them."""

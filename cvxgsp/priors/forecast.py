@@ -17,6 +17,7 @@ from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.elements import injectors
 from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.measurements.models import Model
+from cvxgsp.measurements.readings import Readings
 from cvxgsp.priors.forecast_term import ForecastTerm
 
 _RATED_FACTOR = (0.3, 0.3)  # mean and deviation of the share of its rating that a group draws
@@ -86,7 +87,7 @@ class LoadForecast(Prior):
         taken = np.append(self._nodes(grid), grid.references.angle_node)
         return np.setdiff1d(np.arange(grid.n_nodes), taken)
 
-    def _bind(self, variables: Variables, balances: Balances) -> ForecastTerm:
+    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> ForecastTerm:
         return ForecastTerm(
             variables,
             balances,

@@ -45,7 +45,7 @@ class StatePrior(Prior):
         except (TypeError, ValueError):
             raise InputError("a StatePrior's mean and precision must hold numbers") from None
 
-    def _bind(self, variables: Variables, balances: Balances) -> _StateTerm:
+    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> _StateTerm:
         grid = variables.grid
         n_buses, node = len(grid.buses), grid.circuit.node_of_bus
         entries = node

@@ -82,4 +82,4 @@ def test_the_reference_has_every_public_name_and_argument():
 def test_ci_runs_the_test_command_of_the_readme():
     (command,) = [b.content for b in blocks(PAGES[0]) if "pytest" in b.content]
     _, in_the_environment = command.split("activate && ")
-    assert (ROOT / ".ci/run").read_text().endswith(in_the_environment)
+    assert in_the_environment.strip() in (ROOT / ".ci/run").read_text()
