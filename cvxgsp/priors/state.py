@@ -13,6 +13,7 @@ from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.balances import Balances
 from cvxgsp.estimation.prior import Prior, Term
 from cvxgsp.estimation.variables import Variables
+from cvxgsp.measurements.readings import Readings
 from cvxgsp.solvers.subproblem import Affine
 
 _MAX_FULL_PRECISION = 5000
