@@ -8,6 +8,7 @@ from cvxgsp.errors import CvxgspError, InputError, NotObservableError, SolveErro
 if TYPE_CHECKING:
     from cvxgsp import graph, plot
     from cvxgsp.diagnostics.bad_data import find_bad_data
+    from cvxgsp.diagnostics.model_errors import find_model_errors
     from cvxgsp.diagnostics.observability import Observability, observability
     from cvxgsp.estimation.constraints import State
     from cvxgsp.estimation.textbook import Formulation, formulate, tradeoff
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
     from cvxgsp.placement.textbook import PlacementFormulation, formulate_placement
     from cvxgsp.priors.forecast import LoadForecast
     from cvxgsp.priors.state import StatePrior
-    from cvxgsp.series.estimates import EstimateSeries, estimate_series
+    from cvxgsp.series.estimates import estimate_series
+    from cvxgsp.series.result import EstimateSeries
     from cvxgsp.snapshot.estimate import estimate
     from cvxgsp.snapshot.result import Estimate
 
@@ -46,6 +48,7 @@ __all__ = [
     "estimate",
     "estimate_series",
     "find_bad_data",
+    "find_model_errors",
     "formulate",
     "formulate_placement",
     "graph",
@@ -62,13 +65,15 @@ __all__ = [
 # pandapower and cvxpy take seconds to import, so each name is imported on first use.
 _NAMES_BY_MODULE = {
     "diagnostics.bad_data": ["find_bad_data"],
+    "diagnostics.model_errors": ["find_model_errors"],
     "estimation.constraints": ["State"],
     "snapshot.estimate": ["estimate"],
     "priors.forecast": ["LoadForecast"],
     "estimation.textbook": ["Formulation", "formulate", "tradeoff"],
     "diagnostics.observability": ["Observability", "observability"],
     "snapshot.result": ["Estimate"],
-    "series.estimates": ["EstimateSeries", "estimate_series"],
+    "series.estimates": ["estimate_series"],
+    "series.result": ["EstimateSeries"],
     "priors.state": ["StatePrior"],
     "files.networks": ["load_network"],
     "grid.model": ["Grid"],

@@ -9,7 +9,7 @@ import json  # noqa: E402
 
 import pandas as pd  # noqa: E402
 import pytest  # noqa: E402
-from hypothesis import HealthCheck, settings  # noqa: E402
+from hypothesis import HealthCheck, Phase, settings  # noqa: E402
 from support import READINGS_118, ROOT  # noqa: E402
 
 settings.register_profile(
@@ -17,6 +17,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
+    phases=[Phase.explicit, Phase.generate],  # the inputs are seeds, which do not shrink
     max_examples=int(os.environ.get("CVXGSP_EXAMPLES", 20)),
     suppress_health_check=list(HealthCheck),
 )

@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+import pytest
 from hypothesis import strategies as st
 
 import cvxgsp
@@ -22,6 +23,8 @@ SIDES = {
     "impedance": ("from", "to"),
 }
 seeds = st.integers(0, 2**31)
+# For tests whose bound is too tight, or whose reading is wrong, on purpose.
+may_misfit = pytest.mark.filterwarnings("ignore:.*implausible")
 
 
 @functools.cache
@@ -47,6 +50,21 @@ def grid(name):
 
 def solve(net):
     pp.runpp(net, calculate_voltage_angles=True, numba=False, tolerance_mva=1e-9, max_iteration=30)
+    return net
+
+
+def other_hour(net, rng, level=None):
+    """A solved copy at 0.7 to 1 of the net's powers. Loads stray by 10%, and generators by 20%."""
+    net, level = copy.deepcopy(net), level or rng.uniform(0.7, 1.0)
+    for name, spread in {"load": 0.1, "sgen": 0.2, "gen": 0.2}.items():
+        net[name]["scaling"] *= level * rng.normal(1, spread, len(net[name]))
+    return solve(net)
+
+
+def without_ratings(net):
+    net = copy.deepcopy(net)
+    for name in ("load", "sgen", "gen", "ward", "xward"):
+        net[name][net[name].columns.intersection(["p_mw", "q_mvar", "ps_mw", "qs_mvar"])] = 0.0
     return net
 
 
@@ -205,3 +223,13 @@ def assert_same_voltages(found, expected, vm=1e-6, va=1e-4):
     np.testing.assert_allclose(found.vm_pu, expected.vm_pu, atol=vm, rtol=0)
     turn = (found.va_degree - expected.va_degree + 180) % 360 - 180
     np.testing.assert_allclose(turn, 0 * expected.va_degree, atol=va, rtol=0)
+
+
+def random_readings(net, rng):
+    """Some DC readings of a `per_unit_net`, and their matrix."""
+    laplacian, flow = dense_dc(net)
+    meters = [(("p", "bus", bus, 0.0, 1.0, None), -laplacian[bus]) for bus in net.bus.index] * 2
+    meters += [(("p", "line", line, 0.0, 1.0, "to"), -flow[line]) for line in net.line.index]
+    meters += [(("va", "bus", 1, 0.0, np.degrees(1), None), np.eye(len(net.bus))[1])]
+    picked = rng.permutation(len(meters))[: rng.integers(1, 2 * len(net.bus))]
+    return table([meters[k][0] for k in picked]), np.array([meters[k][1] for k in picked])

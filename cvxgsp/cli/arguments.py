@@ -45,8 +45,7 @@ def _estimate(parser: ArgumentParser) -> None:
         help="CSV, TSV or xlsx (default: the grid's own)",
     )
     _estimator(parser, solver="clarabel")
-    add("--drop-bad-data", action="store_true", help="leave out and list the suspect readings")
-    add("--std", action="store_true", help="also write each voltage's standard deviation")
+    add("--find-model-errors", action="store_true", help="list likely wrong taps and switches")
     _plot(parser)
 
 
@@ -66,6 +65,12 @@ def _series(parser: ArgumentParser) -> None:
         help="instead of that column: a file with a row per time and a column per meter",
     )
     _estimator(parser, solver="direct")
+    add(
+        "--tune",
+        choices=("each", "once"),
+        default="each",
+        help="once tunes mu or the prior on a sample of the snapshots, and is far faster",
+    )
     add("--jobs", type=int, metavar="N", help="parallel workers; -1 is one per core")
     _plot(parser)
 
@@ -97,6 +102,13 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
         help="where no power is drawn, as in pandapower",
     )
     add("--reference-bus", type=int, metavar="BUS", help="hold this bus at 0 degrees")
+    add(
+        "--angle-reference",
+        choices=("slack", "readings"),
+        help="what va readings refer to; with readings, they share an unknown offset",
+    )
+    add("--drop-bad-data", action="store_true", help="leave out and list the suspect readings")
+    add("--std", action="store_true", help="also write the results' standard deviations")
     add("--max-iterations", type=int, default=50, metavar="N", help="of the AC loop")
     _file_format(parser)
 

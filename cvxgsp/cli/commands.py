@@ -20,6 +20,7 @@ from cvxgsp.grid.tables import TABLES
 
 _FIGURE_ENDINGS = (".png", ".svg", ".pdf")
 _SNAPSHOTS_FAILED = 3
+_SHARED_WITH_CHECKS = ("model", "prior", "zero_injection", "angle_reference")
 
 
 def estimate(args: Namespace) -> None:
@@ -28,9 +29,14 @@ def estimate(args: Namespace) -> None:
     if args.measurements:
         readings = _read_measurements(args, args.measurements)
     options, extra = _estimator_options(args, grid), {}
+    # Without the user's bound, which would make good readings look bad wherever it binds.
+    shared = {name: options[name] for name in _SHARED_WITH_CHECKS}
+    if args.find_model_errors:
+        extra["model_errors"] = changes = cvxgsp.find_model_errors(grid, readings, **shared)
+        print(f"found {len(changes)} likely wrong tap(s) or switch(es); the net is left as it is")
+        if len(changes):
+            print(changes.to_string(index=False, float_format="{:.4g}".format))
     if args.drop_bad_data:
-        # Without the user's bound, which would make good readings look bad wherever it binds.
-        shared = {name: options[name] for name in ("model", "prior", "zero_injection")}
         extra["bad_data"] = suspects = cvxgsp.find_bad_data(grid, readings, **shared)
         readings = readings.assign(value=readings.value.mask(readings.index.isin(suspects.index)))
         print(f"dropped {len(suspects)} suspect reading(s)")
@@ -42,11 +48,14 @@ def estimate(args: Namespace) -> None:
     report = result.measurements
     if args.drop_bad_data:
         report.loc[suspects.index, ["value", "note"]] = suspects.assign(note="dropped as bad data")
-    if args.std:
-        extra["std"] = result.std
     if result.factors is not None:
         extra["factors"] = result.factors
     tables = {name: getattr(result, name) for name in TABLES if len(grid.net[name])}
+    if args.std:
+        extra["std"] = result.std
+        for name, table in tables.items():
+            columns = {column: result.std_of(name, column) for column in table}
+            extra[f"{name}_std"] = pd.DataFrame(columns)
     tables |= {"observable": result.observable.to_frame(), "measurements": report, **extra}
     _finish(args, _in_folder(args, tables), lambda figures: figures.estimate(grid, result))
 
@@ -58,21 +67,22 @@ def series(args: Namespace) -> int:
     else:
         meters, values = read_wide(args.measurements, args.values, args.encoding, args.decimal)
     options = _estimator_options(args, grid)
-    result = cvxgsp.estimate_series(
-        grid, meters, values, std_dev=std_dev, n_jobs=args.jobs, **options
-    )
+    options |= {"n_jobs": args.jobs, "drop_bad_data": args.drop_bad_data, "tune": args.tune}
+    result = cvxgsp.estimate_series(grid, meters, values, std_dev=std_dev, **options)
     if not result.status.ok.any():
         raise cvxgsp.SolveError(
             f"every snapshot failed, the first as {result.status.reason.iloc[0]}"
         )
     print(result)
-    tables = {"status": result.status, "va_degree": result.va_degree}
+    keys = {"va_degree": ("bus", "va_degree")}
     if args.model == "ac":
-        tables["vm_pu"] = result.vm_pu
+        keys["vm_pu"] = ("bus", "vm_pu")
     if len(grid.net.line):
-        tables |= {
-            f"line_{name}": result.table("line", name) for name in ("p_from_mw", "loading_percent")
-        }
+        keys |= {f"line_{name}": ("line", name) for name in ("p_from_mw", "loading_percent")}
+    tables = {"status": result.status} | {name: result.table(*key) for name, key in keys.items()}
+    if args.std:
+        names = [f"{name}_std" for name in keys]
+        tables |= dict(zip(names, result._std_of(list(keys.values())), strict=True))
     _finish(args, _in_folder(args, tables), lambda figures: figures.series(result))
     return 0 if result.status.ok.all() else _SNAPSHOTS_FAILED
 
@@ -138,7 +148,7 @@ def _grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
 
 
 def _estimator_options(args: Namespace, grid: cvxgsp.Grid) -> dict[str, Any]:
-    names = ("model", "epsilon", "mu", "loss", "solver", "max_iterations")
+    names = ("model", "epsilon", "mu", "loss", "solver", "max_iterations", "angle_reference")
     return {name: getattr(args, name) for name in names} | {
         "prior": cvxgsp.LoadForecast(grid) if args.forecast else None,
         "zero_injection": None if args.zero_injection == "none" else args.zero_injection,

@@ -12,7 +12,7 @@ from cvxgsp import plot
 from cvxgsp.grid.model import Grid
 from cvxgsp.placement.planner import Placement
 from cvxgsp.plot import style
-from cvxgsp.series.estimates import EstimateSeries
+from cvxgsp.series.result import EstimateSeries
 from cvxgsp.snapshot.result import Estimate
 
 

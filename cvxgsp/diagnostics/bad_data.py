@@ -8,17 +8,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from cvxgsp._checks import positive, whole
-from cvxgsp.diagnostics.hints import solve_or_explain
+from cvxgsp.diagnostics.hints import find_hints, has_odd_units
+from cvxgsp.diagnostics.screening import screen
+from cvxgsp.diagnostics.solving import solve_or_explain
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.estimator import Estimator, pose_table
-from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.prior import Prior
 
-_LEAST_REDUNDANCY = 1e-4  # below this, a normalised residual is rounding over rounding
-_TIE = 1.0  # a difference in χ² too small to tell two explanations apart
+ALPHA, MAX_SUSPECTS = 0.05, 20
 
 
 def find_bad_data(
@@ -31,14 +30,16 @@ def find_bad_data(
     prior: Prior | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
     solver: str | None = "direct",
-    alpha: float = 0.05,
-    max_suspects: int = 20,
+    alpha: float = ALPHA,
+    max_suspects: int = MAX_SUSPECTS,
+    angle_reference: str | None = None,
 ) -> pd.DataFrame:
     """The suspect rows of the table, worst first, under their own index.
 
     While the fit fails a χ² test, the reading with the largest normalised residual is named and
-    left out. Rows that are only used as a sum are named together. The other arguments are those
-    of `estimate`; a bound that binds makes good readings look bad, so it is best left out.
+    left out. Readings that no grid could give, such as -9999, go first. Rows that are only used as
+    a sum are named together. The other arguments are those of `estimate`; a bound that binds makes
+    good readings look bad, so it is best left out.
 
     Args:
         alpha: The chance that clean readings raise an alarm.
@@ -57,45 +58,35 @@ def find_bad_data(
     if positive("alpha", alpha) >= 1:
         raise InputError(f"alpha is a probability, such as 0.05; got {alpha}")
     whole("max_suspects", max_suspects)
-    estimator = Estimator(model, epsilon, mu, prior, zero_injection=zero_injection, solver=solver)
-    problem = pose_table(estimator, net, measurements)
-    meters, std_dev = problem.readings.meters, problem.readings.table_std
-    value = problem.readings.table_value.copy()
+    estimator = Estimator(
+        model,
+        epsilon,
+        mu,
+        prior,
+        zero_injection=zero_injection,
+        solver=solver,
+        angle_reference=angle_reference,
+    )
+    problem = pose_table(estimator, net, measurements, sentinels=True)
+    found = screen(estimator, problem, alpha, max_suspects)
+    many_odd = len(found.suspects) > 1 and has_odd_units(problem)
+    if many_odd and (hints := find_hints(estimator, problem, None)):
+        solve_or_explain(estimator, problem)  # a table in the wrong unit mostly ends here
+        warnings.warn(f"these suspects share a cause: {hints[0]}", stacklevel=2)
+    elif found.posterior is None and (found.exhausted or not found.suspects):
+        solve_or_explain(estimator, problem)
+    elif found.exhausted:
+        warnings.warn(
+            f"the fit is still implausible without {max_suspects} readings; the deviations may be "
+            "too small, or a tap or a switch wrong (see find_model_errors). Raise max_suspects to "
+            "go on",
+            stacklevel=2,
+        )
 
-    rows: list[int] = []
-    sizes: list[float] = []
-    ties: list[list[Any]] = []
-    for count in range(max_suspects + 1):
-        normalised = _normalised_residuals(solve_or_explain(estimator, problem), alpha)
-        if normalised is None:
-            break
-        if count == max_suspects:
-            warnings.warn(
-                f"the fit is still implausible without {max_suspects} readings; the deviations "
-                "may be too small or the net wrong. Raise max_suspects to go on",
-                stacklevel=2,
-            )
-            break
-        worst, mix = int(np.abs(normalised).argmax()), problem.readings.mix
-        named = mix[[worst]].indices.tolist()
-        rivals = np.flatnonzero(normalised**2 > normalised[worst] ** 2 - _TIE)
-        tied = sorted(set(mix[rivals].indices.tolist()))
-        rows += named
-        sizes += [abs(normalised[worst])] * len(named)
-        ties += [meters.table.index[[t for t in tied if t != row]].tolist() for row in named]
-        value[named] = np.nan
-        if len(normalised) == 1:
-            break
-        problem = estimator.pose(problem.grid, meters, value.copy(), std_dev)
-    tied_with = pd.Series(ties, dtype=object).to_numpy()
-    return meters.table.iloc[rows].assign(normalized_residual=np.array(sizes), tied_with=tied_with)
-
-
-def _normalised_residuals(posterior: Posterior, alpha: float) -> np.ndarray | None:
-    """Each residual over its own deviation, or None if the fit passes the χ² test."""
-    redundancy = posterior.redundancy()
-    checked = redundancy > _LEAST_REDUNDANCY
-    # The redundancies add up to the degrees of freedom, whole or not.
-    if not checked.any() or chdtrc(max(redundancy.sum(), 1.0), posterior.chi_square) >= alpha:
-        return None
-    return checked * posterior.residual / np.sqrt(np.maximum(redundancy, _LEAST_REDUNDANCY))
+    table = problem.readings.meters.table
+    named = [(row, suspect) for suspect in found.suspects for row in suspect.rows]
+    ties = [table.index[[t for t in s.tied if t != row]].tolist() for row, s in named]
+    return table.iloc[found.rows].assign(
+        normalized_residual=np.array([suspect.size for _, suspect in named], float),
+        tied_with=pd.Series(ties, dtype=object).to_numpy(),
+    )

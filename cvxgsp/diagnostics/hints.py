@@ -1,4 +1,4 @@
-"""Common mistakes in a measurement table, named only when undoing one mends the fit."""
+"""Common mistakes in a measurement table, named only when undoing one mends the estimate."""
 
 from __future__ import annotations
 
@@ -8,104 +8,129 @@ from dataclasses import replace
 import numpy as np
 
 from cvxgsp._arrays import Array, take
-from cvxgsp.errors import SolveError
+from cvxgsp.diagnostics import symptoms
+from cvxgsp.diagnostics.second_opinion import attempt
+from cvxgsp.errors import SolveError, listing
 from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.grid.elements import total_rating
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.table import BRANCH_SIDES, Kind
 
 _Correction = tuple[str, Array, Array]  # the hint, and the corrected values and deviations
+_Unit = tuple[str, Array, Array | float]  # the hint, the rows, and what to divide them by
 _MAX_ITERATIONS = 20
-_WIDEST_SWING = 0.45  # p.u.
-_STEEPEST_DROP = 0.1  # rad, as a root mean square over the branches
 _STRAY_SHARE = 0.005  # a wrong unit puts more readings out of scale than this
+_VOLTAGE_UNITS = {
+    "kV: divide them by the bus's vn_kv": 1.0,
+    "volts, line to line: divide them by 1000 * vn_kv": 1e3,
+    "volts, line to neutral: divide them by 1000 * vn_kv / sqrt(3)": 1e3 / np.sqrt(3),
+    "kV, line to neutral: divide them by vn_kv / sqrt(3)": 1 / np.sqrt(3),
+}
+_CLOCK = (
+    "the va readings seem to share an offset, as angles from a clock do: pass "
+    "angle_reference='readings' (--angle-reference readings)"
+)
 
 
 def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | None) -> list[str]:
     """Try each correction on an implausible estimate, or on a failed one (`posterior=None`)."""
     estimator = replace(estimator.direct(), max_iterations=_MAX_ITERATIONS)
     # A failure may be the fault of the constraints or the solver, and not of the readings.
-    posterior = posterior or _attempt(estimator, problem)
-    if posterior and posterior.is_plausible():
-        # Few readings can be fitted in any unit, and then only the state gives the mistake away.
-        wrong_unit = _is_absurd(posterior) and has_odd_units(problem)
-        if not wrong_unit:
-            return []
-    in_scale = [c for c in _convention_corrections(problem) if _could_mend(posterior, c[1])]
-    for hint, value, std_dev in (*_unit_corrections(problem), *in_scale):
-        mended = _attempt(
-            estimator, estimator.pose(problem.grid, problem.readings.meters, value, std_dev)
-        )
-        if mended is not None and mended.is_plausible():
+    posterior = posterior or attempt(estimator, problem)
+    if posterior and _is_sound(posterior):
+        return []
+    grid, readings = problem.grid, problem.readings
+    conventions = [
+        c for c in _convention_corrections(problem, posterior) if _could_mend(posterior, c[1])
+    ]
+    trials = [
+        (estimator, *correction) for correction in (*_unit_corrections(problem), *conventions)
+    ]
+    if (readings.kind == Kind.VA).any() and not len(readings.clock_islands):
+        own_clock = replace(estimator, angle_reference="readings")
+        trials.insert(0, (own_clock, _CLOCK, readings.table_value, readings.table_std))
+    for trying, hint, value, std_dev in trials:
+        mended = attempt(trying, trying.pose(grid, readings.meters, value, std_dev))
+        if mended is not None and _is_sound(mended):
             return [f"{hint} (the fit would then be {mended.chi_square:.3g})"]
     return []
 
 
-def _attempt(estimator: Estimator, problem: Problem) -> Posterior | None:
-    try:
-        return Posterior(problem, estimator.solve(problem))
-    except SolveError:
-        return None
-
-
-def _is_absurd(posterior: Posterior) -> bool:
-    problem = posterior.problem
-    grid, (angle, magnitude) = (
-        problem.grid,
-        problem.variables.split(problem.variables.state(posterior.outcome.x)),
-    )
-    deviation = angle - grid.no_load_angle
-    drops = deviation[grid.circuit.from_node] - deviation[grid.circuit.to_node]
-    off_level = magnitude is not None and np.abs(magnitude - 1).max() > _WIDEST_SWING
-    return bool(off_level or np.sqrt(np.mean(drops**2)) > _STEEPEST_DROP)
+def explained(error: SolveError, estimator: Estimator, problem: Problem) -> SolveError:
+    """The error with the mistake that may have caused it."""
+    if hints := find_hints(estimator, problem, None):
+        return SolveError(f"{error}. Hint: {hints[0]}")
+    if (odd := np.flatnonzero(symptoms.out_of_scale(problem))).size:
+        return SolveError(
+            f"{error}. Hint: row {listing(problem.readings.labels(odd))} is out of all scale; "
+            "find_bad_data (--drop-bad-data) leaves such readings out"
+        )
+    return error
 
 
 def has_odd_units(problem: Problem) -> bool:
-    return next(_unit_corrections(problem), None) is not None
+    return bool(_wrong_units(problem))
+
+
+def _is_sound(posterior: Posterior) -> bool:
+    # Few readings can be fitted in any unit, and then only the state gives the mistake away.
+    absurd = symptoms.is_absurd(posterior) and has_odd_units(posterior.problem)
+    off_level = symptoms.off_level(posterior.problem, posterior.state)
+    return posterior.fits() and not (absurd or off_level or symptoms.reversed_groups(posterior))
+
+
+def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
+    """For readings far beyond anything that the net could carry."""
+    grid, readings, meters = problem.grid, problem.readings, problem.readings.meters
+    odd, suspects = symptoms.out_of_scale(problem), list[_Unit]()
+    is_power, is_current = readings.kind <= Kind.Q, readings.kind == Kind.I
+    if odd[is_power].sum() > _STRAY_SHARE * is_power.sum():
+        units = "kW and kvar" if by == 1e3 else "W and var"
+        hint = f"powers look like {units}: divide them by {by:.0f} for MW and Mvar"
+        suspects.append((hint, meters.kind <= Kind.Q, by))
+    if odd[is_current].sum() > _STRAY_SHARE * is_current.sum():
+        hint = "currents look like A: divide them by 1000 for kA"
+        suspects.append((hint, meters.kind == Kind.I, 1e3))
+    if odd[readings.kind == Kind.V].any():
+        kv = take(grid.circuit.base_kv, take(grid.terminal_node, meters.terminal, -1), 1.0)
+        level = np.median(
+            (readings.table_value / kv)[(meters.kind == Kind.V) & (readings.note == "")]
+        )
+        suspects += [
+            (f"voltages look like {unit} for p.u.", meters.kind == Kind.V, size * kv)
+            for unit, size in _VOLTAGE_UNITS.items()
+            if abs(level / size - 1) < 0.2
+        ]
+    return suspects
 
 
 def _unit_corrections(problem: Problem) -> Iterator[_Correction]:
-    """For readings far beyond anything that the net could carry."""
     grid, readings = problem.grid, problem.readings
-    meters, value, std_dev = readings.meters, readings.table_value, readings.table_std
-    size = np.abs(readings.value)
-    beyond_noise = size - 5 * readings.std
-    is_power, is_current = readings.kind <= Kind.Q, readings.kind == Kind.I
-    suspects: list[tuple[str, Array, Array | float]] = []
-    # In per unit, |b| is the flow at a drop of one radian: more than any branch carries.
-    capacity = np.tile(np.abs(grid.susceptance), 2)
-    at_nodes = np.bincount(grid.terminal_node[grid.n_nodes :], capacity, grid.n_nodes)
-    strained = beyond_noise > np.append(at_nodes, capacity)[readings.terminal]
-    strained |= beyond_noise * grid.base_mva > (3 * total_rating(grid.net) or np.inf)
-    if strained[is_power].sum() > _STRAY_SHARE * is_power.sum():
-        hint = "powers look like kW and kvar: divide them by 1000 for MW and Mvar"
-        suspects.append((hint, meters.kind <= Kind.Q, 1000.0))
-    if strained[is_current].sum() > _STRAY_SHARE * is_current.sum():
-        hint = "currents look like A: divide them by 1000 for kA"
-        suspects.append((hint, meters.kind == Kind.I, 1000.0))
-    if (np.abs(size[readings.kind == Kind.V] - 1) > _WIDEST_SWING).any():
-        hint = "voltages look like kV: divide them by the bus's vn_kv for p.u."
-        kv = take(grid.circuit.base_kv, take(grid.terminal_node, meters.terminal, -1), 1.0)
-        suspects.append((hint, meters.kind == Kind.V, kv))
-
-    combined = [suspects] if len(suspects) > 1 else []
-    for mistakes in (*([suspect] for suspect in suspects), *combined):
-        divisor = np.prod([np.where(rows, by, 1.0) for _, rows, by in mistakes], axis=0)
-        hint = "; ".join(hint for hint, _, _ in mistakes)
+    suspects, is_power = _wrong_units(problem), readings.meters.kind <= Kind.Q
+    mistakes = [[suspect] for suspect in suspects] + [suspects] * (len(suspects) > 1)
+    if suspects and suspects[0][0].startswith("powers"):
+        mistakes.append(_wrong_units(problem, by=1e6))
+    largest = np.abs(readings.value[readings.kind <= Kind.Q]).max(initial=0)
+    for base in sorted({grid.base_mva, 100.0} - {1.0}):
+        # Scaled up, they must still be powers that the net could carry.
+        if 0 < largest * grid.base_mva * base < (3 * grid.total_rating or np.inf):
+            hint = f"powers look like per unit on {base:g} MVA: multiply them by {base:g}"
+            mistakes.append([(hint, is_power, 1 / base)])
+    for units in mistakes:
+        divisor = np.prod([np.where(rows, by, 1.0) for _, rows, by in units], axis=0)
+        hint, value = "; ".join(hint for hint, _, _ in units), readings.table_value / divisor
         # The deviations may be in the wrong unit too, or not.
-        yield f"{hint}, and their std_dev too", value / divisor, std_dev / divisor
-        yield hint, value / divisor, std_dev
+        yield f"{hint}, and their std_dev too", value, readings.table_std / divisor
+        yield hint, value, readings.table_std
 
 
-def _convention_corrections(problem: Problem) -> Iterator[_Correction]:
+def _convention_corrections(problem: Problem, posterior: Posterior | None) -> Iterator[_Correction]:
     grid, readings = problem.grid, problem.readings
     meters, value, std_dev = readings.meters, readings.table_value, readings.table_std
     at_bus = (meters.kind <= Kind.Q) & (meters.bus >= 0) & (meters.injector < 0)
-    if not at_bus.any():
-        return
-    hint = "bus powers seem to count generation as positive: pandapower counts consumption"
-    yield f"{hint}, so change their sign", np.where(at_bus, -value, value), std_dev
+    if at_bus.any():
+        hint = "bus powers seem to count generation as positive: pandapower counts consumption"
+        yield f"{hint}, so change their sign", np.where(at_bus, -value, value), std_dev
 
     if grid.shunt_power[meters.bus[at_bus]].any():
         vm = np.ones(grid.n_nodes)
@@ -116,20 +141,39 @@ def _convention_corrections(problem: Problem) -> Iterator[_Correction]:
         hint = "bus powers seem to include shunts, as res_bus does: subtract the shunts' power"
         yield hint, value - included, std_dev
 
+    for where, rows in _branch_ends(problem, posterior):
+        hint = f"the powers {where} seem to have the wrong sign: positive is into the branch"
+        yield f"{hint} at that end, so change their sign", np.where(rows, -value, value), std_dev
+
+
+def _branch_ends(problem: Problem, posterior: Posterior | None) -> Iterator[tuple[str, Array]]:
+    """Sets of rows whose sign may be reversed: the worst-fitted end, each kind of end, and all."""
+    grid, readings, meters = problem.grid, problem.readings, problem.readings.meters
+    on_branch = (meters.kind <= Kind.Q) & (meters.terminal >= grid.n_nodes)
+    worst, kinds = -1, []
+    if posterior is not None and not posterior.fits():
+        is_flow = (readings.kind <= Kind.Q) & (readings.terminal >= grid.n_nodes)
+        worst = readings.terminal[np.argmax(np.abs(posterior.residual) * is_flow)]
+    for table, sides in BRANCH_SIDES.items():
+        for side in sides:
+            terminal = grid.circuit.ends[table, side].terminal
+            if (rows := on_branch & np.isin(meters.terminal, terminal)).any():
+                kinds.append((f"on the {side} side of every {table}", rows))
+            if worst >= grid.n_nodes and worst in terminal:
+                element = grid.net[table].index[terminal == worst][0]
+                yield (
+                    f"on the {side} side of {table} {element}",
+                    on_branch & (meters.terminal == worst),
+                )
+    yield from kinds
+    if len(kinds) > 1:
+        yield "on all branches", on_branch
+
 
 def _could_mend(posterior: Posterior | None, value: Array) -> bool:
     """A quick sieve. No refit removes the part of a misfit that lies along the present residual."""
-    if posterior is None or posterior.problem.readings.whitener is not None:
+    if posterior is None or posterior.fits() or posterior.problem.readings.whitener is not None:
         return True
     readings, residual = posterior.problem.readings, posterior.residual
-    shift = (readings.mix @ value - readings.value) / readings.std
+    shift = (readings.quantities(value) - readings.value) / readings.std
     return bool(residual @ (residual - shift) < 0.8 * posterior.chi_square)
-
-
-def solve_or_explain(estimator: Estimator, problem: Problem) -> Posterior:
-    try:
-        return Posterior(problem, estimator.solve(problem))
-    except SolveError as error:
-        if hints := find_hints(estimator, problem, None):
-            raise SolveError(f"{error}. Hint: {hints[0]}") from None
-        raise

@@ -30,14 +30,7 @@ class Observability:
         self._problem, grid = problem, problem.grid
         self.model = problem.variables.model.name
         self.observable = observable_buses(grid, problem.structure.determined)
-
-        live = grid.circuit.node_of_bus >= 0
-        groups = [part.group[grid.circuit.node_of_bus[live]] for part in problem.structure.coverage]
-        members: dict[tuple[int, ...], list[int]] = {}
-        for bus, key in zip(grid.buses[live], zip(*groups, strict=True), strict=True):
-            members.setdefault(key, []).append(bus)
-        order = sorted(members, key=lambda key: (any(key), -len(members[key])))
-        self.islands = [members[key] for key in order]
+        self.islands = islands(problem)
 
     @cached_property
     def critical(self) -> pd.DataFrame:
@@ -55,12 +48,23 @@ class Observability:
         )
 
 
+def islands(problem: Problem) -> list[list[int]]:
+    grid = problem.grid
+    live = grid.circuit.node_of_bus >= 0
+    groups = [part.group[grid.circuit.node_of_bus[live]] for part in problem.structure.coverage]
+    members: dict[tuple[int, ...], list[int]] = {}
+    for bus, key in zip(grid.buses[live], zip(*groups, strict=True), strict=True):
+        members.setdefault(key, []).append(bus)
+    return [members[key] for key in sorted(members, key=lambda k: (any(k), -len(members[k])))]
+
+
 def observability(
     net: Any,
     measurements: pd.DataFrame | None = None,
     *,
     model: str | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
+    angle_reference: str | None = None,
 ) -> Observability:
     """Find the observable buses and islands, and the critical readings, by an exact rank test.
 
@@ -78,6 +82,7 @@ def observability(
     meters, value, std_dev = check_table(grid, measurements)
     if model is None:
         model = "dc" if np.isin(meters.kind, [Kind.P, Kind.VA]).all() else "ac"
-    problem = Estimator(model, zero_injection=zero_injection).pose(grid, meters, value, std_dev)
+    estimator = Estimator(model, zero_injection=zero_injection, angle_reference=angle_reference)
+    problem = estimator.pose(grid, meters, value, std_dev)
     warn_of_unused(problem.readings, stacklevel=3)
     return Observability(problem)

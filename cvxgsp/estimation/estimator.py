@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -17,6 +18,7 @@ from cvxgsp.estimation.loop import Loop, Outcome
 from cvxgsp.estimation.prior import Prior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.tuning import tune_deviations, tune_mu
+from cvxgsp.estimation.valleys import best_valley, has_valleys
 from cvxgsp.estimation.warm_start import start_from_flows
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model, model_named
@@ -29,7 +31,11 @@ from cvxgsp.solvers.subproblem import Smoothing, Solver
 
 @dataclass(frozen=True)
 class Estimator:
-    """See `estimate` for the meaning of each field."""
+    """See `estimate` for the meaning of the fields.
+
+    Attributes:
+        tuned: What `tune_once` found on other snapshots: μ, or the squares of a prior's spreads.
+    """
 
     model: str = "ac"
     epsilon: Any = None
@@ -42,10 +48,14 @@ class Estimator:
     covariance: Any = None
     tolerance: float = 1e-6
     max_iterations: int = 50
+    angle_reference: str | None = None
+    tuned: Array | None = None
 
     def __post_init__(self) -> None:
         one_of("loss", self.loss, LOSSES)
         check_levels(self.physics, self.epsilon, self.mu)
+        if self.angle_reference is not None:
+            one_of("angle_reference", self.angle_reference, ("slack", "readings"))
         positive("tolerance", self.tolerance)
         whole("max_iterations", self.max_iterations)
         if self.prior is not None and not isinstance(self.prior, Prior):
@@ -68,27 +78,61 @@ class Estimator:
         """The nearest estimator that the direct solver can do, for diagnostics."""
         return replace(self, solver="direct", loss="squares", constraints=None)
 
+    def unsmoothed(self) -> Estimator:
+        """`direct`, without a stated bound or penalty, which can make good readings look bad."""
+        return replace(self.direct(), epsilon=None, mu=None)
+
     def pose(self, grid: Grid, meters: Meters, value: Array, std_dev: Array) -> Problem:
-        readings = bind(grid, meters, value, std_dev, self.physics.is_ac, self.covariance)
-        return Problem(grid, readings, self.physics, self.zero_injection, self.prior)
+        is_ac, own_clock = self.physics.is_ac, self.angle_reference == "readings"
+        readings = bind(grid, meters, value, std_dev, is_ac, self.covariance, own_clock=own_clock)
+        problem = Problem(grid, readings, self.physics, self.zero_injection, self.prior)
+        if self.tuned is not None and problem.term is not None:
+            problem.term.tune(self.tuned)
+        return problem
+
+    def pose_without(self, problem: Problem, rows: list[int], why: str = MISSING) -> Problem:
+        """A fresh problem for the same table, less the rows at these positions."""
+        readings = problem.readings
+        note, terminal = readings.meters.note.copy(), readings.meters.terminal.copy()
+        note[rows], terminal[rows] = why, -1
+        meters = replace(readings.meters, note=note, terminal=terminal)
+        return self.pose(problem.grid, meters, readings.table_value, readings.table_std)
 
     def stated_smoothing(self, problem: Problem) -> Smoothing | None:
         return stated_smoothing(problem, *check_levels(self.physics, self.epsilon, self.mu))
 
-    def prepare(self, problem: Problem, start: Array | None = None) -> tuple[Smoothing, Array]:
-        """Tune whatever is left to the data. Returns the smoothing and a point to start from."""
+    def prepare(
+        self, problem: Problem, start: Array | None = None, *, afresh: bool = True
+    ) -> tuple[Smoothing, Array]:
+        """Tune whatever is left to the data. Returns the smoothing and a point to start from.
+
+        Tuning sets out from no load if `afresh`, so that `start` cannot change its result.
+        """
         smoothing = self.stated_smoothing(problem)
+        origin = problem.start if start is None or afresh else start
         if smoothing is None:
-            mu, start = tune_mu(problem)
-            return Smoothing(mu), start
-        if problem.term is not None and problem.term.tunable:
-            return smoothing, tune_deviations(problem, smoothing)
+            if self.tuned is None:
+                mu, start = tune_mu(problem, origin)
+                return Smoothing(mu), start
+            smoothing = Smoothing(self.tuned)
+        elif self.tunes(problem):
+            return smoothing, tune_deviations([problem], smoothing, [origin])[0]
         if start is not None:
             return smoothing, start
         is_plain = smoothing.epsilon is None and not smoothing.mu.any() and self.prior is None
         if is_plain and problem.is_ac and self.loss == "squares":
             return smoothing, start_from_flows(problem)
         return smoothing, problem.start
+
+    def tunes(self, problem: Problem) -> bool:
+        """Whether μ, or a prior's spreads, are still to be chosen from the readings."""
+        if self.tuned is not None:
+            return False
+        return problem.term.tunable if problem.term else self.stated_smoothing(problem) is None
+
+    def loop(self, solver: Solver | None = None) -> Loop:
+        solver = solver or self.new_solver()
+        return Loop(solver, self.loss, self.constraints, self.tolerance, self.max_iterations)
 
     def solve(
         self, problem: Problem, start: Array | None = None, solver: Solver | None = None
@@ -97,18 +141,27 @@ class Estimator:
             raise InputError(
                 "every bus is a reference, so there is nothing to estimate; add a branch"
             )
-        solver = solver or self.new_solver()
-        loop = Loop(solver, self.loss, self.constraints, self.tolerance, self.max_iterations)
+        loop = self.loop(solver)
+        if has_valleys(problem):
+            return best_valley(problem, loop, partial(self.prepare, problem, afresh=False))
         return loop.minimise(problem, *self.prepare(problem, start))
 
 
-def pose_table(estimator: Estimator, net: Any, measurements: pd.DataFrame | None) -> Problem:
+def pose_table(
+    estimator: Estimator,
+    net: Any,
+    measurements: pd.DataFrame | None,
+    *,
+    warn: bool = True,
+    sentinels: bool = False,
+) -> Problem:
     """The problem for a user's net and table, with a warning for readings that it cannot use."""
     grid = estimator.physics.grid(net)
-    problem = estimator.pose(
-        grid, *check_table(grid, measurements, weighted=estimator.covariance is None)
-    )
-    warn_of_unused(problem.readings, stacklevel=4)
+    weighted, sentinels = estimator.covariance is None, sentinels or estimator.loss != "squares"
+    located = check_table(grid, measurements, weighted=weighted, sentinels=sentinels)
+    problem = estimator.pose(grid, *located)
+    if warn:
+        warn_of_unused(problem.readings, stacklevel=4)
     return problem
 
 

@@ -32,10 +32,13 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
+    """`rivals` are other local minima that fit about as well as x."""
+
     x: Array
     smoothing: Smoothing
     solution: Solution
     path: list[Iterate]
+    rivals: tuple[Array, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Loop:
         path: list[Iterate] = []
         history = Anderson(memory=5)
         # Where smoothness decides some states, old factors would hide errors in exactly those.
-        reusable = problem.is_ac and not smoothing.mu.any() and problem.term is None
+        reusable = problem.is_ac and not smoothing.mu.any() and not problem.terms
         for _ in range(self.max_iterations):
             sub = problem.linearise(x, damped=True)
             solve = partial(

@@ -18,9 +18,14 @@ from cvxgsp.solvers.subproblem import Affine
 
 
 class Term(ABC):
-    """A prior bound to a problem: residuals in standard deviations, whose squares are added."""
+    """A prior bound to a problem: residuals in standard deviations, whose squares are added.
+
+    Attributes:
+        variance: The squares of the spreads that scale those deviations, if it is `tunable`.
+    """
 
     tunable = False
+    variance = np.zeros(0)
 
     @abstractmethod
     def residual(self, x: Array) -> Array: ...
@@ -28,13 +33,46 @@ class Term(ABC):
     @abstractmethod
     def linearise(self, x: Array) -> Affine: ...
 
-    def retune(self, residual: Array, redundancy: Array) -> float:
-        """Move the deviations towards the evidence's, and return the largest relative change."""
-        return 0.0
+    def pull_back(self, x: Array, cotangent: Array) -> Array:
+        """Jᵀ · cotangent, for each column of both. A series is far quicker if this needs no J."""
+        pairs = zip(x.T, cotangent.T, strict=True)
+        return np.column_stack([self.linearise(at).matrix.T @ column for at, column in pairs])
+
+    def residuals(self, x: Array) -> Array:
+        """`residual` for each column of x."""
+        return np.column_stack([self.residual(column) for column in x.T])
+
+    def evidence(self, residual: Array, redundancy: Array) -> Array:
+        """What one solve says of the spreads, in a form that adds up over snapshots."""
+        return np.zeros(0)
+
+    def towards(self, evidence: Array) -> Array:
+        """The next `variance`, from the evidence."""
+        return self.variance
+
+    def tune(self, variance: Array) -> None:
+        self.variance = variance
 
     def factors(self, x: Array, variances: Callable[[Sparse], Array]) -> pd.DataFrame | None:
         """The fitted values of the variables that the prior added."""
         return None
+
+    def shares(self, x: Array) -> dict[str, Array]:
+        """The share of its rating that each named group draws, at x or at each of its columns."""
+        return {}
+
+
+class AffineTerm(Term):
+    """Residuals that are affine in the variables."""
+
+    def __init__(self, rows: Affine) -> None:
+        self._rows = rows
+
+    def residual(self, x: Array) -> Array:
+        return self._rows(x)
+
+    def linearise(self, x: Array) -> Affine:
+        return Affine(self._rows.matrix, self._rows(x))
 
 
 class Prior(ABC):
@@ -47,6 +85,6 @@ class Prior(ABC):
         """Starting values of the variables that the prior adds to the problem."""
         return np.zeros(0)
 
-    def _empty_nodes(self, grid: Grid) -> Array:
+    def _empty_nodes(self, grid: Grid, model: Model) -> Array:
         """Nodes at which the prior knows that no power is drawn."""
         return np.zeros(0, int)

@@ -21,17 +21,44 @@ class Structure:
         self._variables, self._n_readings = variables, len(readings.kind)
         self._kind = np.concatenate([readings.kind, balances.kind])
         self._terminal = np.concatenate([readings.terminal, balances.node])
-        self._parts = range(1 + variables.is_ac)
+        self._parts, self._clock_islands = range(1 + variables.is_ac), readings.clock_islands
 
     @cached_property
     def coverage(self) -> list[Coverage]:
         """Of the angles, and in AC of the magnitudes."""
-        return [coverage(self._variables.grid, *self._rows(k)[1:]) for k in self._parts]
+        grid = self._variables.grid
+        parts = [coverage(grid, *self._rows(k)[1:]) for k in self._parts]
+        if count := len(self._clock_islands):
+            # There the angles were analysed against the clock, and the reference is just a node.
+            group, references = parts[0].group, grid.references
+            at_reference = group[references.angle_node][references.island]
+            parts[0] = Coverage(group - at_reference, parts[0].rank - count)
+        return parts
 
     @cached_property
     def determined(self) -> Array:
         """A flag per node: whether the readings alone fix its voltage."""
         return np.all([part.determined for part in self.coverage], axis=0)
+
+    @cached_property
+    def unchecked_clocks(self) -> Array:
+        """The islands in which no reading ties the `va` readings to the reference bus."""
+        grid = self._variables.grid
+        if not (self._kind == Kind.VA).any():
+            return np.zeros(0, int)
+        _, terminal, is_voltage, _ = self._rows(0)
+        tied = coverage(grid, terminal, is_voltage, np.zeros(0, int)).determined
+        islands = np.unique(grid.references.island[terminal[is_voltage]])
+        return islands[~tied[grid.references.angle_node[islands]]]
+
+    def lone_ammeters(self, k: int) -> Array:
+        """The readings of a current's size on branches whose drop part k does not determine."""
+        rows, circuit = np.flatnonzero(self._kind == Kind.I), self._variables.grid.circuit
+        if not len(rows):
+            return rows
+        branch = (self._terminal[rows] - self._variables.grid.n_nodes) % len(circuit.from_node)
+        group = self.coverage[k].group
+        return rows[group[circuit.from_node[branch]] != group[circuit.to_node[branch]]]
 
     def critical(self) -> Array:
         """A flag per reading: whether nothing backs it up."""
@@ -53,4 +80,7 @@ class Structure:
             # A current counts only as a whole phasor, which says as much as p and q together.
             counts |= is_angle & np.isin(terminal, terminal[kind == Kind.I])
         rows, held = np.flatnonzero(counts), self._variables.held
-        return rows, terminal[rows], is_voltage[rows], held[held // n_nodes == k] % n_nodes
+        held = held[held // n_nodes == k] % n_nodes
+        if k == 0:
+            held = np.delete(held, self._clock_islands)
+        return rows, terminal[rows], is_voltage[rows], held

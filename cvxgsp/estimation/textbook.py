@@ -68,6 +68,7 @@ def formulate(
     constraints: Constraints | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
     covariance: Any = None,
+    angle_reference: str | None = None,
 ) -> Formulation:
     """The problem that `estimate(..., model="dc")` solves, for you to read, extend and solve.
 
@@ -82,7 +83,15 @@ def formulate(
     0.2
     """
     estimator = Estimator(
-        "dc", epsilon, mu, prior, loss, constraints, zero_injection, covariance=covariance
+        "dc",
+        epsilon,
+        mu,
+        prior,
+        loss,
+        constraints,
+        zero_injection,
+        covariance=covariance,
+        angle_reference=angle_reference,
     )
     problem = pose_table(estimator, net, measurements)
     convex, _ = _build(estimator, problem, estimator.prepare(problem)[0])
@@ -111,6 +120,7 @@ def tradeoff(
     solver: str | None = None,
     covariance: Any = None,
     model: str = "dc",
+    angle_reference: str | None = None,
 ) -> pd.DataFrame:
     """A row of epsilon, mu, fit, energy and active for each bound, from one compiled problem.
 
@@ -129,7 +139,16 @@ def tradeoff(
         raise InputError("epsilons must be a list of at least one positive number")
     levels = [check_levels(MODELS["dc"], bound, None)[0] for bound in bounds]
     estimator = Estimator(
-        "dc", max(bounds), None, prior, loss, constraints, zero_injection, solver, covariance
+        "dc",
+        max(bounds),
+        None,
+        prior,
+        loss,
+        constraints,
+        zero_injection,
+        solver,
+        covariance,
+        angle_reference=angle_reference,
     )
     problem = pose_table(estimator, net, measurements)
     convex, sub = _build(estimator, problem, estimator.prepare(problem)[0])

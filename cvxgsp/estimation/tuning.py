@@ -24,13 +24,16 @@ _SETTLED = 0.01  # relative change of every tuned value
 _MAX_UPDATES, _MAX_LINEARISATIONS = 30, 4
 
 
-def tune_mu(problem: Problem, at: Array | None = None) -> tuple[Array, Array]:
-    """The evidence's μ, and a state to start from. `at` fixes the point of linearisation."""
-    grid = problem.grid
-    typical_energy = np.abs(grid.susceptance).sum() * _TYPICAL_DROP**2
-    mu = np.full(len(problem.variables.differences), grid.n_nodes / max(typical_energy, 1e-300))
+def typical_mu(problem: Problem) -> Array:
+    """A penalty that suits an ordinary state, whatever the readings say."""
+    energy = np.abs(problem.grid.susceptance).sum() * _TYPICAL_DROP**2
+    return np.full(len(problem.variables.differences), problem.grid.n_nodes / max(energy, 1e-300))
+
+
+def tune_mu(problem: Problem, x: Array, *, stay: bool = False) -> tuple[Array, Array]:
+    """The evidence's μ, and a state to start from. With `stay`, it is linearised only at x."""
+    mu = typical_mu(problem)
     limit, linear = 1e10 * mu, LeastSquares()
-    x = problem.start if at is None else at
     for count in range(_MAX_LINEARISATIONS):
         sub, before = problem.linearise(x), mu
         for _ in range(_MAX_UPDATES):
@@ -44,25 +47,34 @@ def tune_mu(problem: Problem, at: Array | None = None) -> tuple[Array, Array]:
             if np.allclose(mu, previous, rtol=_SETTLED, atol=0):
                 break
         relinearised_in_vain = count and np.allclose(mu, before, rtol=5 * _SETTLED, atol=0)
-        if not problem.is_ac or at is not None or relinearised_in_vain:
+        if not problem.is_ac or stay or relinearised_in_vain:
             break
         x = _rough_solve(problem, Smoothing(mu), x)
     return mu, x
 
 
-def tune_deviations(problem: Problem, smoothing: Smoothing) -> Array:
-    """Fit the deviations of the problem's prior in place, and return a state to start from."""
-    assert problem.term is not None
+def tune_deviations(
+    problems: list[Problem], smoothing: Smoothing, starts: list[Array]
+) -> list[Array]:
+    """Fit one set of spreads to the priors of all the problems, in place. Returns states near."""
     # At no load the linearisation has no losses, and their absence would look like deviations.
-    x = _rough_solve(problem, smoothing, problem.start) if problem.is_ac else problem.start
-    solver = DirectSolver()
+    pairs = list(zip(problems, starts, strict=True))
+    states = [_rough_solve(problem, smoothing, x) if problem.is_ac else x for problem, x in pairs]
+    terms = [problem.term for problem in problems if problem.term is not None]
+    solvers = [DirectSolver() for _ in problems]
     for _ in range(_MAX_UPDATES):
-        sub = problem.linearise(x)
-        residual = sub.priors(solver.solve(sub, smoothing).step)
-        redundancy = 1 - Covariance(solver.linear).variances(sub.priors.matrix)
-        if problem.term.retune(residual, redundancy) < 5 * _SETTLED:
+        evidence = []
+        for problem, term, x, solver in zip(problems, terms, states, solvers, strict=True):
+            sub = problem.linearise(x)
+            residual = sub.priors(solver.solve(sub, smoothing).step)
+            redundancy = 1 - Covariance(solver.linear).rough_variances(sub.priors.matrix)
+            evidence.append(term.evidence(residual, redundancy))
+        before, variance = terms[0].variance, terms[0].towards(np.sum(evidence, axis=0))
+        for term in terms:
+            term.tune(variance)
+        if np.abs(np.log(variance / before)).max() < 10 * _SETTLED:
             break
-    return x
+    return states
 
 
 def _rough_solve(problem: Problem, smoothing: Smoothing, x: Array) -> Array:

@@ -17,7 +17,8 @@ from cvxgsp.measurements.table import Kind
 class Variables:
     """The state has an angle for every node and, in AC, then a magnitude for every node.
 
-    The variables x are its entries other than the references, followed by any that a prior adds.
+    The variables x are its entries other than the references, then the readings' unknown offsets,
+    and then any that a prior adds.
 
     Attributes:
         flat: The state at no load.
@@ -36,7 +37,8 @@ class Variables:
             self.flat = np.concatenate([self.flat, references.magnitude[references.island]])
             self.held = np.append(self.held, grid.n_nodes + references.magnitude_node[~has_level])
         self.free = np.delete(np.arange(len(self.flat)), self.held)
-        self.start = np.concatenate([self.flat[self.free], of_prior])
+        self.offsets = len(self.free) + np.arange(readings.offset.max() + 1)
+        self.start = np.concatenate([self.flat[self.free], np.zeros(len(self.offsets)), of_prior])
         self.of_prior = np.arange(len(self.start) - len(of_prior), len(self.start))
 
     def __len__(self) -> int:
@@ -49,10 +51,9 @@ class Variables:
         state[self.free] = x[: len(self.free)]
         return state
 
-    def at(self, state: Array, others: Array | None = None) -> Array:
+    def at(self, state: Array, others: Array) -> Array:
         """The variables for a state. Those that are not part of it come from `others`."""
-        rest = self.start if others is None else others
-        return np.concatenate([state[self.free], rest[len(self.free) :]])
+        return np.concatenate([state[self.free], others[len(self.free) :]])
 
     def split(self, state: Array) -> tuple[Array, Array | None]:
         """The angles and the magnitudes, which DC does not have."""

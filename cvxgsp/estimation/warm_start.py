@@ -30,7 +30,7 @@ def start_from_flows(problem: Problem) -> Array:
     parts = np.column_stack([target.imag, target.real])
     turn, rise = solve_grounded(rows.T @ rows, grid.references.angle_node, parts).T
     angle, magnitude = problem.variables.split(problem.variables.flat)
-    return problem.variables.at(np.concatenate([angle + turn, magnitude * np.exp(rise)]))
+    return problem.at(np.concatenate([angle + turn, magnitude * np.exp(rise)]))
 
 
 def _drops(problem: Problem) -> Array:

@@ -26,6 +26,8 @@ POWER_SIGN = {
     "vsc": 1,
     "dcline": 1,
 }
+ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
+PHASES = ("a", "b", "c")
 INJECTOR_COLUMNS = ["table", "element", "bus", "scaling", "p_mw", "q_mvar"]
 
 
@@ -89,8 +91,20 @@ def _rated_powers(table: str, rows: pd.DataFrame) -> list[tuple[Any, Any, Any]]:
 
 def total_rating(net: Any) -> float:
     """The MW of all loads and generators together: a ceiling on any flow."""
-    tables = ("load", "sgen", "gen", "storage")
-    return float(sum(np.nansum(np.abs(net[table].p_mw.to_numpy(float))) for table in tables))
+    columns = [net[table].p_mw for table in ("load", "sgen", "gen", "storage")]
+    columns += [net[table][f"p_{phase}_mw"] for table in ASYMMETRIC for phase in PHASES]
+    return float(sum(np.nansum(np.abs(column.to_numpy(float))) for column in columns))
+
+
+def unbalanced_share(net: Any) -> float:
+    """The share of `total_rating` by which asymmetric elements' phases differ from their mean."""
+    uneven = 0.0
+    for table in ASYMMETRIC:
+        if len(net[table]):
+            rows = net[table][net[table].in_service.to_numpy(bool)]
+            powers = rows[[f"p_{phase}_mw" for phase in PHASES]].to_numpy(float)
+            uneven += np.nansum(np.abs(powers - powers.mean(axis=1, keepdims=True)))
+    return uneven and uneven / total_rating(net)
 
 
 def shunt_powers(net: Any) -> Array:

@@ -12,10 +12,11 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
 from cvxgsp._checks import one_of
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.graph.operators import incidence
 from cvxgsp.grid import elements
 from cvxgsp.grid.adapter import Circuit, compile_circuit, private_copy, run_power_flow
+from cvxgsp.grid.ratings import Ratings, find_ratings
 from cvxgsp.grid.references import References, find_references, no_load_angles
 from cvxgsp.solvers.laplacian import solve_grounded
 
@@ -40,6 +41,7 @@ class Grid:
     circuit: Circuit
     references: References
     susceptance: Array
+    _options: dict[str, Any]
 
     def __init__(
         self,
@@ -52,6 +54,9 @@ class Grid:
         own = private_copy(net.net if isinstance(net, Grid) else net)
         vars(self).update(net=own, buses=own.bus.index)
         chosen = self.positions("reference_bus", [] if reference_bus is None else reference_bus)
+
+        options = {"reference_bus": self.buses[chosen].tolist(), "dc_susceptance": dc_susceptance}
+        vars(self).update(_options=options)
 
         sources = elements.voltage_sources(own)
         has_slack = own.bus.in_service.reindex(sources["bus"][sources["slack"]]).any()
@@ -105,13 +110,18 @@ class Grid:
             laplacian, np.flatnonzero(self.bus_count), -(laplacian @ signal)
         )
 
+    def rebuilt(self, net: Any) -> Grid:
+        """A changed net, compiled with the same options."""
+        return type(self)(net, **self._options)
+
     # Labels to positions
 
     def positions(self, name: str, labels: Any) -> Array:
         """Where the buses that the argument `name` lists stand in net.bus."""
         listed = isinstance(labels, Iterable) and not isinstance(labels, str)
-        labels = list(labels) if listed else [labels]
-        if not all(np.isscalar(label) for label in labels):
+        is_flat = isinstance(labels, np.ndarray) and labels.ndim == 1 and labels.dtype != object
+        labels = labels if is_flat else list(labels) if listed else [labels]
+        if not is_flat and not all(np.isscalar(label) for label in labels):
             raise InputError(f"{name} must be a flat list of bus indices")
         found = self.buses.get_indexer(labels)
         if (found < 0).any():
@@ -205,8 +215,28 @@ class Grid:
     # The net's own operating point
 
     @cached_property
+    def ratings(self) -> Ratings:
+        return find_ratings(self.net, self.circuit, self.injectors, self.references.angle_node)
+
+    @cached_property
+    def total_rating(self) -> float:
+        return elements.total_rating(self.net)
+
+    @cached_property
+    def unbalanced_share(self) -> float:
+        return elements.unbalanced_share(self.net)
+
+    @cached_property
     def ac_power_flow(self) -> Any:
         return run_power_flow(self.net, "ac")
+
+    @cached_property
+    def has_power_flow(self) -> bool:
+        """Whether the net has powers, and an AC power flow that converges."""
+        try:
+            return self.total_rating > 0 and self.ac_power_flow is not None
+        except SolveError:
+            return False
 
     @cached_property
     def dc_power_flow(self) -> Any:

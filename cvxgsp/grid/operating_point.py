@@ -52,6 +52,18 @@ def ac_state(grid: Grid) -> tuple[Array, Array]:
     return grid.no_load_angle + deviation, magnitude
 
 
+def suggested_state(grid: Grid) -> tuple[Array, Array]:
+    """The power flow's angles and magnitudes, or if there is none, those of a small even load."""
+    drop = solve_grounded(grid.laplacian, grid.references.angle_node, np.ones(grid.n_nodes))
+    drop /= max(drop.max(), 1e-300)
+    if grid.has_power_flow:
+        angle, magnitude = ac_state(grid)
+        # A trace of the even load gives a direction to the branches that carry nothing.
+        return angle - 1e-6 * drop, magnitude - 1e-6 * drop
+    level = grid.references.magnitude[grid.references.island]
+    return grid.no_load_angle - 0.01 * drop, level - 0.01 * drop
+
+
 def dc_state(grid: Grid) -> Array:
     """The angles at which this grid's DC model carries the bus powers of `rundcpp`."""
     solved = grid.dc_power_flow

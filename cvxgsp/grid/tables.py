@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array, selection, take, wrap
+from cvxgsp._checks import one_of
 from cvxgsp.grid.elements import shunt_powers
 from cvxgsp.grid.model import Grid
 
 TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
+VOLTAGES = "voltages"  # the part of the bus table that is quick to work out
 Columns = dict[str, Array]
 
 
@@ -40,7 +42,7 @@ class ResultTables:
 
     def columns(self, table: str) -> Columns:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return getattr(self, f"_{table}")()
+            return self.bus_voltages() if table == VOLTAGES else getattr(self, f"_{table}")()
 
     @cached_property
     def power(self) -> Array:
@@ -160,6 +162,12 @@ class ResultTables:
             for side, rating in ratings.items()
         ]
         return columns | {"loading_percent": 100 * np.sqrt(3) * np.max(loadings, axis=0)}
+
+
+def table_with(element: str, column: str) -> str:
+    """The smallest table that has this column of an element's results."""
+    one_of("element", element, TABLES)
+    return VOLTAGES if element == "bus" and column in ("vm_pu", "va_degree") else element
 
 
 def _divide_among_buses(grid: Grid, by_node: Array, metered: Array) -> Array:

@@ -21,6 +21,9 @@ NOT_DC = "the DC model uses only p and va"
 INCOMPLETE = "another load or generator on the same busbar has no reading, so the sum is unknown"
 NO_CURRENT = "the current read here is too small to have an angle"
 
+_VAGUEST = 1e100  # a deviation whose square still is a number
+_FINEST = 1e-13  # p.u.; below this, a residual would be the rounding of its own calculation
+
 # The table rows that read one bus, or one element. The parts of a busbar add up to its power.
 _Part = list[int]
 
@@ -33,6 +36,9 @@ class Readings:
         mix: Takes the table's values to the quantities.
         whitener: For correlated noise, takes errors over `std` to independent ones.
         note: Why each table row is not used, or "" if it is.
+        offset: For each quantity, which unknown offset it includes, or −1 for none.
+        clock_islands: The island of each of those offsets, which angles read by one clock share.
+        no_load: In DC, the no-load value of each angle, near which its reading is taken to lie.
     """
 
     meters: Meters
@@ -46,16 +52,21 @@ class Readings:
     whitener: Sparse | None
     note: Array
     sums: list[list[_Part]]
+    offset: Array
+    clock_islands: Array
+    no_load: Array | None
 
     def quantities(self, table_value: Array) -> Array:
         """`value` for other values of the table; for a row of them per time, a column per time."""
-        return _quantities(self.mix, self.kind, table_value)
+        return _quantities(self.mix, self.kind, self.no_load, table_value)
 
     def fitted(self, quantities: Array) -> Array:
         """What each table row would read, given the estimated quantities. NaN if unused."""
         fitted = np.full(len(self.note), np.nan)
         n_single = len(self.kind) - len(self.sums)
-        fitted[self.mix.indices[:n_single]] = quantities[:n_single] / self.mix.data[:n_single]
+        turns = np.where(self.kind == Kind.VA, self.mix @ self.table_value - self.value, 0.0)
+        single = (quantities + turns)[:n_single]
+        fitted[self.mix.indices[:n_single]] = single / self.mix.data[:n_single]
         for row, parts in enumerate(self.sums, n_single):
             for part in parts:
                 scale = self.meters.scale[part]
@@ -76,6 +87,13 @@ class Readings:
             power[self.kind[row], buses] = np.bincount(buses, consumed)[buses]
         return power
 
+    def rows(self, quantities: Any) -> list[int]:
+        """The positions in the table of the rows behind some quantities, in their order."""
+        return self.mix[np.atleast_1d(quantities)].indices.tolist()
+
+    def labels(self, quantities: Any) -> list[Any]:
+        return self.meters.table.index[self.rows(quantities)].tolist()
+
     def unused(self) -> dict[str, Any]:
         """For each reason to leave rows out, their labels."""
         rows = np.flatnonzero(self.note != "")
@@ -84,9 +102,16 @@ class Readings:
 
 
 def bind(
-    grid: Grid, meters: Meters, value: Array, std_dev: Array, is_ac: bool, covariance: Any = None
+    grid: Grid,
+    meters: Meters,
+    value: Array,
+    std_dev: Array,
+    is_ac: bool,
+    covariance: Any = None,
+    *,
+    own_clock: bool = False,
 ) -> Readings:
-    """Decide which rows count, and convert them."""
+    """Decide which rows count, and convert them. With `own_clock`, angles have an offset."""
     if covariance is not None:
         covariance = _as_covariance(covariance, len(value))
         std_dev = np.sqrt(covariance.diagonal())
@@ -96,7 +121,8 @@ def bind(
         note[rows & usable] = why
         usable[rows] = False
 
-    leave_out(np.isnan(value) | np.isinf(std_dev), MISSING)
+    leave_out(np.isnan(value) | (std_dev > _VAGUEST), MISSING)
+    std_dev = np.clip(std_dev, 1 / _VAGUEST, _VAGUEST)
     if not is_ac:
         leave_out((meters.kind != Kind.P) & (meters.kind != Kind.VA), NOT_DC)
     if (is_angle := meters.kind == Kind.IA).any():
@@ -124,17 +150,45 @@ def bind(
     if covariance is not None:
         std, whitener = _decorrelate(sp.csr_array(mix @ covariance @ mix.T))
     kind, terminal = meters.kind[first], meters.terminal[first]
-    quantities = _quantities(mix, kind, value)
+    offset, clocked = np.full(len(kind), -1), own_clock & ((kind == Kind.VA) | (kind == Kind.IA))
+    islands = grid.references.island[grid.terminal_node[terminal[clocked]]]
+    islands, offset[clocked] = np.unique(islands, return_inverse=True)
+    no_load = None if is_ac else grid.no_load_angle[terminal[kind == Kind.VA]]
     return Readings(
-        meters, value, std_dev, kind, terminal, quantities, std, mix, whitener, note, sums
+        meters=meters,
+        table_value=value,
+        table_std=std_dev,
+        kind=kind,
+        terminal=terminal,
+        value=_quantities(mix, kind, no_load, value),
+        std=np.maximum(std, _FINEST),
+        mix=mix,
+        whitener=whitener,
+        note=note,
+        sums=sums,
+        offset=offset,
+        clock_islands=islands,
+        no_load=no_load,
     )
 
 
-def _quantities(mix: Sparse, kind: Array, table_value: Array) -> Array:
+def _quantities(mix: Sparse, kind: Array, no_load: Array | None, table_value: Array) -> Array:
     quantities = mix @ table_value.T
+    if no_load is not None and len(no_load):
+        quantities[kind == Kind.VA] = _unwrapped(quantities[kind == Kind.VA].T, no_load).T
     # Noise can take a small current below zero, where |I| − z would have a kink at the best fit.
     quantities[kind == Kind.I] = np.maximum(quantities[kind == Kind.I], 0.0)
     return quantities
+
+
+def _unwrapped(angles: Array, no_load: Array) -> Array:
+    """The angles without the tear of writing them in 0..360° or ±180°. Others have none."""
+    low, high = angles.min(axis=-1, keepdims=True), angles.max(axis=-1, keepdims=True)
+    within_a_turn = (low >= -np.pi) & (high <= np.where(low >= 0, 2 * np.pi, np.pi))
+    with np.errstate(invalid="ignore"):
+        middle = no_load + np.angle(np.exp(1j * (angles - no_load)).sum(axis=-1, keepdims=True))
+        turns = np.round((angles - middle) / (2 * np.pi))
+    return np.where(within_a_turn, angles - 2 * np.pi * turns, angles)
 
 
 def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> list[list[_Part]]:

@@ -24,6 +24,7 @@ _READABLE_INJECTORS = ("load", "sgen", "gen", "ext_grid", "storage", "motor")
 _ELEMENT_TYPES = list(
     dict.fromkeys(["bus", *BRANCH_SIDES, *_READABLE_INJECTORS, *POWER_SIGN, "shunt", "switch"])
 )
+DEAD = "the element is out of service or cut off from any slack"
 _SIDE_NAMES = ["from", "to", "hv", "mv", "lv"]
 
 
@@ -60,11 +61,17 @@ class Meters:
 
 
 def check_table(
-    grid: Grid, measurements: Any, *, values: bool = True, weighted: bool = True
+    grid: Grid,
+    measurements: Any,
+    *,
+    values: bool = True,
+    weighted: bool = True,
+    sentinels: bool = False,
 ) -> tuple[Meters, Array, Array]:
     """The meters, values and deviations of a table, or one error that lists all its faults.
 
-    `values=False` ignores the value column, and `weighted=False` the std_dev column.
+    `values=False` ignores the value column, and `weighted=False` the std_dev column. With
+    `sentinels`, a current such as -9999 passes, as a gross error for the caller to deal with.
     """
     table = _as_table(grid, measurements, ["value"] * values + ["std_dev"] * weighted)
     faults = _Faults(table)
@@ -74,10 +81,16 @@ def check_table(
     faults.add(np.isinf(value), "value", "is infinite; leave it empty for a missing reading")
     unweighted = ~(std_dev > 0) & ~np.isnan(value)
     faults.add(unweighted, "std_dev", "is not positive; give the meter's standard deviation")
+    value = unsigned_sentinels(meters.kind, value) if sentinels else value
     signed = (meters.kind == Kind.I) & (value < -6 * np.abs(std_dev))
     faults.add(signed, "value", "is negative, but i is a magnitude; leave out the sign")
     faults.raise_if_any()
     return meters, value, std_dev
+
+
+def unsigned_sentinels(kind: Array, value: Array) -> Array:
+    """A negative current is refused, unless it is so large that it can only mark a fault."""
+    return np.where((kind == Kind.I) & (value <= -99), -value, value)
 
 
 class _Faults:
@@ -161,7 +174,7 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
         else:
             note[rows] = f"readings on a {name} are not modelled; give its bus's power instead"
     unplaced = np.flatnonzero(terminal < 0)
-    note[unplaced[note[unplaced] == ""]] = "the element is out of service or cut off from any slack"
+    note[unplaced[note[unplaced] == ""]] = DEAD
 
     kv = take(grid.circuit.base_kv, take(grid.terminal_node, terminal, -1))
     scale = np.select(

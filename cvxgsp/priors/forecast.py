@@ -7,25 +7,30 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
-from cvxgsp.estimation.balances import Balances
-from cvxgsp.estimation.prior import Prior
-from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.elements import injectors
-from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.grid.model import as_grid
 from cvxgsp.measurements.models import Model
-from cvxgsp.measurements.readings import Readings
-from cvxgsp.priors.forecast_term import ForecastTerm
+from cvxgsp.priors.power_term import PowerPrior
+from cvxgsp.priors.powers import Powers, Spreads
 
 _RATED_FACTOR = (0.3, 0.3)  # mean and deviation of the share of its rating that a group draws
 _STATED_FACTOR_STD = 0.05
 _EQUIVALENTS = ("ward", "xward", "dcline")  # their powers are set points, not ratings
+_USUAL_DEVIATION = 0.1
+_DISPATCHED_DEVIATION = 0.25  # a market moves each power station on its own
+# An element that draws more than its group keeps its power factor, roughly. This correlation of
+# its two deviations is what lets reactive flows tell load from generation.
+_POWER_FACTOR_CORRELATION = 0.7
+_REACTIVE_FACTOR_STD = 0.1  # how far a group's reactive factor may stray from its active one
+_LOAD_CORRELATION = 0.8  # groups of loads rise and fall together; wind and sun do not
 
 
-class LoadForecast(Prior):
+class LoadForecast(PowerPrior):
     """Says that each bus draws its elements' rated powers, times one unknown factor per group.
 
         P_bus = Σ_elements factor[group] · p_mw + deviation,   and likewise Q in the AC model
@@ -64,7 +69,7 @@ class LoadForecast(Prior):
             raise InputError("the net has no load or generator with a power; fill in their p_mw")
         member_of = _group_names(net, elements, groups).where(rated)
         elements["group"], names = pd.factorize(member_of, sort=True)
-        self._elements = elements
+        self._elements, self._built = elements, dict[str, Powers]()
 
         rows = []
         stated = _by_group("factors", factors, names), _by_group("deviation", deviation, names)
@@ -77,23 +82,61 @@ class LoadForecast(Prior):
         columns = ["mean", "std", "deviation", "in_step"]
         self._groups = pd.DataFrame(rows, names.rename("group"), columns)
 
-    def _nodes(self, grid: Grid) -> Array:
-        return grid.circuit.node_of_bus[grid.positions("prior", self._elements.label)]
+    def _powers(self, model: Model) -> Powers:
+        if model.name not in self._built:
+            self._built[model.name] = rated_powers(self._elements, self._groups, 1 + model.is_ac)
+        return self._built[model.name]
 
-    def _unknowns(self, model: Model) -> Array:
-        return np.tile(self._groups["mean"], 1 + model.is_ac)
 
-    def _empty_nodes(self, grid: Grid) -> Array:
-        taken = np.append(self._nodes(grid), grid.references.angle_node)
-        return np.setdiff1d(np.arange(grid.n_nodes), taken)
+def rated_powers(elements: pd.DataFrame, groups: pd.DataFrame, n_kinds: int) -> Powers:
+    """The model of `LoadForecast`.
 
-    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> ForecastTerm:
-        return ForecastTerm(
-            variables,
-            balances,
-            self._elements.assign(node=self._nodes(variables.grid)),
-            self._groups,
-        )
+    Args:
+        elements: A row per element, with its `group` position, `p_mw` and `q_mvar`.
+        groups: A row per group, with the factor's `mean` and `std`, a `deviation` or NaN, and
+            whether it is `in_step` with the other loads.
+    """
+    given = elements[["p_mw", "q_mvar"]].to_numpy(float).T[:n_kinds]
+    rated, in_group = np.nan_to_num(given), selection(elements.group.to_numpy(), len(groups))
+    size = np.abs(rated).max(axis=0)
+    # A rating of zero, as for reactive power at unity power factor, is not quite certain.
+    scale = np.maximum(np.abs(rated), 0.02 * size)
+
+    def by_group(by_kind: Array) -> Sparse:
+        return sp.block_diag([scale_rows(in_group, values) for values in by_kind], format="csr")
+
+    deviation = np.tile(groups.deviation.to_numpy(float), n_kinds)
+    dispatched = np.tile([_table_of(name) == "gen" for name in groups.index], n_kinds)
+    usual = np.where(dispatched, _DISPATCHED_DEVIATION, _USUAL_DEVIATION)
+    alignment = rated[0] * rated[-1] / np.maximum(scale[0] * scale[-1], 1e-300)
+    return Powers(
+        members=elements,
+        mean=0 * given,
+        loadings=by_group(rated),
+        factor_mean=np.tile(groups["mean"].to_numpy(float), n_kinds),
+        factor_rows=_factor_rows(groups, n_kinds),
+        factor_spread=np.full(len(deviation), -1),
+        squares=by_group(scale**2),
+        floor=np.tile((size == 0) * (0.01 * size.mean()) ** 2, (n_kinds, 1)),
+        correlation=_POWER_FACTOR_CORRELATION * alignment,
+        spreads=Spreads(np.where(np.isnan(deviation), usual, deviation), np.isnan(deviation)),
+        groups=groups.index,
+    )
+
+
+def _factor_rows(groups: pd.DataFrame, n_kinds: int) -> Sparse:
+    """Whitens the active factors, and ties each reactive one to its active one."""
+    std, in_step = groups["std"].to_numpy(float), groups.in_step.to_numpy(bool)
+    # The inverse square root of the factors' correlation, which is one value among those in step.
+    count, rho = int(in_step.sum()), _LOAD_CORRELATION
+    own, common = (1 - rho) ** -0.5, (1 - rho + count * rho) ** -0.5
+    members = sp.csr_array(in_step[None, :].astype(float))
+    shared = members.T @ members * (common - own) / max(count, 1)
+    rows = (sp.diags_array(np.where(in_step, own, 1.0)) + shared) @ sp.diags_array(1 / std)
+    if n_kinds == 2:
+        tie = sp.diags_array(1 / np.minimum(std, _REACTIVE_FACTOR_STD))
+        rows = sp.block_array([[rows, None], [-tie, tie]])
+    return sp.csr_array(rows)
 
 
 def _table_of(group: str) -> str:

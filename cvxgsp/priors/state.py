@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxgsp._arrays import Array, Sparse, selection, wrap
 from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.balances import Balances
-from cvxgsp.estimation.prior import Prior, Term
+from cvxgsp.estimation.prior import AffineTerm, Prior, Term
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.solvers.subproblem import Affine
@@ -46,7 +46,7 @@ class StatePrior(Prior):
         except (TypeError, ValueError):
             raise InputError("a StatePrior's mean and precision must hold numbers") from None
 
-    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> _StateTerm:
+    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> Term:
         grid = variables.grid
         n_buses, node = len(grid.buses), grid.circuit.node_of_bus
         entries = node
@@ -71,8 +71,8 @@ class StatePrior(Prior):
         if root.shape[1] < len(mean):
             root = sp.block_diag([root, root], format="csr")
         root = root[:, : len(mean)]
-        rows = sp.csr_array(root @ pick[:, variables.free])
-        return _StateTerm(Affine(rows, root @ (flat - mean) - rows @ variables.start))
+        rows = variables.widen(sp.csr_array(root @ pick[:, variables.free]))
+        return AffineTerm(Affine(rows, root @ (flat - mean) - rows @ variables.start))
 
     def _mean_values(self, variables: Variables, flat_angle: Array) -> Array:
         buses, mean = variables.grid.buses, self._mean
@@ -90,17 +90,6 @@ class StatePrior(Prior):
             angle = flat_angle + wrap(angle - flat_angle)
         has_magnitudes = "vm_pu" in mean and mean.vm_pu.notna().any()
         return np.append(angle, mean.vm_pu.reindex(buses)) if has_magnitudes else angle
-
-
-class _StateTerm(Term):
-    def __init__(self, rows: Affine) -> None:
-        self._rows = rows
-
-    def residual(self, x: Array) -> Array:
-        return self._rows(x)
-
-    def linearise(self, x: Array) -> Affine:
-        return Affine(self._rows.matrix, self._rows(x))
 
 
 def _root(precision: Array) -> float | Sparse:

@@ -1,67 +1,124 @@
-"""Many snapshots on one factorisation: Gauss-Newton with exact gradients and a shared gain."""
+"""Many snapshots on one factorisation: Gauss-Newton with exact gradients and a shared gain.
+
+A fixed point has zero gradient whatever gain is used, so sharing one costs steps but no accuracy.
+Where a prior or smoothness decides some states, precise rows turn with the state, and the shared
+gain would take that for a large force. So the iteration runs on the augmented system
+
+    λ = W r(x),    J(x)ᵀλ = 0,
+
+whose multipliers λ stay small, and it converges as fast as a power flow's chord method does.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, scale_rows
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.measurements.table import Kind
+from cvxgsp.series.own_rows import OwnRows
 from cvxgsp.solvers.least_squares import LeastSquares
+from cvxgsp.solvers.subproblem import Affine, Subproblem
 
-_MAX_STEPS = 20
-_DENSE_UP_TO = 400  # variables, for which one matrix product beats many sparse solves
+_MAX_STEPS = 40
+_DENSE_UP_TO = 600  # unknowns, for which one matrix product beats many sparse solves
+
+Solve = Callable[[Array, Array], tuple[Array, Array]]
 
 
-def solve_together(
-    problem: Problem, mu: Array, base: Array, readings: Array, tolerance: float
-) -> tuple[Array, Array]:
-    """Minimise for each column of `readings`, starting from the nearby solution `base`.
+class Chord:
+    """The gain at `base`, the solution of `problem`, for snapshots that are near it.
 
-    A fixed point has zero gradient whatever gain is used, so sharing the gain costs steps but no
-    accuracy. Returns the variables, and for each column its steps, or 0 if it did not converge.
+    Args:
+        varying: The readings whose weights change from one snapshot to the next.
+        count: How many snapshots are to come.
     """
+
+    def __init__(
+        self, problem: Problem, mu: Array, base: Array, varying: Array, count: int
+    ) -> None:
+        self._problem, self._mu, self._base = problem, mu, base
+        self._lagged = problem.is_ac and (bool(problem.terms) or mu.any())
+        # A current's row turns with the current, so each snapshot has its own.
+        turning = (problem.readings.kind == Kind.I) & self._lagged
+        sub = problem.linearise(base, damped=not self._lagged)
+        shared = Affine(scale_rows(sub.readings.matrix, ~turning), sub.readings.offset * ~turning)
+        self._solve = _factorised(replace(sub, readings=shared), mu, count)
+        self._readings, self._priors = scale_rows(shared.matrix, problem.readings.std), sub.priors
+        self._own = OwnRows(problem, base, self._readings, varying, turning, self._solve)
+
+    def solve(self, readings: Array, weights: Array, tolerance: float) -> tuple[Array, Array]:
+        """The variables for each column of `readings`, and its steps, or 0 if it did not settle.
+
+        `weights` are the inverse variances, with one column or one for each snapshot.
+        """
+        problem, count = self._problem, readings.shape[1]
+        sizes = (len(problem.balances), len(readings), len(self._priors.offset))
+        x = np.repeat(self._base[:, None], count, axis=1)
+        duals = [np.zeros((size, count)) for size in sizes]
+        found, steps = x.copy(), np.zeros(count, int)
+        going, last = np.arange(count), np.full((2, count), np.inf)
+        for step in range(1, _MAX_STEPS + 1):
+            with np.errstate(all="ignore"):
+                change, duals = self._step(x, readings, weights, *duals)
+            x += change
+            length = np.abs(change).max(axis=0)
+            # With steps that halve or better, what remains is no longer than the last one.
+            halved = length <= np.maximum(0.5 * last[0], 1e-3 * tolerance)
+            done = halved & (length <= tolerance)
+            found[:, going[done]], steps[going[done]] = x[:, done], step
+            kept = ~done & (length < np.maximum(last.max(axis=0), tolerance))
+            last = np.array([length, last[0]])
+            if not kept.all():
+                going, weights = going[kept], weights[:, kept] if weights.shape[1] > 1 else weights
+                x, readings, last, *duals = (part[:, kept] for part in (x, readings, last, *duals))
+            if not len(going):
+                break
+        return found, steps
+
+    def _step(
+        self, x: Array, readings: Array, weights: Array, prices: Array, held: Array, prior: Array
+    ) -> tuple[Array, list[Array]]:
+        """The change of x, and the new multipliers of the balances, readings and prior's rows."""
+        problem, term = self._problem, self._problem.term
+        errors = problem.function.errors(problem.variables.state(x), problem.targets(x, readings))
+        pull = weights * errors
+        gradient = problem.pull_back(x, held if self._lagged else pull)
+        if self._lagged:
+            gradient += self._readings.T @ (pull - held)
+        if term is not None:
+            residual = term.residuals(x)
+            gradient += term.pull_back(x, prior) + self._priors.matrix.T @ (residual - prior)
+        for penalty, difference in zip(self._mu, problem.variables.differences, strict=True):
+            if penalty:
+                gradient += penalty * (difference.T @ (difference @ (x - problem.start[:, None])))
+        if len(problem.balances):
+            on_state = problem.balances.pull_back(x, prices)
+            gradient[: len(on_state)] += on_state
+        shared = self._solve(-gradient, -problem.balances.residual(x))
+        change, price_change, turned = self._own.correct(x, weights, pull - held, *shared)
+        if self._lagged:
+            held = pull + weights * (self._readings @ change + turned)
+        if term is not None:
+            prior = residual + self._priors.matrix @ change
+        return change, [prices + price_change, held, prior]
+
+
+def _factorised(sub: Subproblem, mu: Array, count: int) -> Solve:
     linear = LeastSquares()
-    linear.use(problem.linearise(base, damped=True), mu)
+    linear.use(sub, mu)
     linear.minimise()
     assert linear.factor is not None
-    solve, n_columns = linear.factor.solve, readings.shape[1]
-    if len(base) <= min(_DENSE_UP_TO, n_columns) and not len(problem.balances):
-        inverse = solve(np.eye(len(base)), np.zeros((0, len(base))))[0]
+    width, size = sub.width, sub.width + len(sub.balances.offset)
+    if size > min(_DENSE_UP_TO, 4 * count):
+        return linear.factor.solve
+    inverse = np.vstack(linear.factor.solve(*np.split(np.eye(size), [width])))
 
-        def solve(g: Array, c: Array) -> tuple[Array, Array]:
-            return inverse @ g, c
+    def solve(g: Array, c: Array) -> tuple[Array, Array]:
+        solved = inverse @ (np.vstack([g, c]) if len(c) else g)
+        return solved[:width], solved[width:]
 
-    x = np.repeat(base[:, None], n_columns, axis=1)
-    prices = np.zeros((len(problem.balances.kind), n_columns))
-    steps, previous = np.zeros(n_columns, int), np.full(n_columns, np.inf)
-    going = np.arange(n_columns)
-    for count in range(1, _MAX_STEPS + 1):
-        with np.errstate(all="ignore"):
-            defects = _defects(problem, mu, x[:, going], readings[:, going], prices[:, going])
-            change, price_change = solve(*defects)
-        x[:, going] += change
-        prices[:, going] += price_change
-        length = np.abs(change).max(axis=0)
-        # With steps that halve or better, what remains is no longer than the last one.
-        contracting = length <= np.maximum(0.5 * previous[going], 1e-3 * tolerance)
-        steps[going[contracting & (length <= tolerance)]] = count
-        previous[going] = length
-        going = going[contracting & (length > tolerance)]
-        if not len(going):
-            break
-    return x, steps
-
-
-def _defects(
-    problem: Problem, mu: Array, x: Array, readings: Array, prices: Array
-) -> tuple[Array, Array]:
-    """Minus the Lagrangian's half gradient, and minus the balances."""
-    state, function = problem.variables.state(x), problem.function
-    weighted = function.errors(state, readings) * problem.readings.std[:, None] ** -2
-    gradient = function.pull_back(state, weighted)
-    for penalty, difference in zip(mu, problem.variables.differences, strict=True):
-        if penalty:
-            gradient += penalty * (difference.T @ (difference @ (x - problem.start[:, None])))
-    if len(problem.balances):
-        gradient += problem.balances.pull_back(x, prices)
-    return -gradient, -problem.balances.residual(x)
+    return solve

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from cvxgsp.diagnostics.hints import has_odd_units, solve_or_explain
+from cvxgsp.diagnostics.solving import solve_or_explain
 from cvxgsp.estimation.constraints import Constraints
-from cvxgsp.estimation.estimator import Estimator, pose_table
+from cvxgsp.estimation.estimator import Estimator, pose_table, warn_of_unused
 from cvxgsp.estimation.prior import Prior
 from cvxgsp.snapshot.result import Estimate
 
@@ -30,6 +30,7 @@ def estimate(
     covariance: Any = None,
     tolerance: float = 1e-6,
     max_iterations: int = 50,
+    angle_reference: str | None = None,
 ) -> Estimate:
     """Estimate the bus voltages, whether or not the readings determine them all.
 
@@ -54,6 +55,11 @@ def estimate(
         covariance: The noise covariance in the table's order and units, in place of `std_dev`.
         tolerance: The AC loop stops at a step this short, in rad and p.u.
         max_iterations: The AC loop gives up after this many steps.
+        angle_reference: What `va` and `ia` readings refer to. "slack" is the net's own reference.
+            With "readings", those of each island share an unknown offset, as a PMU's do. The
+            default is the slack, with a warning if no reading checks that.
+
+    It warns if the result is not `plausible`, with the likely cause and the remedy.
 
     Raises:
         InputError: The net, the table or an argument cannot be used.
@@ -62,9 +68,9 @@ def estimate(
 
     >>> import cvxgsp, pandapower.networks as pn
     >>> meters = cvxgsp.simulate(pn.case118(), buses=48, model="dc")
-    >>> result = estimate(pn.case118(), meters, model="dc", epsilon=5.0)
+    >>> result = estimate(pn.case118(), meters, model="dc", epsilon=6.0)
     >>> result.active, round(result.energy, 4)
-    (True, 5.0)
+    (True, 6.0)
     """
     estimator = Estimator(
         model=model,
@@ -78,13 +84,12 @@ def estimate(
         covariance=covariance,
         tolerance=tolerance,
         max_iterations=max_iterations,
+        angle_reference=angle_reference,
     )
-    problem = pose_table(estimator, net, measurements)
+    problem = pose_table(estimator, net, measurements, warn=False)
     posterior = solve_or_explain(estimator, problem)
+    warn_of_unused(posterior.problem.readings, stacklevel=3)
     result = Estimate(estimator, posterior)
-    # A binding bound is cause enough for a poor fit, so there the search waits until asked for.
-    held_back = epsilon is not None and posterior.outcome.solution.active.any()
-    if not held_back or has_odd_units(problem):
-        for hint in result.hints:
-            warnings.warn(f"the estimate is implausible; {hint}", stacklevel=2)
+    for message in result._warnings():
+        warnings.warn(message, stacklevel=2)
     return result

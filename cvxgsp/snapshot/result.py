@@ -9,19 +9,23 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
+from cvxgsp.diagnostics import verdict
+from cvxgsp.diagnostics.cautions import cautions_of_meters, unknown_directions
+from cvxgsp.diagnostics.error_bars import ErrorBars
 from cvxgsp.diagnostics.hints import find_hints
+from cvxgsp.diagnostics.observability import islands
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.grid.tables import TABLES, ResultTables
+from cvxgsp.grid.tables import TABLES
 from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.solvers.subproblem import loss_value
 
 
 def _table(name: str) -> Any:
     def build(self: Estimate) -> pd.DataFrame:
-        return self._tables.frame(name)
+        return self._posterior.tables.frame(name)
 
     build.__doc__ = f"The estimate in the index, columns, units and signs of `net.res_{name}`."
     return cached_property(build)
@@ -39,7 +43,7 @@ class Estimate:
         energy: The estimate's θᵀLθ, and vᵀLv.
         active: Whether the bound binds. Without a bound, whether mu is positive.
         fit: The loss of the readings, in standard deviations; for squares, χ².
-        status: "optimal". A solve that fails raises instead.
+        status: "optimal". A solve that fails raises instead. See also `plausible`.
     """
 
     bus = _table("bus")
@@ -53,7 +57,7 @@ class Estimate:
     def __init__(self, estimator: Estimator, posterior: Posterior) -> None:
         self._estimator, self._posterior = estimator, posterior
         self._problem, outcome = posterior.problem, posterior.outcome
-        self._grid, self._state = self._problem.grid, self._problem.variables.state(outcome.x)
+        self._grid = self._problem.grid
         self.model = estimator.model
         bound = outcome.smoothing.epsilon
         self.epsilon = None if bound is None else self._shaped(bound)
@@ -72,7 +76,7 @@ class Estimate:
     def measurements(self) -> pd.DataFrame:
         """The input with `fitted`, `residual` (value less fitted), `used` and a `note` if not."""
         readings = self._problem.readings
-        errors = self._problem.function.errors(self._state, readings.value)
+        errors = self._problem.errors(self._posterior.outcome.x)
         fitted = readings.fitted(readings.value + errors)
         residual = pd.to_numeric(readings.meters.table.value, errors="coerce") - fitted
         return readings.meters.table.assign(
@@ -86,11 +90,18 @@ class Estimate:
 
     @cached_property
     def std(self) -> pd.DataFrame:
-        """The posterior standard deviation of `vm_pu` and `va_degree` at each bus."""
-        angle, magnitude = self._problem.variables.split(self._posterior.state_std())
-        vm_pu = np.nan if magnitude is None else self._grid.by_bus(magnitude)
-        columns = {"vm_pu": vm_pu, "va_degree": np.degrees(self._grid.by_bus(angle))}
-        return pd.DataFrame(columns, self._grid.buses.copy())
+        """The standard deviation of `vm_pu` and `va_degree` at each bus."""
+        return pd.DataFrame({name: self.std_of("bus", name) for name in ("vm_pu", "va_degree")})
+
+    def std_of(self, element: str, column: str) -> pd.Series:
+        """The standard deviation of any result column, as in `std_of("line", "p_from_mw")`."""
+        std = self._error_bars.column(element, column)
+        return pd.Series(std, self._grid.net[element].index.copy(), name=column)
+
+    @property
+    def plausible(self) -> bool:
+        """False when noise cannot explain the fit, or the state cannot be real."""
+        return not self._doubt
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -115,7 +126,7 @@ class Estimate:
 
     @cached_property
     def hints(self) -> list[str]:
-        """If the fit is implausible, the common mistake whose correction would mend it."""
+        """If the estimate is implausible, the common mistake whose correction would mend it."""
         return find_hints(self._estimator, self._problem, self._posterior)
 
     def write_to(self, net: Any) -> None:
@@ -140,26 +151,54 @@ class Estimate:
         def add(label: str, text: str) -> None:
             lines.append(f"  {label:<18}{text}")
 
-        n_live = np.sum(self._grid.circuit.node_of_bus >= 0)
-        add("observable buses", f"{self.observable.sum()} of {n_live}")
+        add("observable buses", self._observable_text())
         add("readings", f"{np.sum(readings.note == '')} used of {len(readings.note)}")
         for why, rows in readings.unused().items():
             add("", f"{len(rows)} left out: {why}")
-        plausible = self._posterior.is_plausible()
-        add("fit", f"{self.fit:.4g}{'' if plausible else ', too large for noise alone'}")
+        fits = self._posterior.fits()
+        add("fit", f"{self.fit:.4g}{'' if fits else ', too large for noise alone'}")
         for k, term in enumerate(Pair._fields[: np.size(self.energy)]):
             add(f"{term} energy", self._energy_text(k))
         if self.factors is not None:
             for group, row in self.factors.iterrows():
                 add("factor", f"{row.factor:.3f} +/- {row.factor_std:.3f} for {group}")
+        if not self.plausible:
+            add("implausible", self._doubt.partition("; ")[0] if self.hints else self._doubt)
+        elif idle := verdict.idle_remark(self._estimator, self._posterior):
+            add("note", idle)
         for hint in self.hints:
             add("hint", hint)
+        for caution in self._cautions:
+            add("note", caution)
         return "\n".join(lines)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_error_bars"}
+
+    def _warnings(self) -> list[str]:
+        verdicts = [] if self.plausible else [verdict.warning(self._doubt, self.hints)]
+        return self._cautions + verdicts
+
     @cached_property
-    def _tables(self) -> ResultTables:
-        metered = self._problem.readings.bus_power(self._grid)
-        return ResultTables(self._grid, *self._problem.variables.split(self._state), metered)
+    def _cautions(self) -> list[str]:
+        of_meters = cautions_of_meters(self._estimator, self._problem)
+        return of_meters + unknown_directions(self._posterior)
+
+    @cached_property
+    def _doubt(self) -> str:
+        return verdict.doubt(self._estimator, self._posterior)
+
+    @cached_property
+    def _error_bars(self) -> ErrorBars:
+        return ErrorBars(self._estimator, self._posterior)
+
+    def _observable_text(self) -> str:
+        node = self._grid.circuit.node_of_bus
+        text = f"{self.observable.sum()} of {np.sum(node >= 0)}"
+        largest = max(map(len, islands(self._problem)))
+        if largest > max(2 * self.observable.sum(), 1):
+            text += f" from the reference, but {largest} relative to each other"
+        return text
 
     def _energy_text(self, k: int) -> str:
         energy, mu, active = (np.atleast_1d(v)[k] for v in (self.energy, self.mu, self.active))

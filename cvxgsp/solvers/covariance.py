@@ -14,6 +14,10 @@ from cvxgsp.solvers.least_squares import LeastSquares
 _SMALL = 100_000  # rows × variables, below which solving for every row is the quickest
 _BLOCK = 1_000_000  # entries of a dense block of right-hand sides, or of row pairs
 _MOST_REFINED = 32
+_MOST_SOLVED = 2_000_000  # rows × variables, beyond which random draws stand in for the solves
+_DRAWS = 200  # a deviation from this many is right to 5%
+_PROBES = 12
+_CANCELLED = 1e-11  # of its terms, below which a sum is mostly their rounding
 
 
 class Covariance:
@@ -23,22 +27,44 @@ class Covariance:
         self._linear = linear
 
     def variances(self, rows: Sparse) -> Array:
-        """diag(M C Mᵀ). Each row of M must involve only variables that one term ties together."""
+        """diag(M C Mᵀ), for sparse rows M."""
         if rows.shape[0] * rows.shape[1] <= _SMALL:
             return self._by_solving(rows)
         sample = np.linspace(0, rows.shape[0] - 1, 8).astype(int)
         exact = self._by_solving(rows[sample])
-        if isinstance(self._linear.factor, NormalFactor):
-            variances = _quadratic_forms(rows, self._selected_inverse)
+        if isinstance(factor := self._linear.factor, NormalFactor):
+            if factor.widen(rows):
+                vars(self).pop("_selected_inverse", None)
+            variances, terms = _quadratic_forms(rows, self._selected_inverse)
+            unsure = np.abs(variances) < _CANCELLED * terms
             # The selected inverse has no refinement, so hold it against some refined values.
-            if np.allclose(variances[sample], exact, rtol=1e-3, atol=1e-4 * exact.max()):
+            close = np.isclose(variances[sample], exact, rtol=1e-3, atol=1e-4 * exact.max())
+            if (close | unsure[sample]).all():
                 # Its balances are only stiff springs, which shows where they leave no variance.
                 faint = np.argsort(variances)[:_MOST_REFINED]
-                faint = faint[variances[faint] < 1e-3 * np.median(variances)]
-                faint = np.append(faint, variances.argmax())  # a scale to judge zeros by
-                variances[faint] = self._by_solving(rows[faint])
+                unsure[faint] |= variances[faint] < 1e-3 * np.median(variances)
+                unsure[variances.argmax()] = True  # a scale to judge zeros by
+                variances[unsure] = self._without_inverse(rows[np.flatnonzero(unsure)])
                 return np.maximum(variances, 0.0)
-        return self._by_solving(rows)
+        return self._without_inverse(rows)
+
+    def rough_variances(self, rows: Sparse) -> Array:
+        """Values whose sums over many rows are those of `variances`, from a few solves."""
+        if rows.shape[0] * rows.shape[1] <= _MOST_SOLVED:
+            return self.variances(rows)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows.shape[0], _PROBES))
+        return np.mean(signs * (rows @ self._linear.apply_inverse(rows.T @ signs, 1e-3)), axis=1)
+
+    def _without_inverse(self, rows: Sparse) -> Array:
+        if rows.shape[0] <= _DRAWS or rows.shape[0] * rows.shape[1] <= _MOST_SOLVED:
+            return self._by_solving(rows)
+        return np.mean([np.mean((rows @ draws) ** 2, axis=1) for draws in self._draws], axis=0)
+
+    @cached_property
+    def _draws(self) -> list[Array]:
+        """Blocks of columns whose covariance is C."""
+        rng, linear = np.random.default_rng(0), self._linear
+        return [linear.apply_inverse(linear.noise(rng, 20), 1e-3) for _ in range(_DRAWS // 20)]
 
     def _by_solving(self, rows: Sparse) -> Array:
         count = max(_BLOCK // rows.shape[1], 1)
@@ -91,7 +117,7 @@ def selected_inverse(lower: sp.csc_array, diagonal: Array, order: Array) -> Spar
 
 
 def _quadratic_forms(rows: Sparse, inverse: Sparse) -> Array:
-    """Σ_ab M_ra C_ab M_rb for each row r, over the pairs of its stored entries."""
+    """Σ_ab M_ra C_ab M_rb for each row r, and the sum of those terms' sizes."""
     lengths = np.diff(rows.indptr).astype(np.int64)
     cuts = np.flatnonzero(np.diff(np.cumsum(lengths**2) // _BLOCK)) + 1
     forms = []
@@ -100,6 +126,8 @@ def _quadratic_forms(rows: Sparse, inverse: Sparse) -> Array:
         first = np.repeat(spans(rows.indptr[chunk], lengths[chunk]), lengths[owner])
         second = spans(rows.indptr[owner], lengths[owner])
         terms = rows.data[first] * rows.data[second]
-        terms *= inverse[rows.indices[first], rows.indices[second]]
-        forms.append(np.bincount(np.repeat(owner, lengths[owner]) - chunk[0], terms, len(chunk)))
-    return np.concatenate(forms)
+        if len(terms):
+            terms *= inverse[rows.indices[first], rows.indices[second]]
+        row = np.repeat(owner, lengths[owner]) - chunk[0]
+        forms.append([np.bincount(row, values, len(chunk)) for values in (terms, np.abs(terms))])
+    return np.concatenate(forms, axis=1, dtype=float)

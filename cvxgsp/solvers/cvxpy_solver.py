@@ -1,18 +1,21 @@
-"""Choosing a solver, and calling cvxpy's without taking their status on trust."""
+"""Calling cvxpy's solvers without taking their status on trust."""
 
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxgsp._arrays import scale_rows
+from cvxgsp._arrays import Array, scale_rows
 from cvxgsp.errors import SolveError
 from cvxgsp.solvers.cvxpy_form import ConvexProblem, build
+from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.least_squares import LeastSquares
+from cvxgsp.solvers.preconditioning import MOST_VARIABLES, is_stiff, orthonormal
 from cvxgsp.solvers.subproblem import (
     Affine,
     Constrain,
@@ -47,7 +50,8 @@ class CvxpySolver:
     def __init__(self, name: str, loss: str) -> None:
         self._name, self._loss = name, loss
         self._settings = list(_SETTINGS.get(name, [{}]))
-        self._checker = LeastSquares()
+        self._checker, self._direct = LeastSquares(), DirectSolver()
+        self._stiff = False
 
     def solve(
         self,
@@ -58,11 +62,36 @@ class CvxpySolver:
         final: bool = True,
         nearby: bool = False,
     ) -> Solution:
-        return self.solve_built(build(sub, smoothing, self._loss, constrain), sub, final=final)
+        is_plain = self._loss == "squares" and constrain is None
+        if not self._stiff:
+            try:
+                convex = build(sub, smoothing, self._loss, constrain)
+                return self.solve_built(convex, sub, final=final)
+            except SolveError:
+                # The next subproblem is much like this one, so it goes the other way at once.
+                can_change = sub.width <= MOST_VARIABLES and (is_stiff(sub) or self._loss == "l1")
+                self._stiff = is_stiff(sub) if is_plain else can_change
+                if not self._stiff:
+                    raise
+        squares = self._direct.solve(sub, smoothing, final=final)
+        if is_plain:
+            return squares
+        change = orthonormal(sub, squares.mu, squares.step)
+        in_y = constrain and (lambda y: constrain(change.to_step(y)))
+        convex = build(change.sub, smoothing, self._loss, in_y)
+        found = self.solve_built(convex, change.sub, final=final, to_step=change.to_step)
+        prices = found.prices * change.balance_scale
+        return replace(found, step=change.to_step(found.step), prices=prices)
 
     def solve_built(
-        self, convex: ConvexProblem, sub: Subproblem, *, final: bool = True
+        self,
+        convex: ConvexProblem,
+        sub: Subproblem,
+        *,
+        final: bool = True,
+        to_step: Callable[[Array], Array] = np.asarray,
     ) -> Solution:
+        """`to_step` leads from the subproblem's variables to rad and p.u., if they are not."""
         outcomes, best = [], (np.inf, self._settings[0])
         for settings in self._settings:
             status = self._run(convex, settings)
@@ -70,10 +99,9 @@ class CvxpySolver:
             if status not in cp.settings.SOLUTION_PRESENT:
                 continue
             solution = _read(convex)
-            error = self._distance_from_optimum(convex, sub, solution)
-            leeway = 0.0 if final else 0.02 * np.abs(solution.step).max()
-            if error <= _ACCURATE + leeway:
-                # The next subproblem is much like this one, so start with what worked.
+            error = self._distance_from_optimum(convex, sub, solution, to_step)
+            step = to_step(solution.step)
+            if error <= _ACCURATE + (0.0 if final else 0.02 * np.abs(step).max()):
                 self._settings.sort(key=lambda tried: tried is not settings)
                 return solution
             best = min(best, (error, settings), key=lambda pair: pair[0])
@@ -85,28 +113,42 @@ class CvxpySolver:
                 "the problem is infeasible: no state meets the bounds, zero injections and "
                 "constraints together; raise epsilon or relax the constraints"
             )
-        other = "direct" if self._name == "CLARABEL" else "clarabel"
         missed = f", {best[0]:.0e} from the optimum" if np.isfinite(best[0]) else ""
         raise SolveError(
-            f"{self._name} gave no answer that meets the optimality conditions (status "
-            f"{outcomes[-1]}{missed}); try solver={other!r}, and check for extreme deviations"
+            f"{self._name} gave no answer that meets the optimality conditions "
+            f"({outcomes[-1]}{missed}); {self._remedy(bool(convex.user_constraints))}"
         )
 
+    def _remedy(self, constrained: bool) -> str:
+        if self._name != "CLARABEL":
+            return "try solver='clarabel'"
+        if self._loss == "l1":
+            return "try loss='huber', and check for extreme deviations"
+        if self._loss == "squares" and not constrained:
+            return "try solver='direct', and check for extreme deviations"
+        return "check for extreme values, deviations and impedances"
+
     def _run(self, convex: ConvexProblem, settings: dict[str, Any]) -> str:
+        """The solver's status, or its reason for giving none."""
         try:
             with warnings.catch_warnings():
                 # Tolerances this tight are often just missed. The accuracy is measured instead.
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")
                 convex.problem.solve(solver=self._name, warm_start=False, **settings)
-        except cp.SolverError:
-            return "solver error"
+        except (cp.SolverError, ValueError) as error:
+            return str(error).partition(" Try another solver")[0].strip(". ")
         return str(convex.problem.status)
 
     def _distance_from_optimum(
-        self, convex: ConvexProblem, sub: Subproblem, solution: Solution
+        self,
+        convex: ConvexProblem,
+        sub: Subproblem,
+        solution: Solution,
+        to_step: Callable[[Array], Array],
     ) -> float:
         """Check feasibility, complementary slackness and stationarity, in the state's units."""
-        size = max(np.abs(solution.step).max(), 1e-2)
+        step = to_step(solution.step)
+        size = max(np.abs(step).max(), 1e-2)
         slack = np.array([-float(bound.expr.value) for bound in convex.bounds])
         error = size * np.max(
             np.where(solution.active[: len(slack)], abs(slack), -slack), initial=0
@@ -123,7 +165,7 @@ class CvxpySolver:
             matrix, offset = sub.readings
             sub = replace(sub, readings=Affine(scale_rows(matrix, weights), weights * offset))
         self._checker.use(sub, solution.mu)
-        return max(error, np.abs(self._checker.minimise(1e-7)[0] - solution.step).max())
+        return max(error, np.abs(to_step(self._checker.minimise(1e-7)[0]) - step).max())
 
 
 def _read(convex: ConvexProblem) -> Solution:

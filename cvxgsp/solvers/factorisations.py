@@ -36,7 +36,20 @@ class NormalFactor:
         self._rows, self._balances = rows, balances
         self._gain = self._upper_gram(_generic(rows))
 
+    def widen(self, rows: Sparse) -> bool:
+        """Store an entry for each pair of variables in one of the rows. True if any is new."""
+        stored = sp.csr_array((np.ones(rows.nnz), rows.indices, rows.indptr), rows.shape)
+        wanted = self._upper_gram(stored)[0]
+        places = np.minimum(np.searchsorted(self._keys, wanted), len(self._keys) - 1)
+        missing = wanted[self._keys[places] != wanted]
+        if len(missing):
+            self._keys = np.append(self._keys, missing)
+            self._analyse()
+            self._factor(self._mu)
+        return len(missing) > 0
+
     def factor(self, mu: Array) -> None:
+        self._mu = mu
         try:
             self._factor(mu)
         except _PatternTooSmallError:
@@ -70,7 +83,7 @@ class NormalFactor:
         if self._balances.shape[0]:
             # Weigh each balance against the stiffest of the variables that it involves.
             diagonal = data[self._upper.indptr[1:] - 1]
-            stiffness = np.maximum(diagonal, np.median(diagonal))
+            stiffness = np.maximum(diagonal, np.median(diagonal[diagonal > 0]))
             self._weight = _BALANCE_WEIGHT / (self._balances.power(2) @ (1 / stiffness) + 1e-300)
             self._factored_balances = self._balances
             self._weighted = scale_rows(self._balances, self._weight)

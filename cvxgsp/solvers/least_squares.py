@@ -59,6 +59,14 @@ class LeastSquares:
         """C·g, where the covariance C is the inverse gain on the states that keep the balances."""
         return self._solve(g, accuracy)[0]
 
+    def noise(self, rng: np.random.Generator, count: int) -> Array:
+        """Columns g whose covariance is the gain, so that C·g has the covariance C."""
+        parts = [
+            np.sqrt(mu) * (term.matrix.T @ rng.choice([-1.0, 1.0], (len(term.offset), count)))
+            for mu, term, _ in self._terms
+        ]
+        return np.sum(parts, axis=0)
+
     def _solve(self, g: Array | None, accuracy: float) -> tuple[Array, Array]:
         if self.factor is not None and (solved := self._refine(g, accuracy)):
             return solved

@@ -7,7 +7,7 @@ import os
 import re
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -45,6 +45,12 @@ def run_parts(description: str | None, parts: dict[str, Callable[[], None]]) -> 
     quieten()
     for part in chosen:
         parts[part]()
+
+
+def in_parallel(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
+    """`map` on every core, for measurements that are not times."""
+    with ProcessPoolExecutor(None, multiprocessing.get_context("spawn"), quieten) as pool:
+        return list(pool.map(function, *arguments))
 
 
 def quieten() -> None:

@@ -170,3 +170,20 @@ def test_a_failure_while_writing_leaves_nothing(tmp_path):
     with pytest.raises(OSError, match="no space"):
         output.write_all(files, [])
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.filterwarnings("always:.*implausible")
+def test_a_wrong_switch_is_listed_and_every_table_gets_error_bars(run):
+    actual = case("cigre")
+    pp.to_json(actual, "net.json")
+    actual.switch.loc[4, "closed"] = True
+    cvxgsp.simulate(actual, std_dev=0.01).to_csv("meters.csv", index=False)
+    printed = run("estimate net.json meters.csv --find-model-errors --std --out out")
+    assert "implausible" in printed.err
+    assert pd.read_csv("out/model_errors.csv").iloc[0, 1:5].tolist() == [
+        "switch",
+        4,
+        "closed",
+        True,
+    ]
+    assert (pd.read_csv("out/line_std.csv").loading_percent[:12] > 0).all()

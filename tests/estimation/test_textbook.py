@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
 from scipy.optimize import minimize
-from support import case, grid, per_unit_net, table
+from support import case, grid, may_misfit, per_unit_net, table
 
 import cvxgsp
 
@@ -110,6 +110,7 @@ def test_bad_constraints(readings118, constraints, error, message):
 @pytest.mark.parametrize(
     ("loss", "expected"), [("squares", 4.0), ("l1", 1.1), ("huber", 1.05 + 1.345 / 2)]
 )
+@may_misfit
 def test_losses_give_the_mean_the_median_and_hubers_location(loss, expected):
     readings = table([("p", "bus", 1, value, 1.0, None) for value in (1.0, 1.1, 9.9)])
     result = cvxgsp.estimate(
@@ -119,6 +120,7 @@ def test_losses_give_the_mean_the_median_and_hubers_location(loss, expected):
 
 
 @pytest.mark.parametrize("loss", ["huber", "l1"])
+@may_misfit
 def test_robust_losses_shrug_off_an_outlier_in_ac(loss):
     readings, truth = cvxgsp.simulate(grid("case14")), case("case14").res_bus.va_degree
     readings.loc[50, "value"] += 200 * readings.std_dev[50]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from hypothesis import given
-from support import assert_same_voltages, case, grid, random_net, seeds
+from support import assert_same_voltages, case, grid, may_misfit, random_net, seeds
 
 import cvxgsp
 from cvxgsp.estimation import warm_start
@@ -15,6 +15,7 @@ def test_exact_flows_start_at_the_power_flow(name):
 
 
 @given(seeds)
+@may_misfit
 def test_the_start_does_not_change_the_answer_even_with_a_wrong_flow(seed):
     compiled = cvxgsp.Grid(random_net(seed))
     readings = cvxgsp.simulate(compiled, seed=seed)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from support import dense_dc, grid, per_unit_net, random_lines, random_net, seeds
+from support import dense_dc, grid, per_unit_net, random_lines, random_net, seeds, without_ratings
 
 import cvxgsp
 from cvxgsp.placement.bounds import coverage_bound
@@ -258,7 +258,7 @@ def test_the_objective_is_the_estimators_own_variance_on_any_network(seed):
     readings = cvxgsp.simulate(net, found.buses, model="dc", std_dev=0.05)
     # A busbar's readings add up their variances, which placement does not model.
     assume(readings.element_type.eq("bus").sum() == 3)
-    result = cvxgsp.estimate(net, readings, model="dc", mu=found.mu)
+    result = cvxgsp.estimate(without_ratings(net), readings, model="dc", mu=found.mu)
     one_per_node = result.std.va_degree[
         ~pd.Series(cvxgsp.Grid(net).circuit.node_of_bus).duplicated().to_numpy()
     ]

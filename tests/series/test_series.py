@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 
 import joblib
@@ -5,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
-from support import grid
+from support import case, grid, may_misfit, other_hour
 
 import cvxgsp
 
@@ -33,6 +34,7 @@ def snapshots(name, buses, count, model="ac", **options):
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*left out")
+@may_misfit
 def test_each_snapshot_equals_a_single_estimate(name, buses, options):
     if "prior" in options:
         options = {"prior": cvxgsp.LoadForecast(grid(name))}
@@ -51,6 +53,7 @@ def test_each_snapshot_equals_a_single_estimate(name, buses, options):
         assert series.status.fit[time] == pytest.approx(single.fit, rel=1e-4)
 
 
+@may_misfit
 def test_failed_snapshots_are_flagged_and_the_others_kept():
     meters, values = snapshots("case14", None, 10)
     clean = cvxgsp.estimate_series(grid("case14"), meters, values, mu=0)
@@ -70,6 +73,7 @@ def test_failed_snapshots_are_flagged_and_the_others_kept():
     np.testing.assert_allclose(series.vm_pu[ok], clean.vm_pu[ok], atol=2e-6)
 
 
+@may_misfit
 def test_columns_are_matched_by_label_or_name_and_deviations_may_vary():
     meters, values = snapshots("case14", 6, 5, "dc")
     meters["name"] = [f"meter {row}" for row in meters.index]
@@ -89,6 +93,7 @@ def test_columns_are_matched_by_label_or_name_and_deviations_may_vary():
     np.testing.assert_allclose(varied.va_degree.iloc[2], single.bus.va_degree, atol=1e-6)
 
 
+@may_misfit
 def test_parallel_and_dask_runs_equal_the_serial_one():
     meters, values = snapshots("case14", 6, 70)
 
@@ -112,6 +117,7 @@ def test_parallel_and_dask_runs_equal_the_serial_one():
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) >= 3
 
 
+@may_misfit
 def test_working_memory_does_not_grow_with_the_series():
     def beyond_the_results(count):
         meters, values = snapshots("case118", None, count, "dc")
@@ -140,3 +146,77 @@ def test_bad_input(change, options, error, message):
     meters, values = snapshots("case14", 3, 4)
     with pytest.raises(error, match=message):
         cvxgsp.estimate_series(grid("case14"), meters, change(values), **options)
+
+
+def day_of(name, count, rng, kinds=("v", "p", "q"), buses=(0, 1, 8, 12)):
+    """Meters, and their readings at other hours."""
+    hours = [other_hour(case(name), rng) for _ in range(count)]
+    tables = [cvxgsp.simulate(hour, buses, kinds=kinds, std_dev=0.02, seed=rng) for hour in hours]
+    return tables[0], pd.DataFrame([found.value.to_numpy() for found in tables])
+
+
+@pytest.mark.parametrize("options", [{}, {"mu": 0}])
+@pytest.mark.parametrize("wrong", [0.0, -9999.0])
+def test_a_dead_voltmeter_is_flagged_or_dropped(options, wrong):
+    meters = cvxgsp.simulate(grid("case14"))
+    values = pd.DataFrame([meters.value.to_numpy()] * 5)
+    values.iloc[1, 5] = wrong
+    with pytest.warns(UserWarning, match="1 of 5 snapshots (are implausible|failed)"):
+        kept = cvxgsp.estimate_series(grid("case14"), meters, values, **options)
+    assert kept.status.plausible.tolist() == [True, False, True, True, True]
+    cleaned = cvxgsp.estimate_series(grid("case14"), meters, values, drop_bad_data=True, **options)
+    assert cleaned.status.plausible.all()
+    assert cleaned.status.dropped.tolist() == ["", "5", "", "", ""]
+    assert cleaned.vm_pu.iloc[1, 5] == pytest.approx(1.070, abs=0.002)
+
+
+def test_error_bars_are_those_of_single_estimates_and_survive_pickling():
+    meters, values = day_of("cigre", 3, np.random.default_rng(0))
+    options = {"prior": cvxgsp.LoadForecast(grid("cigre"))}
+    series = pickle.loads(
+        pickle.dumps(cvxgsp.estimate_series(grid("cigre"), meters, values, **options))
+    )
+    single = cvxgsp.estimate(grid("cigre"), meters.assign(value=values.iloc[2]), **options)
+    for key in (("line", "loading_percent"), ("bus", "vm_pu")):
+        np.testing.assert_allclose(series.std_of(*key).iloc[2], single.std_of(*key), rtol=1e-3)
+
+
+@pytest.mark.parametrize("model", ["ac", "dc"])
+@pytest.mark.parametrize("uneven", [False, True])
+def test_shared_factors_under_a_prior_change_no_estimate(model, uneven, monkeypatch):
+    rng = np.random.default_rng(0)
+    meters, values = day_of("cigre", 8, rng, kinds=("v", "p", "q", "i"))
+    std_dev = meters.std_dev.to_numpy() * rng.uniform(1, 1 + 3 * uneven, values.shape)
+    if uneven:
+        values.iloc[2, 1] = values.iloc[4, -1] = np.nan
+    options = {"model": model, "prior": cvxgsp.LoadForecast(grid("cigre"), deviation=0.1)}
+    monkeypatch.setattr("cvxgsp.series.blocks.solve_carefully", None)  # so none is solved alone
+    series = cvxgsp.estimate_series(grid("cigre"), meters, values, std_dev=std_dev, **options)
+    for time, row in values.iterrows():
+        readings = meters.assign(value=row, std_dev=std_dev[time])
+        single = cvxgsp.estimate(grid("cigre"), readings, solver="direct", **options)
+        np.testing.assert_allclose(series.va_degree.loc[time], single.bus.va_degree, atol=2e-4)
+        assert series.status.fit[time] == pytest.approx(single.fit, rel=1e-3)
+
+
+@may_misfit
+@pytest.mark.parametrize("forecast", [False, True])
+def test_tuning_once_is_close_to_tuning_each(forecast):
+    meters, values = day_of("cigre", 8, np.random.default_rng(0))
+    prior = cvxgsp.LoadForecast(grid("cigre")) if forecast else None
+    each, once = (
+        cvxgsp.estimate_series(grid("cigre"), meters, values, prior=prior, tune=tune)
+        for tune in ("each", "once")
+    )
+    assert once.status.mu_angle.nunique() == 1
+    apart = (once.vm_pu - each.vm_pu).abs() / each.std_of("bus", "vm_pu")
+    assert apart.max(axis=None) < 0.5
+
+
+@may_misfit
+def test_the_multiprocessing_backend_gives_the_same():
+    meters, values = snapshots("case14", 6, 2, "dc")
+    expected = cvxgsp.estimate_series(grid("case14"), meters, values, model="dc", mu=1)
+    with joblib.parallel_config(backend="multiprocessing"):
+        found = cvxgsp.estimate_series(grid("case14"), meters, values, model="dc", mu=1, n_jobs=2)
+    pd.testing.assert_frame_equal(found.va_degree, expected.va_degree)

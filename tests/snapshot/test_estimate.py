@@ -11,6 +11,7 @@ from support import (
     case,
     full_readings,
     grid,
+    may_misfit,
     per_unit_net,
     random_net,
     seeds,
@@ -75,6 +76,7 @@ def test_textbook_three_bus_case():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(("model", "epsilon"), [("dc", 3.0), ("ac", (4.0, 0.2))])
+@may_misfit
 def test_the_returned_mu_gives_the_same_state(readings118, model, epsilon, solver):
     bounded = cvxgsp.estimate(
         grid("case118"), readings118, model=model, epsilon=epsilon, solver=solver

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from support import assert_same_voltages, grid, random_net, seeds
+from support import assert_same_voltages, grid, may_misfit, random_net, seeds
 
 import cvxgsp
 from cvxgsp.solvers import factorisations
@@ -20,6 +20,7 @@ def both(*arguments, **options):
 
 
 @given(seeds, st.sampled_from(["dc", "ac"]), st.sampled_from([0.3, 0.9, 3.0, 100.0]), st.booleans())
+@may_misfit
 def test_direct_agrees_with_clarabel(seed, model, share, forecast):
     compiled = cvxgsp.Grid(random_net(seed))
     readings = cvxgsp.simulate(compiled, 2, model=model, seed=seed)
@@ -35,6 +36,7 @@ def test_direct_agrees_with_clarabel(seed, model, share, forecast):
 
 @pytest.mark.parametrize(("name", "model"), [("case9241pegase", "dc"), ("case1354pegase", "ac")])
 @pytest.mark.parametrize("share", [0.5, 1.5])
+@may_misfit
 def test_agreement_on_large_grids(name, model, share):
     compiled = grid(name)
     readings = cvxgsp.simulate(compiled, int(0.4 * len(compiled.buses)), model=model)
@@ -46,6 +48,7 @@ def test_agreement_on_large_grids(name, model, share):
     assert_same_voltages(direct.bus, clarabel.bus, **AGREEMENT)
 
 
+@may_misfit
 def test_a_tiny_mu_is_solved_where_the_normal_equations_fail(readings118):
     slack = cvxgsp.estimate(grid("case118"), readings118, model="dc", epsilon=1e3)
     tiny = cvxgsp.estimate(
@@ -102,6 +105,7 @@ def test_a_bound_that_the_zero_injections_cannot_meet(solver):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@may_misfit
 def test_a_tiny_mu_gives_the_same_state_in_any_order_of_the_rows(readings118, seed):
     # Another order is other rounding, as on another machine.
     precise = readings118.assign(std_dev=0.01)

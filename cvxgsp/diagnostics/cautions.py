@@ -1,0 +1,50 @@
+"""What the readings cannot tell, however well they fit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxgsp.errors import listing
+from cvxgsp.estimation.estimator import Estimator
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.measurements.table import Kind
+
+_UNBALANCED = 0.05  # of all the ratings
+
+
+def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
+    """Those that hold whatever the values are."""
+    found = []
+    if problem.grid.unbalanced_share > _UNBALANCED:
+        found.append(
+            "the net has unbalanced loads, and a balanced estimate gives only the mean of the "
+            "phases, which single phases may be far from"
+        )
+    if estimator.angle_reference is None and len(problem.structure.unchecked_clocks):
+        found.append(
+            "no reading ties the va readings to the slack, so an offset in them would go unseen. "
+            "If they refer to a clock, as a PMU's do, pass angle_reference='readings' "
+            "(--angle-reference readings); if to the slack, say so with 'slack'"
+        )
+    return found
+
+
+def unknown_directions(posterior: Posterior) -> list[str]:
+    """Whether a state with reversed flows fits as well."""
+    problem, readings = posterior.problem, posterior.problem.readings
+    if not posterior.outcome.rivals or not len(lone := problem.structure.lone_ammeters(0)):
+        return []
+    active = problem.variables.function_of(np.full(len(lone), Kind.P), readings.terminal[lone])
+    ours, noise = active.values(posterior.state), 3 * readings.std[lone]
+    theirs = np.array([active.values(problem.variables.state(x)) for x in posterior.outcome.rivals])
+    flips = ((ours * theirs < 0) & (np.abs(ours - theirs) > np.maximum(noise, np.abs(ours)))).any(
+        axis=0
+    )
+    if not flips.any():
+        return []
+    return [
+        f"the direction of the flow is not determined at the ammeters in row "
+        f"{listing(readings.labels(lone[flips]))}, so it follows the net's own power flow; a p "
+        "reading there would settle it"
+    ]

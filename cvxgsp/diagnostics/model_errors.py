@@ -1,0 +1,172 @@
+"""Finding a tap or a switch that stands otherwise than the net says."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from cvxgsp.diagnostics.changes import Candidates, Change, dead_residuals
+from cvxgsp.diagnostics.screening import normalised_residuals
+from cvxgsp.diagnostics.second_opinion import attempt
+from cvxgsp.errors import CvxgspError
+from cvxgsp.estimation.estimator import Estimator, pose_table
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.prior import Prior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.tuning import typical_mu
+from cvxgsp.estimation.valleys import best_valley, has_valleys
+from cvxgsp.measurements.table import check_table
+from cvxgsp.solvers.subproblem import Smoothing
+
+_COLUMNS = ["element_type", "element", "column", "value", "fit"]
+_ALPHA = 1e-3
+_LEAST_GAIN = 16.0  # in χ²: four deviations
+_BATCH, _MOST_BATCHES = 30, 5
+_MOST_TAP_STEPS = 40
+
+
+def find_model_errors(
+    net: Any,
+    measurements: pd.DataFrame | None = None,
+    *,
+    model: str = "ac",
+    epsilon: float | Sequence[float] | None = None,
+    mu: float | Sequence[float] | None = None,
+    prior: Prior | None = None,
+    zero_injection: str | Iterable[int] | None = "aux_bus",
+    solver: str | None = "direct",
+    angle_reference: str | None = None,
+) -> pd.DataFrame:
+    """Changes of one tap or one switch that would mend a poor fit, best first.
+
+    It estimates once for each candidate near the large residuals. The arguments are those of
+    `estimate`; a bound that binds is itself a cause of misfit, so it is best left out.
+
+    Returns:
+        A row for each change: set `column` of that `element` in the table `element_type` to
+        `value`. `fit` is then χ², with a prior's part. The table is empty if the readings fit the
+        net as it is, if no change mends most of the misfit, or if one bad reading explains more.
+
+    >>> import cvxgsp, pandapower.networks as pn
+    >>> net, actual = pn.create_cigre_network_mv(), pn.create_cigre_network_mv()
+    >>> actual.switch.loc[4, "closed"] = True
+    >>> find_model_errors(net, cvxgsp.simulate(actual, std_dev=0.01)).iloc[:1, :4]
+      element_type  element  column value
+    0       switch        4  closed  True
+    """
+    estimator = Estimator(
+        model,
+        epsilon,
+        mu,
+        prior,
+        zero_injection=zero_injection,
+        solver=solver,
+        tolerance=1e-4,
+        max_iterations=20,
+        angle_reference=angle_reference,
+    )
+    problem = pose_table(estimator, net, measurements, warn=False)
+    trials = _Trials(estimator, problem)
+    if not trials.fits(trials.before):
+        _search(trials, Candidates(problem, trials.base))
+    rows = [(*change, fit) for change, fit in trials.explanations()]
+    table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object)
+    return table.astype({"element": int, "fit": float})
+
+
+def _search(trials: _Trials, candidates: Candidates) -> None:
+    """Try the nearest candidates until one fits, and then those around the best."""
+    for _ in range(_MOST_BATCHES):
+        for change in candidates.take(_BATCH):
+            trials.run(change)
+        if trials.fits(min(trials.scores.values(), default=np.inf)):
+            break
+    while (found := trials.explanations()) and (
+        around := candidates.take_around(found[0][0], _BATCH)
+    ):
+        for change in around:
+            trials.run(change)
+
+
+class _Trials:
+    """Estimates on changed nets. None is tuned, since tuning would hide part of the misfit."""
+
+    def __init__(self, estimator: Estimator, problem: Problem) -> None:
+        self._estimator, self._problem = estimator, problem
+        smoothing = estimator.stated_smoothing(problem)
+        if smoothing is None:
+            tuned = attempt(estimator, problem)
+            smoothing = tuned.outcome.smoothing if tuned else Smoothing(typical_mu(problem))
+        self._smoothing = smoothing
+        self.scores: dict[Change, float] = {}
+        self.base = self._solve(problem)
+        self.before = self._score(self.base)
+
+    def fits(self, score: float) -> bool:
+        freedom = float(len(self._problem.readings.value))
+        if self.base is not None and self._problem.prior is None:
+            freedom = max(self.base.redundancy.sum(), 1.0)
+        return bool(chdtrc(freedom, score) >= _ALPHA)
+
+    def run(self, change: Change) -> None:
+        if change.column == "closed":
+            self.scores[change] = self._score_with(change)
+            return
+        row = self._problem.grid.net[change.element_type].loc[change.element]
+        for step in (1, -1):
+            best = self.before
+            for count in range(1, _MOST_TAP_STEPS):
+                position = change.value + step * count
+                moved = change._replace(value=position)
+                if position < row.tap_min or position > row.tap_max:
+                    break
+                if not (score := self._score_with(moved)) < best:
+                    break
+                self.scores[moved] = best = score
+
+    def explanations(self) -> list[tuple[Change, float]]:
+        """The best value for each element, where that removes most of the misfit."""
+        expected = len(self._problem.readings.value)
+        gain = max(_LEAST_GAIN, (self.before - expected) / 2)
+        if self.base is not None:
+            gain = max(gain, 0.9 * normalised_residuals(self.base).max() ** 2)
+        best: dict[tuple[str, int], tuple[Change, float]] = {}
+        for change, score in sorted(self.scores.items(), key=lambda pair: pair[1]):
+            if self.fits(score) if self.base is None else self.before - score > gain:
+                best.setdefault(change[:2], (change, score))
+        return list(best.values())
+
+    def _score_with(self, change: Change) -> float:
+        grid = self._problem.grid
+        net = copy.copy(grid.net)
+        net[change.element_type] = table = net[change.element_type].copy()
+        table.loc[change.element, change.column] = change.value
+        with suppress(CvxgspError):
+            changed = grid.rebuilt(net)
+            located = check_table(changed, self._problem.readings.meters.table)
+            return self._score(self._solve(self._estimator.pose(changed, *located)))
+        return np.inf
+
+    def _solve(self, problem: Problem) -> Posterior | None:
+        estimator, smoothing = self._estimator, self._smoothing
+        with suppress(CvxgspError):
+            if has_valleys(problem):
+                outcome = best_valley(problem, estimator.loop(), lambda x: (smoothing, x))
+            else:
+                outcome = estimator.loop().minimise(problem, smoothing, problem.start)
+            return Posterior(problem, outcome)
+        return None
+
+    @staticmethod
+    def _score(posterior: Posterior | None) -> float:
+        if posterior is None:
+            return np.inf
+        problem = posterior.problem
+        misfit = np.sum(problem.prior_residual(posterior.outcome.x) ** 2)
+        return float(posterior.chi_square + misfit + np.sum(dead_residuals(problem) ** 2))

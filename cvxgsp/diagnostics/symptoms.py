@@ -1,0 +1,101 @@
+"""Signs that readings or a state cannot be real. Each takes states as columns, for a series."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxgsp._arrays import Array
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.grid.model import Grid
+from cvxgsp.grid.tables import ResultTables
+from cvxgsp.measurements.table import Kind
+
+WIDEST_SWING = 0.45  # p.u.
+_STEEPEST_DROP = 0.1  # rad, as a root mean square over the branches
+LEAST_SHARE = -0.05  # of a rating
+_ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
+_IDLE = 0.1  # of a rating
+
+
+def out_of_scale(problem: Problem) -> Array:
+    """A flag per reading: whether it is far beyond anything that the net could carry."""
+    grid, readings = problem.grid, problem.readings
+    size = np.abs(readings.value)
+    beyond_noise = size - 5 * readings.std
+    # In per unit, |y| is the flow at a drop of one radian: more than any branch carries.
+    capacity = np.tile(1 / np.abs(grid.circuit.impedance), 2)
+    at_nodes = np.bincount(grid.terminal_node[grid.n_nodes :], capacity, grid.n_nodes)
+    strained = beyond_noise > np.append(at_nodes, capacity)[readings.terminal]
+    strained |= beyond_noise * grid.base_mva > (3 * grid.total_rating or np.inf)
+    off_level = np.abs(readings.value - 1) > WIDEST_SWING
+    return np.where(readings.kind == Kind.V, off_level, strained & (readings.kind <= Kind.I))
+
+
+def off_level(problem: Problem, state: Array) -> Array:
+    """Whether a voltage lies where no grid runs."""
+    return np.any(np.abs(state[problem.grid.n_nodes :] - 1) > WIDEST_SWING, axis=0)
+
+
+def is_steep(grid: Grid, state: Array) -> Array:
+    deviation = state[: grid.n_nodes].T - grid.no_load_angle
+    drops = deviation[..., grid.circuit.from_node] - deviation[..., grid.circuit.to_node]
+    return np.sum(drops**2, axis=-1) > _STEEPEST_DROP**2 * drops.shape[-1]
+
+
+def is_absurd(posterior: Posterior) -> bool:
+    problem, state = posterior.problem, posterior.state
+    return bool(is_steep(problem.grid, state) or off_level(problem, state))
+
+
+def lowest_share(problem: Problem, x: Array) -> Array:
+    """The lowest factor of a group that can only draw, or only supply; 0 if there is none."""
+    shares = problem.term.shares(x) if problem.term else {}
+    one_way = [share for name, share in shares.items() if name.partition(":")[0] in _ONE_WAY]
+    return np.min([0 * x[0], *one_way], axis=0)
+
+
+def reversed_groups(posterior: Posterior) -> dict[str, float]:
+    """The groups whose factor is negative beyond doubt."""
+    problem, x = posterior.problem, posterior.outcome.x
+    if problem.term is None or lowest_share(problem, x) >= LEAST_SHARE:
+        return {}
+    factors = problem.term.factors(x, posterior.variances)
+    assert factors is not None
+    surely = factors.factor[factors.factor + 3 * factors.factor_std < LEAST_SHARE]
+    return {name: share for name, share in surely.items() if name.partition(":")[0] in _ONE_WAY}
+
+
+def burden(grid: Grid, flow: Array) -> Array:
+    """The highest loading, and Σ|z||S|², of branch flows in p.u. along the last axis."""
+    loading = np.max(flow / grid.ratings.limit, axis=-1, initial=0)
+    return np.array([loading, flow**2 @ np.abs(grid.circuit.impedance)])
+
+
+def burden_at(problem: Problem, state: Array) -> Array:
+    grid, power = problem.grid, _tables_at(problem, state).power
+    from_ends = power[..., grid.n_nodes : grid.n_nodes + len(grid.susceptance)]
+    return burden(grid, np.abs(from_ends) / grid.base_mva)
+
+
+def idle_loads(problem: Problem, state: Array) -> tuple[Array, int]:
+    """How many rated loads are at about zero with no meter saying so, or 0 unless most are.
+
+    Also returns how many there are in all.
+    """
+    grid, readings = problem.grid, problem.readings
+    rated = np.maximum(grid.ratings.load, 0)
+    drawn = _tables_at(problem, state).power.real[..., : grid.n_nodes]
+    idle = np.abs(drawn) < _IDLE * grid.base_mva * rated
+    is_read = (readings.kind == Kind.P) & (readings.terminal < grid.n_nodes)
+    idle[..., readings.terminal[is_read]] = False
+    count, total = idle.sum(axis=-1), int(np.count_nonzero(rated))
+    most = (2 * count > total) | (2 * (idle @ rated) > rated.sum())
+    return count * (
+        most & (most.any() and not problem.structure.coverage[0].determined.all())
+    ), total
+
+
+def _tables_at(problem: Problem, state: Array) -> ResultTables:
+    angle, magnitude = problem.variables.split(state)
+    return ResultTables(problem.grid, angle.T, None if magnitude is None else magnitude.T)

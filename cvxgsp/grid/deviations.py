@@ -1,0 +1,132 @@
+"""The standard deviation of each column of the result tables, to first order in the state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
+from cvxgsp.grid.elements import shunt_powers
+from cvxgsp.grid.tables import Columns, ResultTables
+
+
+class DeviationTables(ResultTables):
+    """Deviations in place of the values of `results`.
+
+    Only powers, currents and voltages are worked out here. Loadings and switch currents follow
+    from those by the rules that give their values.
+
+    Args:
+        variances: Gives diag(M C Mᵀ) for rows M on the state, whose covariance is C.
+    """
+
+    def __init__(self, results: ResultTables, variances: Callable[[Sparse], Array]) -> None:
+        vars(self).update(vars(results))
+        self._variances = variances
+
+    def bus_voltages(self) -> Columns:
+        angle, magnitude = (self._grid.by_bus(std) for std in self._node_std)
+        return {"vm_pu": magnitude if self._is_ac else magnitude * np.nan, "va_degree": angle}
+
+    def _bus(self) -> Columns:
+        grid, node = self._grid, self._grid.circuit.node_of_bus
+        # How a busbar's power divides is a convention, so each bus with elements has all of it.
+        active = np.isin(np.arange(len(node)), grid.injectors.bus)
+        active |= ~np.isin(node, grid.injectors.node)
+        rows = self._pick(self._by_power, np.where(active, node, -1))
+        passive = np.nan_to_num(2 * grid.shunt_power * grid.by_bus(self._vm))
+        rows = rows + scale_rows(self._pick(self._by_magnitude, node), passive)
+        if len(xward := self._net.xward):
+            at_bus = selection(grid.buses.get_indexer(xward.bus), len(node)).T
+            terminal = grid.circuit.ends["xward", "bus"].terminal
+            rows = rows + at_bus @ self._pick(self._by_power, terminal)
+        p_mw, q_mvar = self._std([rows.real, rows.imag])
+        return self.bus_voltages() | {"p_mw": p_mw, "q_mvar": q_mvar}
+
+    def _shunt(self) -> Columns:
+        grid = self._grid
+        node = grid.circuit.node_of_bus[grid.buses.get_indexer(self._net.shunt.bus)]
+        vm = take(self._node_std[1], node, 0.0)
+        power = 2 * shunt_powers(self._net) * take(self._vm, node, 0.0) * vm
+        return {"p_mw": np.abs(power.real), "q_mvar": np.abs(power.imag), "vm_pu": vm}
+
+    def _flows(self, table: str, sides: tuple[str, ...]) -> Columns:
+        grid, rows = self._grid, dict[str, Sparse]()
+        terminals = {side: grid.circuit.ends[table, side].terminal for side in sides}
+        powers = {side: self._pick(self._by_power, at) for side, at in terminals.items()}
+        for side, power in powers.items():
+            rows |= {f"p_{side}_mw": power.real, f"q_{side}_mvar": power.imag}
+        loss = sp.csr_array(sum(powers.values()))
+        rows |= {"pl_mw": loss.real, "ql_mvar": loss.imag}
+        columns = dict(zip(rows, self._std(list(rows.values())), strict=True))
+        for side, terminal in terminals.items():
+            kv = take(grid.circuit.base_kv, grid.circuit.ends[table, side].node)
+            columns[f"i_{side}_ka"] = self._current_std(terminal) / (np.sqrt(3) * kv)
+        return columns
+
+    def _voltages(self, table: str, sides: tuple[str, ...]) -> Columns:
+        columns, (angle, magnitude) = {}, self._node_std
+        for side in sides:
+            node = self._grid.circuit.ends[table, side].node
+            columns[f"vm_{side}_pu"] = take(magnitude, node)
+            columns[f"va_{side}_degree"] = take(angle, node)
+        return columns
+
+    def _current_std(self, terminal: Array) -> Array:
+        """Of |I|. Near zero, an error across the current's direction adds to it as well."""
+        current = take(self._current, terminal, 0.0)
+        turned = scale_rows(self._pick(self._by_current, terminal), np.exp(-1j * np.angle(current)))
+        along, across = np.square(self._std([turned.real, turned.imag]))
+        return np.sqrt(along + across**2 / (across + 4 / 3 * np.abs(current) ** 2 + 1e-300))
+
+    def _std(self, blocks: list[Sparse]) -> list[Array]:
+        rows = sp.vstack(blocks, format="csr", dtype=float)
+        return np.split(np.sqrt(self._variances(rows)), len(blocks))
+
+    @staticmethod
+    def _pick(matrix: Sparse, rows: Array) -> Sparse:
+        return sp.csr_array(selection(rows, matrix.shape[0]) @ matrix)
+
+    @cached_property
+    def _node_std(self) -> tuple[Array, Array]:
+        """In degrees, and in p.u."""
+        n_nodes = self._grid.n_nodes
+        std = np.sqrt(self._variances(sp.eye_array(n_nodes * (1 + self._is_ac), format="csr")))
+        return np.degrees(std[:n_nodes]), std[n_nodes:] if self._is_ac else np.zeros(n_nodes)
+
+    # Derivatives by the state. Powers are in MVA, and currents in MVA for each p.u. of voltage.
+
+    @cached_property
+    def _by_magnitude(self) -> Sparse:
+        n_nodes = self._grid.n_nodes
+        return sp.eye_array(n_nodes, n_nodes * (1 + self._is_ac), k=n_nodes, format="csr")
+
+    @cached_property
+    def _by_voltage(self) -> Sparse:
+        unit = np.exp(1j * self._angle)
+        return sp.hstack([sp.diags_array(1j * self._vm * unit), sp.diags_array(unit)], "csr")
+
+    @cached_property
+    def _voltage(self) -> Array:
+        return (self._vm * np.exp(1j * self._angle * self._is_ac))[self._grid.terminal_node]
+
+    @cached_property
+    def _current(self) -> Array:
+        return (self.power / self._voltage).conj()
+
+    @cached_property
+    def _by_current(self) -> Sparse:
+        grid = self._grid
+        per_unit = grid.admittance @ self._by_voltage if self._is_ac else grid.dc_power[0]
+        return sp.csr_array(per_unit * complex(grid.base_mva))
+
+    @cached_property
+    def _by_power(self) -> Sparse:
+        if not self._is_ac:
+            return self._by_current
+        at_terminal = self._by_voltage[self._grid.terminal_node]
+        through_current = scale_rows(self._by_current.conj(), self._voltage)
+        return sp.csr_array(scale_rows(at_terminal, self._current.conj()) + through_current)
