@@ -17,6 +17,9 @@ from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.tables import Columns, table_with
 
+# One μ for lines and transformers alike can also make smoothness's own deviations far too wide.
+_WIDEST = 2.0
+
 
 class ErrorBars:
     def __init__(self, estimator: Estimator, posterior: Posterior) -> None:
@@ -45,5 +48,6 @@ class ErrorBars:
                     apart = value - their_values[name]
                 if name.endswith("degree") and other.problem.is_ac:
                     apart = (apart + 180) % 360 - 180
-                std[name] = np.fmax(std[name], np.hypot(their_std[name], apart))
+                theirs = np.hypot(their_std[name], apart)
+                std[name] = np.fmax(np.fmin(std[name], _WIDEST * theirs), theirs)
         return {name: np.where(np.isnan(values[name]), np.nan, std[name]) for name in values}

@@ -17,8 +17,8 @@ from cvxgsp.estimation.epsilon_mu import check_levels, stated_smoothing
 from cvxgsp.estimation.loop import Loop, Outcome
 from cvxgsp.estimation.prior import Prior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.tuning import tune_deviations, tune_mu
-from cvxgsp.estimation.valleys import best_valley, has_valleys
+from cvxgsp.estimation.tuning import steadied, tune_deviations, tune_mu
+from cvxgsp.estimation.valleys import best_valley, has_valleys, sane_valley
 from cvxgsp.estimation.warm_start import start_from_flows
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model, model_named
@@ -122,6 +122,8 @@ class Estimator:
         is_plain = smoothing.epsilon is None and not smoothing.mu.any() and self.prior is None
         if is_plain and problem.is_ac and self.loss == "squares":
             return smoothing, start_from_flows(problem)
+        if problem.is_ac and problem.term is not None:
+            return smoothing, steadied(problem, problem.start)
         return smoothing, problem.start
 
     def tunes(self, problem: Problem) -> bool:
@@ -144,6 +146,8 @@ class Estimator:
         loop = self.loop(solver)
         if has_valleys(problem):
             return best_valley(problem, loop, partial(self.prepare, problem, afresh=False))
+        if problem.is_ac and problem.term is not None:
+            return sane_valley(problem, loop, partial(self.prepare, problem), start)
         return loop.minimise(problem, *self.prepare(problem, start))
 
 

@@ -19,6 +19,7 @@ from cvxgsp.solvers.subproblem import Affine, Smoothing, Solution, Solver, Subpr
 _SUFFICIENT_DECREASE = 0.1
 _SHORTEST_FRACTION = 1e-6
 _PATIENCE = 20  # iterations
+_SHORT, _CHANCES = 0.02, 4  # rad or p.u.; iterations
 _NEARBY = 0.2  # rad or p.u. moved since a factorisation, below which it is worth reusing
 
 
@@ -56,6 +57,7 @@ class Loop:
         history = Anderson(memory=5)
         # Where smoothness decides some states, old factors would hide errors in exactly those.
         reusable = problem.is_ac and not smoothing.mu.any() and not problem.terms
+        watchdog = _Watchdog(self._is_sharp and problem.term is not None)
         for _ in range(self.max_iterations):
             sub = problem.linearise(x, damped=True)
             solve = partial(
@@ -67,11 +69,14 @@ class Loop:
             )
             solution = solve(sub, nearby=reusable and bool(path) and path[-1].step < _NEARBY)
             length = float(np.abs(solution.step).max())
-            if not problem.is_ac or self._settled(problem, x, sub, solution, len(path)):
+            if not problem.is_ac or self._settled(problem, x, sub, solution, path):
                 path.append(Iterate(x + solution.step, length, 1.0))
                 return Outcome(path[-1].x, smoothing, solution, path)
             history.record(solution.step, x + solution.step)
-            new_x, fraction = self._search(problem, smoothing, x, sub, solution, solve, history)
+            if watchdog.trusts(length):
+                new_x, fraction = _into_bounds(problem, smoothing, history.propose()), 1.0
+            else:
+                new_x, fraction = self._search(problem, smoothing, x, sub, solution, solve, history)
             path.append(Iterate(new_x, float(np.abs(new_x - x).max()), fraction))
             x = new_x
         raise SolveError(
@@ -79,8 +84,12 @@ class Loop:
             f"was {length:.1e}); raise max_iterations, {_advice(smoothing, solution)}"
         )
 
+    @property
+    def _is_sharp(self) -> bool:
+        return self.loss == "squares" and self.constraints is None
+
     def _settled(
-        self, problem: Problem, x: Array, sub: Subproblem, solution: Solution, iterations: int
+        self, problem: Problem, x: Array, sub: Subproblem, solution: Solution, path: list[Iterate]
     ) -> bool:
         if problem.ignores_currents_at(x):
             return False
@@ -89,10 +98,14 @@ class Loop:
             return True
         # In a flat valley (l1 losses and current magnitudes make them) steps need never shrink.
         # They stop mattering, though: a gain of 1e-4 in χ² is 1% of a standard deviation.
-        sharp = self.loss == "squares" and self.constraints is None
-        if (sharp and iterations < _PATIENCE) or length**2 > self.tolerance:
+        # A prior's stiff rows can make the steps swing about the minimum, which is as little use.
+        swinging = problem.term is not None and len(path) > 2 and length > path[-1].step / 2
+        if (
+            self._is_sharp and len(path) < _PATIENCE and not swinging
+        ) or length**2 > self.tolerance:
             return False
-        return self._promised(problem, x, sub, solution) <= 100 * self.tolerance
+        negligible = max(100, swinging * len(x)) * self.tolerance
+        return self._promised(problem, x, sub, solution) <= negligible
 
     def _search(
         self,
@@ -162,6 +175,24 @@ class Loop:
         if self.constraints is not None:  # at the end of the step, their term is zero
             fall += priced_violation(self.constraints, problem, x, solution.user_duals)
         return max(float(fall), 0.0)
+
+
+class _Watchdog:
+    """Lets short steps pass untested for as long as they keep getting shorter.
+
+    A prior's stiff rows act like constraints: a good step breaks them a little, which the next step
+    mends, but a test of the objective in between would refuse it.
+    """
+
+    def __init__(self, wanted: bool) -> None:
+        self._chances, self._shortest = _CHANCES * wanted, _SHORT
+
+    def trusts(self, length: float) -> bool:
+        if length < 0.9 * self._shortest and self._chances > 0:
+            self._chances, self._shortest = _CHANCES, length
+        elif self._shortest < _SHORT:
+            self._chances -= 1
+        return self._chances > 0 and length < _SHORT
 
 
 def _advice(smoothing: Smoothing, solution: Solution) -> str:

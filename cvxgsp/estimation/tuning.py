@@ -21,6 +21,7 @@ from cvxgsp.solvers.subproblem import Smoothing
 _TYPICAL_DROP = 0.01  # rad or p.u. across a branch; only where the search starts
 _EXACT_UP_TO = 1000  # variables; beyond, the rank stands in for γ
 _SETTLED = 0.01  # relative change of every tuned value
+_WIDE, _WILD = 0.3, 0.7  # rad or p.u.
 _MAX_UPDATES, _MAX_LINEARISATIONS = 30, 4
 
 
@@ -59,7 +60,10 @@ def tune_deviations(
     """Fit one set of spreads to the priors of all the problems, in place. Returns states near."""
     # At no load the linearisation has no losses, and their absence would look like deviations.
     pairs = list(zip(problems, starts, strict=True))
-    states = [_rough_solve(problem, smoothing, x) if problem.is_ac else x for problem, x in pairs]
+    states = [
+        _rough_solve(problem, smoothing, steadied(problem, x)) if problem.is_ac else x
+        for problem, x in pairs
+    ]
     terms = [problem.term for problem in problems if problem.term is not None]
     solvers = [DirectSolver() for _ in problems]
     for _ in range(_MAX_UPDATES):
@@ -75,6 +79,19 @@ def tune_deviations(
         if np.abs(np.log(variance / before)).max() < 10 * _SETTLED:
             break
     return states
+
+
+def steadied(problem: Problem, x: Array) -> Array:
+    """From no load, the first steps under a prior, with smoothness to hold a wide grid together."""
+    solver, smoothing = DirectSolver(), Smoothing(typical_mu(problem))
+    for _ in range(2 * (x is problem.start)):
+        step = solver.solve(problem.linearise(x), smoothing, final=False).step
+        if np.abs(problem.variables.state(x + step)[problem.grid.n_nodes :] - 1).max() > _WILD:
+            break
+        x = x + step
+        if np.abs(step[: len(problem.variables.free)]).max() < _WIDE:
+            break
+    return x
 
 
 def _rough_solve(problem: Problem, smoothing: Smoothing, x: Array) -> Array:

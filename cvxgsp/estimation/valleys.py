@@ -1,4 +1,4 @@
-"""Choosing among the local minima that lone ammeters make, one for each way that flows can run."""
+"""Choosing among local minima: those of lone ammeters, and the collapsed states of a prior."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from cvxgsp.errors import SolveError
 from cvxgsp.estimation.ammeters import suggested_start
 from cvxgsp.estimation.loop import Loop, Outcome
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.grid.operating_point import suggested_state
 from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.laplacian import solve_grounded
 from cvxgsp.solvers.subproblem import Smoothing, loss_value
@@ -48,6 +49,41 @@ def best_valley(
         outcome = loop.minimise(problem, *prepare(best))
     limit = misfit(outcome.x) + _DECISIVE
     return replace(outcome, rivals=tuple(x for x in minima if misfit(x) < limit))
+
+
+def sane_valley(
+    problem: Problem,
+    loop: Loop,
+    prepare: Callable[..., tuple[Smoothing, Array]],
+    start: Array | None,
+) -> Outcome:
+    """Like a power flow, a prior on powers has collapsed solutions. If the loop finds one, or
+    none, it tries again from the net's own state."""
+    assert problem.term is not None
+    untuned, grid, found = problem.term.variance, problem.grid, None
+    try:
+        found = loop.minimise(problem, *prepare(start))
+        if not _is_collapsed(problem, found.x) or not grid.has_power_flow:
+            return found
+    except SolveError:
+        if not grid.has_power_flow:
+            raise
+    tuned = problem.term.variance
+    problem.term.tune(untuned)
+    try:
+        own = problem.at(np.concatenate(suggested_state(grid)))
+        return loop.minimise(problem, *prepare(own, afresh=False))
+    except SolveError:
+        if found is None:
+            raise
+    problem.term.tune(tuned)
+    return found
+
+
+def _is_collapsed(problem: Problem, x: Array) -> bool:
+    angle, magnitude = np.split(problem.variables.state(x) - problem.variables.flat, 2)
+    drops = angle[problem.grid.circuit.from_node] - angle[problem.grid.circuit.to_node]
+    return bool(magnitude.min() < -0.3 or np.abs(drops).max(initial=0) > np.pi / 2)
 
 
 def _mirrored(problem: Problem, x: Array) -> Array:

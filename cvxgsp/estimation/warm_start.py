@@ -21,7 +21,7 @@ def start_from_flows(problem: Problem) -> Array:
     """The voltages that best match each branch's drop, or else the flat start."""
     grid, drop = problem.grid, _drops(problem)
     is_read = np.abs(drop) <= _STEEPEST
-    if is_read.mean() < _LEAST_READ:
+    if is_read.sum() < max(_LEAST_READ * len(drop), 1):
         return problem.start
 
     weight = np.where(is_read, 1.0, _UNREAD_WEIGHT)

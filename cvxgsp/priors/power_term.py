@@ -21,7 +21,8 @@ from cvxgsp.measurements.table import Kind
 from cvxgsp.priors.powers import Powers, Spreads
 from cvxgsp.solvers.subproblem import Affine
 
-_SET_POINT = Spreads(np.array([0.02]), np.array([False]))  # p.u.
+_SET_POINT_SPREAD = 0.02  # p.u.
+_FINEST_DROP = 1e-7  # rad or p.u.
 
 
 class PowerPrior(Prior):
@@ -71,7 +72,11 @@ class PowerTerm(Term):
         of_powers = sp.hstack([adding.power(2) @ powers.squares, sp.csr_array((len(floor), 1))])
         of_others = np.append(np.full(len(regulated), n_spreads), powers.factor_spread)
         self._squares = sp.vstack([of_powers, selection(of_others, n_spreads + 1)], "csr")
-        self._spreads = powers.spreads + _SET_POINT
+        self._spreads = powers.spreads + Spreads(
+            np.array([_SET_POINT_SPREAD]), np.array([powers.spreads.tuned.any()])
+        )
+        usual = (self._squares @ self._spreads.usual**2 + self._floor)[: len(floor)]
+        self._floor[: len(floor)] += _stiffness_floor(grid, np.tile(nodes, len(kinds)), usual)
         self.tunable = bool(self._spreads.tuned.any())
         self.tune(self._spreads.usual**2)
 
@@ -152,6 +157,15 @@ class PowerTerm(Term):
 
 def _nodes(grid: Grid, powers: Powers) -> Array:
     return grid.circuit.node_of_bus[grid.positions("prior", powers.members.label.to_numpy())]
+
+
+def _stiffness_floor(grid: Grid, nodes: Array, variance: Array) -> Array:
+    """What to add to the variances of tiny loads on very stiff buses, up to the median variance.
+
+    They would pin a drop so finely that no sparse factorisation could see anything else.
+    """
+    finest = (_FINEST_DROP * grid.difference.power(2).sum(axis=0)[nodes]) ** 2
+    return np.maximum(np.minimum(finest, np.median(variance) if len(nodes) else 0) - variance, 0)
 
 
 def _generator_voltages(variables: Variables) -> tuple[Array, Array]:

@@ -18,6 +18,8 @@ from cvxgsp._arrays import Array, Sparse, scale_rows
 
 # How far a balance outweighs the other rows on its variables. Refinement makes it exact.
 _BALANCE_WEIGHT = 1e5
+_HEAVIEST = 1e14  # unless those rows weigh more; beyond it, rounding hides the light ones
+_DENSE_COLUMN = 200  # entries
 
 
 class NormalFactor:
@@ -84,7 +86,10 @@ class NormalFactor:
             # Weigh each balance against the stiffest of the variables that it involves.
             diagonal = data[self._upper.indptr[1:] - 1]
             stiffness = np.maximum(diagonal, np.median(diagonal[diagonal > 0]))
-            self._weight = _BALANCE_WEIGHT / (self._balances.power(2) @ (1 / stiffness) + 1e-300)
+            squares = self._balances.power(2)
+            even = 1 / (squares @ (1 / stiffness) + 1e-300)
+            heaviest = _HEAVIEST / (squares.sum(axis=1) + 1e-300)
+            self._weight = np.clip(heaviest, 10 * even, _BALANCE_WEIGHT * even)
             self._factored_balances = self._balances
             self._weighted = scale_rows(self._balances, self._weight)
             rooted = scale_rows(self._balances, np.sqrt(self._weight))
@@ -146,7 +151,10 @@ class _PatternTooSmallError(Exception):
 
 
 class AugmentedFactor:
-    """Pivoted LU of [[−I, A, 0], [Aᵀ, 0, Cᵀ], [0, C, 0]], where A includes the rows √μ·D."""
+    """Pivoted LU of [[−I, A, 0], [Aᵀ, 0, Cᵀ], [0, C, 0]], where A includes the rows √μ·D.
+
+    A prior's factors make dense columns, which would fill the LU. They are solved for apart.
+    """
 
     def __init__(self, rows: Sparse, balances: Sparse) -> None:
         self._n_rows, self._width = rows.shape
@@ -162,10 +170,29 @@ class AugmentedFactor:
             ],
             format="csc",
         )
-        self._lu = splu(system)
+        is_dense = np.diff(system.indptr) > max(_DENSE_COLUMN, system.shape[0] // 100)
+        self._dense, self._sparse = np.flatnonzero(is_dense), np.flatnonzero(~is_dense)
+        if not is_dense.any():
+            self._lu = splu(system)
+            return
+        self._lu = splu(system[:, self._sparse][self._sparse])
+        border = system[:, self._dense]
+        self._border = border[self._sparse].toarray()
+        self._response = self._lu.solve(self._border)
+        self._schur = border[self._dense].toarray() - self._border.T @ self._response
 
     def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
         padding = np.zeros((self._n_rows, *g.shape[1:]))
-        solved = self._lu.solve(np.concatenate([padding, g, (self._scale * c.T).T]))
+        solved = self._solve(np.concatenate([padding, g, (self._scale * c.T).T]))
         step, prices = np.split(solved[self._n_rows :], [self._width])
         return step, (self._scale * prices.T).T
+
+    def _solve(self, right: Array) -> Array:
+        if not len(self._dense):
+            return self._lu.solve(right)
+        solved, part = np.empty(right.shape), self._lu.solve(right[self._sparse])
+        solved[self._dense] = np.linalg.solve(
+            self._schur, right[self._dense] - self._border.T @ part
+        )
+        solved[self._sparse] = part - self._response @ solved[self._dense]
+        return solved

@@ -75,7 +75,7 @@ class LeastSquares:
             attempts.insert(0, self._factor_normal)
         for refactor in attempts:
             # A zero pivot is one more way for a factorisation to be too inaccurate.
-            with suppress(RuntimeError):
+            with suppress(RuntimeError, np.linalg.LinAlgError):
                 self._fresh = True
                 refactor()
                 if solved := self._refine(g, accuracy):
