@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -58,3 +59,13 @@ def readable_file(path: Path, limit_mb: int) -> None:
             f"{path} holds {size / 1e6:,.0f} MB, over the limit of {limit_mb} MB; "
             "split it, or load it yourself and pass the result in Python"
         )
+
+
+@contextmanager
+def within_memory(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except MemoryError:
+        raise InputError(
+            f"{path} needs more memory than there is; split it, or use a larger machine"
+        ) from None

@@ -28,6 +28,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (CvxgspError, OSError) as error:
         print(f"cvxgsp: error: {error}", file=sys.stderr)
         return 1
+    except MemoryError:
+        print(
+            "cvxgsp: error: out of memory; split the input, or use a larger machine",
+            file=sys.stderr,
+        )
+        return 1
     except KeyboardInterrupt:
         print("cvxgsp: interrupted", file=sys.stderr)
         return 130

@@ -30,7 +30,12 @@ def _command(commands: Any, name: str, summary: str) -> ArgumentParser:
     parser.add_argument(
         "grid",
         metavar="GRID",
-        help="a case name such as case118, pandapower .json or .xlsx, or MATPOWER .m or .mat",
+        help="a case such as case118, pandapower .json or .xlsx, MATPOWER .m or .mat, CGMES .zip",
+    )
+    parser.add_argument(
+        "--numbering",
+        choices=("file", "index"),
+        help="a MATPOWER file's own bus numbers, or those less one (the default)",
     )
     return parser
 
@@ -71,6 +76,7 @@ def _series(parser: ArgumentParser) -> None:
         default="each",
         help="once tunes mu or the prior on a sample of the snapshots, and is far faster",
     )
+    add("--interval", metavar="TIME", help="gather stamps to the nearest 15min, say")
     add("--jobs", type=int, metavar="N", help="parallel workers; -1 is one per core")
     _plot(parser)
 

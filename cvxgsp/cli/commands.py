@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from importlib import import_module
@@ -12,10 +13,12 @@ from typing import Any
 import pandas as pd
 
 import cvxgsp
+from cvxgsp.cli.names import with_names
 from cvxgsp.cli.output import Writer, check_destinations, inert, table_writer, write_all
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.costs import read_costs
 from cvxgsp.files.series import read_long, read_wide
+from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 from cvxgsp.grid.tables import TABLES
 
 _FIGURE_ENDINGS = (".png", ".svg", ".pdf")
@@ -57,15 +60,16 @@ def estimate(args: Namespace) -> None:
             columns = {column: result.std_of(name, column) for column in table}
             extra[f"{name}_std"] = pd.DataFrame(columns)
     tables |= {"observable": result.observable.to_frame(), "measurements": report, **extra}
-    _finish(args, _in_folder(args, tables), lambda figures: figures.estimate(grid, result))
+    _finish(args, _in_folder(args, grid, tables), lambda figures: figures.estimate(grid, result))
 
 
 def series(args: Namespace) -> int:
     grid, std_dev = _grid(args, args.out), None
+    spelling = args.encoding, args.decimal, args.interval
     if args.values is None:
-        meters, values, std_dev = read_long(args.measurements, args.encoding, args.decimal)
+        meters, values, std_dev = read_long(args.measurements, *spelling)
     else:
-        meters, values = read_wide(args.measurements, args.values, args.encoding, args.decimal)
+        meters, values = read_wide(args.measurements, args.values, *spelling)
     options = _estimator_options(args, grid)
     options |= {"n_jobs": args.jobs, "drop_bad_data": args.drop_bad_data, "tune": args.tune}
     result = cvxgsp.estimate_series(grid, meters, values, std_dev=std_dev, **options)
@@ -83,7 +87,9 @@ def series(args: Namespace) -> int:
     if args.std:
         names = [f"{name}_std" for name in keys]
         tables |= dict(zip(names, result._std_of(list(keys.values())), strict=True))
-    _finish(args, _in_folder(args, tables), lambda figures: figures.series(result))
+    for name in dict.fromkeys(element for element, _ in keys.values()):
+        tables[f"{name}_names"] = grid.net[name][[]]
+    _finish(args, _in_folder(args, grid, tables), lambda figures: figures.series(result))
     return 0 if result.status.ok.all() else _SNAPSHOTS_FAILED
 
 
@@ -99,7 +105,7 @@ def place(args: Namespace) -> None:
             options["methods"] = [args.method]
         table = cvxgsp.compare_placements(grid, budgets, **options)
         print(_comparison_text(table))
-        files = _in_folder(args, {"comparison": table.set_index("budget")})
+        files = _in_folder(args, grid, {"comparison": table.set_index("budget")})
         _finish(args, files, lambda figures: figures.comparison(table))
         return
     method = args.method or "relaxed"
@@ -108,7 +114,7 @@ def place(args: Namespace) -> None:
     tables = {"placement": grid.net.bus.loc[chosen.buses, ["name", "vn_kv"]].rename_axis("bus")}
     if chosen.weights is not None:
         tables["weights"] = chosen.weights.rename_axis("bus").to_frame()
-    _finish(args, _in_folder(args, tables), lambda figures: figures.placement(grid, chosen))
+    _finish(args, _in_folder(args, grid, tables), lambda figures: figures.placement(grid, chosen))
 
 
 def simulate(args: Namespace) -> None:
@@ -119,6 +125,7 @@ def simulate(args: Namespace) -> None:
         name: getattr(args, name) for name in ("model", "std_dev", "kinds", "meters", "seed")
     }
     table = cvxgsp.simulate(grid, args.at or args.buses, **options)
+    table = with_names(grid.net, "measurements", table)
     if args.out is None:
         print(inert(table).to_csv(index=False, lineterminator="\n"), end="")
     files = {args.out: table_writer(table, None)} if args.out else {}
@@ -143,7 +150,11 @@ def _grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
     logging.getLogger("pandapower.auxiliary").addFilter(
         lambda record: "numba" not in str(record.msg)
     )
-    net = cvxgsp.load_network(args.grid)
+    logging.getLogger("pandapower.converter").setLevel(logging.CRITICAL)
+    net = cvxgsp.load_network(args.grid, args.numbering)
+    names_buses = args.command == "place" or any(map(vars(args).get, ("at", "reference_bus")))
+    if net.get(SHIFTED) and names_buses:
+        warnings.warn(SHIFT_NOTE, stacklevel=1)
     return cvxgsp.Grid(net, reference_bus=getattr(args, "reference_bus", None))
 
 
@@ -183,11 +194,15 @@ def _comparison_text(table: pd.DataFrame) -> str:
     return f"before polishing > after; errors in rad^2\n{shown.to_string(index=False)}"
 
 
-def _in_folder(args: Namespace, tables: dict[str, pd.DataFrame]) -> dict[Path, Writer]:
+def _in_folder(
+    args: Namespace, grid: cvxgsp.Grid, tables: dict[str, pd.DataFrame]
+) -> dict[Path, Writer]:
     if args.out is None:
         return {}
     return {
-        args.out / f"{name}.csv": table_writer(table, table.index.name or "index")
+        args.out / f"{name}.csv": table_writer(
+            with_names(grid.net, name, table), table.index.name or "index"
+        )
         for name, table in tables.items()
     }
 

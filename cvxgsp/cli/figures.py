@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from cvxgsp import plot
+from cvxgsp.files.times import read_stamps
 from cvxgsp.grid.model import Grid
 from cvxgsp.placement.planner import Placement
 from cvxgsp.plot import style
@@ -33,7 +35,14 @@ def series(result: EstimateSeries) -> Figure:
     column = "vm_pu" if result.model == "ac" else "va_degree"
     figure, (ax,) = _stacked([4])
     values = getattr(result, column)
-    at = np.arange(len(values))
+    stamps = read_stamps({0: values.index.astype(str)}, {0: "time"})
+    at, label = np.arange(len(values)), "snapshot"
+    if stamps.guess is not None and not stamps.doubt:
+        at, label = stamps.guess.values[stamps.of_row], "time" + " (UTC)" * bool(stamps.guess.tz)
+        order = np.argsort(at, kind="stable")
+        at, values = at[order], values.iloc[order]
+        locator = AutoDateLocator()
+        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     ax.fill_between(
         at,
         values.min(axis=1),
@@ -44,7 +53,7 @@ def series(result: EstimateSeries) -> Figure:
         label="lowest to highest bus",
     )
     ax.plot(at, values.median(axis=1), color=style.BLUE, label="median bus")
-    ax.set(xlabel="snapshot", ylabel=style.UNITS[column])
+    ax.set(xlabel=label, ylabel=style.UNITS[column])
     style.legend_above(style.axes(ax))
     return figure
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from cvxgsp.errors import listing
 from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 from cvxgsp.measurements.table import Kind
 
 _UNBALANCED = 0.05  # of all the ratings
@@ -27,7 +29,18 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
             "If they refer to a clock, as a PMU's do, pass angle_reference='readings' "
             "(--angle-reference readings); if to the slack, say so with 'slack'"
         )
+    if _may_be_file_numbers(problem):
+        found.append(f"the readings may be one bus off: {SHIFT_NOTE}")
     return found
+
+
+def _may_be_file_numbers(problem: Problem) -> bool:
+    grid, meters = problem.grid, problem.readings.meters
+    if not grid.net.get(SHIFTED) or meters.table.attrs.get("simulated"):
+        return False
+    at_bus = meters.table.element[(meters.bus >= 0) & (meters.injector < 0)]
+    numbers = pd.to_numeric(at_bus, errors="coerce").dropna()
+    return len(numbers) > 0 and bool((numbers - 1).isin(grid.buses).all())
 
 
 def unknown_directions(posterior: Posterior) -> list[str]:

@@ -93,9 +93,11 @@ def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
         suspects.append((hint, meters.kind == Kind.I, 1e3))
     if odd[readings.kind == Kind.V].any():
         kv = take(grid.circuit.base_kv, take(grid.terminal_node, meters.terminal, -1), 1.0)
-        level = np.median(
-            (readings.table_value / kv)[(meters.kind == Kind.V) & (readings.note == "")]
-        )
+        in_use = (meters.kind == Kind.V) & (readings.note == "")
+        level = np.median((readings.table_value * meters.scale / kv)[in_use])
+        if abs(np.median(readings.value[readings.kind == Kind.V]) * np.sqrt(3) - 1) < 0.2:
+            hint = "voltages look like line to neutral: give their unit as V L-N or kV L-N"
+            return [*suspects, (hint, meters.kind == Kind.V, 1 / np.sqrt(3))]
         suspects += [
             (f"voltages look like {unit} for p.u.", meters.kind == Kind.V, size * kv)
             for unit, size in _VOLTAGE_UNITS.items()
@@ -137,7 +139,8 @@ def _convention_corrections(problem: Problem, posterior: Posterior | None) -> It
         is_voltage = readings.kind == Kind.V
         vm[readings.terminal[is_voltage]] = readings.value[is_voltage]
         shunt = np.nan_to_num(grid.shunt_power * grid.by_bus(vm) ** 2)[meters.bus]
-        included = at_bus * np.where(meters.kind == Kind.P, shunt.real, shunt.imag)
+        included = np.where(meters.kind == Kind.P, shunt.real, shunt.imag)
+        included = np.where(at_bus, included / grid.base_mva / meters.scale, 0.0)
         hint = "bus powers seem to include shunts, as res_bus does: subtract the shunts' power"
         yield hint, value - included, std_dev
 

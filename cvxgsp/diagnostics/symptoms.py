@@ -11,7 +11,7 @@ from cvxgsp.grid.model import Grid
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.table import Kind
 
-WIDEST_SWING = 0.45  # p.u.
+WIDEST_SWING = 0.38  # p.u.
 _STEEPEST_DROP = 0.1  # rad, as a root mean square over the branches
 LEAST_SHARE = -0.05  # of a rating
 _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.numerals import MISSING_WORDS, read_numbers
 from cvxgsp.files.sheets import Sheet, as_text, plain, read_sheet
@@ -31,8 +32,9 @@ def read_measurements(
     """A table like `net.measurement` from a CSV, TSV or xlsx file of up to 100 MB.
 
     The file needs the columns measurement_type, element_type, element, value and std_dev, and may
-    have name, side, an index and others. Its encoding, delimiter and decimal mark are detected,
-    and title rows and empty rows are skipped. `element` is an index, or else a name.
+    have name, side, unit, an index and others. Its encoding, delimiter and decimal mark are
+    detected, and title rows and empty rows are skipped. `element` is an index, or else a name.
+    Values stay in their `unit`, which every function honours.
 
     Args:
         encoding: The code page of a file that is not Unicode, such as "cp1250".
@@ -40,7 +42,8 @@ def read_measurements(
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be a file's path; got {type(path).__name__}")
-    return measurement_table(read_measurement_sheet(Path(path), encoding), decimal)
+    with within_memory(Path(path)):
+        return measurement_table(read_measurement_sheet(Path(path), encoding), decimal)
 
 
 def read_measurement_sheet(path: Path, encoding: str | None) -> Sheet:

@@ -4,34 +4,23 @@ from __future__ import annotations
 
 import difflib
 import inspect
-import json
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pandapower as pp
 import pandapower.networks
-import pandas as pd
 
-from cvxgsp._checks import readable_file
+from cvxgsp._checks import one_of, readable_file, within_memory
 from cvxgsp.errors import InputError, listing
+from cvxgsp.files.cgmes import read_cgmes
 from cvxgsp.files.matpower import read_matpower
-from cvxgsp.files.text import decode
-from cvxgsp.grid.adapter import net_from_sheets, quiet
+from cvxgsp.files.pandapower_files import read_excel, read_json, whole_label
+from cvxgsp.grid.adapter import quiet
 
 MAX_FILE_MB = 500
-_FORMATS = "pandapower JSON (.json) or Excel (.xlsx), or MATPOWER (.m, .mat)"
-_CONTAINERS = {
-    ("pandapower.auxiliary", "pandapowerNet"),
-    ("pandas", "DataFrame"),
-    ("pandas", "Series"),
-    ("pandas.core.frame", "DataFrame"),
-    ("pandas.core.series", "Series"),
-}
-_PLAIN_VALUES = {
-    *(("numpy", name) for name in ("array", "bool", "float32", "float64", "int32", "int64")),
-    *(("builtins", name) for name in ("complex", "frozenset", "set", "tuple")),
-}
+_FORMATS = "pandapower JSON (.json) or Excel (.xlsx), MATPOWER (.m, .mat) or CGMES (.zip)"
 _NEEDED_COLUMNS = {
     "bus": ("vn_kv", "in_service"),
     "line": ("from_bus", "to_bus", "in_service"),
@@ -41,14 +30,17 @@ _NEEDED_COLUMNS = {
     "gen": ("bus", "p_mw", "vm_pu", "in_service"),
     **dict.fromkeys(("load", "sgen", "shunt"), ("bus", "p_mw", "q_mvar", "in_service")),
 }
-_OBJECT_COLUMNS = ["object", "recycle", "q_max_characteristic", "q_min_characteristic"]
 
 
-def load_network(name_or_path: str | os.PathLike[str]) -> Any:
-    """A pandapower net from a built-in case name, pandapower JSON or Excel, or a MATPOWER file.
+def load_network(name_or_path: str | os.PathLike[str], numbering: str | None = None) -> Any:
+    """A pandapower net from a case name, or a pandapower, MATPOWER or CGMES file.
 
     Only data is read. Python objects stored in a file, such as controllers, are left out, and
-    pickles are refused.
+    pickles are refused. CGMES is a zip archive, or a folder of archives and XML files.
+
+    Args:
+        numbering: The bus labels of a MATPOWER file: "file" for its own numbers, or "index" for
+            those less one. The default is "index", with a warning where that could mislead.
 
     >>> len(load_network("case14").bus)
     14
@@ -56,17 +48,24 @@ def load_network(name_or_path: str | os.PathLike[str]) -> Any:
     if not isinstance(name_or_path, str | os.PathLike):
         raise InputError(f"expected a case name or a path; got {type(name_or_path).__name__}")
     path = Path(name_or_path)
-    if not path.suffix and not path.is_file():
+    if numbering is not None:
+        one_of("numbering", numbering, ("file", "index"))
+    if numbering == "file" and not path.is_file() and not path.suffix:
+        raise InputError(f"numbering='file' needs a MATPOWER file; {path} keeps its own labels")
+    is_folder = path.is_dir() and any(p.suffix.lower() in (".xml", ".zip") for p in path.iterdir())
+    if not path.suffix and not path.is_file() and not is_folder:
         return _built_in(str(name_or_path))
-    readers = {".json": _read_json, ".xlsx": _read_excel, ".m": read_matpower}
-    reader = (readers | {".mat": read_matpower}).get(path.suffix.lower())
+    matpower, cgmes = partial(read_matpower, numbering=numbering), partial(read_cgmes, MAX_FILE_MB)
+    readers = {".json": read_json, ".xlsx": read_excel, ".m": matpower, ".mat": matpower}
+    reader: Any = cgmes if is_folder else (readers | {".zip": cgmes}).get(path.suffix.lower())
     if path.suffix.lower() in (".p", ".pkl", ".pickle"):
         raise InputError(f"{path} is a pickle, which could run code; save it with pp.to_json")
     if reader is None:
         raise InputError(f"{path} has an unknown ending; a network file is {_FORMATS}")
-    readable_file(path, MAX_FILE_MB)
+    if not is_folder:
+        readable_file(path, MAX_FILE_MB)
     try:
-        with quiet():
+        with quiet(), within_memory(path):
             net = reader(path)
     except InputError:
         raise
@@ -91,7 +90,7 @@ def _check_layout(net: Any, path: Path) -> None:
                 f"the {name} table of {path} has no column {listing(missing)}; it needs "
                 "pandapower's headings in its first row, and the index first"
             )
-        if table.index.map(_whole).inferred_type != "integer":
+        if table.index.map(whole_label).inferred_type != "integer":
             raise InputError(
                 f"the {name} table of {path} has an index that is not whole numbers; give every "
                 "row one, in the first column"
@@ -121,48 +120,3 @@ def _needs_no_argument(function: Any) -> bool:
     except TypeError:
         return False
     return True
-
-
-def _read_json(path: Path) -> Any:
-    content = _data_only(json.loads(decode(path)))
-    if not isinstance(content, dict) or not {"_class", "bus"} & content.keys():
-        return None
-    return pp.from_json_string(json.dumps(content), convert=True)
-
-
-def _read_excel(path: Path) -> Any:
-    sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
-    if "bus" not in sheets:
-        return None
-    for name, sheet in sheets.items():
-        if (is_blank := sheet.index.isna() & sheet.isna().all(axis=1)).any():
-            # The blank rows have turned whole-number labels into floats.
-            sheets[name] = sheet = sheet[~is_blank].rename(index=_whole).copy()
-        for column in sheet.columns.intersection([*_OBJECT_COLUMNS, "geo"]):
-            sheet[column] = [
-                _data_only_text(cell) if isinstance(cell, str) else cell for cell in sheet[column]
-            ]
-    return net_from_sheets(sheets)
-
-
-def _whole(label: Any) -> Any:
-    return int(label) if isinstance(label, float) and label.is_integer() else label
-
-
-def _data_only(content: Any) -> Any:
-    """Decoded JSON without the objects for which pandapower would import what the file names."""
-    if isinstance(content, list):
-        return [_data_only(item) if isinstance(item, list | dict) else item for item in content]
-    if not isinstance(content, dict):
-        return content
-    content = {key: _data_only(value) for key, value in content.items()}
-    if "_module" not in content:
-        return content
-    kind = (content["_module"], content.get("_class"))
-    if kind in _CONTAINERS and isinstance(content.get("_object"), str):
-        content["_object"] = _data_only_text(content["_object"])
-    return content if kind in _CONTAINERS | _PLAIN_VALUES else None
-
-
-def _data_only_text(text: str) -> str:
-    return json.dumps(_data_only(json.loads(text)))

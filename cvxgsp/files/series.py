@@ -1,105 +1,131 @@
-"""Timestamped readings from files. Times stay the text that they are, in the file's order."""
+"""Timestamped readings from files. Snapshots keep the file's labels and order."""
 
 from __future__ import annotations
 
-import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError, faults_error, listing
+from cvxgsp.files.gathering import labels_of, moments, second_pass, warn_of_fragments
 from cvxgsp.files.measurements import measurement_table, read_measurement_sheet
-from cvxgsp.files.numerals import read_numbers
-from cvxgsp.files.sheets import as_text, plain, read_sheet
+from cvxgsp.files.sheets import plain, read_sheet
+from cvxgsp.files.times import TIME_HEADINGS, read_stamps, time_columns
+from cvxgsp.files.wide import Wide, words
+from cvxgsp.measurements.table import COLUMNS
 
-_TIME_HEADINGS = ("time", "timestamp", "datetime", "date", "snapshot")
-_NUMERAL = re.compile(r"[-+−]?[.,]?\d.*")
-_METER = ["name", "measurement_type", "element_type", "element", "side"]
+_METER = ("name", "measurementtype", "elementtype", "element", "side", "unit", "units", "phase")
 
 
 def read_long(
-    path: Path, encoding: str | None, decimal: str | None
+    path: Path, encoding: str | None, decimal: str | None, interval: str | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The meters, values and deviations of a measurement table that has a time column."""
-    table = measurement_table(read_measurement_sheet(path, encoding), decimal)
-    time_columns = [name for name in table if plain(name) in _TIME_HEADINGS]
-    if not time_columns:
-        raise InputError(f"{path} has no time column; add one, or give the values in a second file")
-    # A date column beside a time column makes one label.
-    times = table[time_columns[0]].str.cat(table[time_columns[1:]], sep=" ").str.strip()
-    if (untimed := times == "").any():
-        raise InputError(f"{path}: row {listing(table.index[untimed])} has no time; fill it in")
-    if (unweighted := table.value.notna() & ~(table.std_dev > 0)).any():
-        raise InputError(
-            f"{path}: row {listing(table.index[unweighted])} has no positive std_dev; fill it in"
-        )
+    with within_memory(path):
+        table = measurement_table(read_measurement_sheet(path, encoding), decimal)
+        others = {name: table[name].to_numpy() for name in table if name not in COLUMNS}
+        roles = time_columns(others, {name: name for name in others})
+        if set(roles.values()) <= {"zone"}:
+            raise InputError(
+                f"{path} has no time column; add one, or give the values in a second file"
+            )
+        stamps = read_stamps(others, roles)
+        for faulty, what in (
+            ((stamps.labels == "")[stamps.of_row], "time"),
+            (table.value.notna() & ~(table.std_dev > 0), "positive std_dev"),
+        ):
+            if faulty.any():
+                raise InputError(
+                    f"{path}: row {listing(table.index[faulty])} has no {what}; fill it in"
+                )
 
-    snapshot, labels = pd.factorize(times)
-    place = table[_METER].astype(str).groupby(_METER, sort=False).ngroup().to_numpy()
-    # A quantity that is read twice at one time comes from two meters.
-    repeat = pd.Series(place).groupby([snapshot, place]).cumcount().to_numpy()
-    meter, _ = pd.factorize(place * (repeat.max() + 1) + repeat)
-    meters = table.iloc[np.unique(meter, return_index=True)[1]]
-    frames = []
-    for column in ("value", "std_dev"):
-        cells = np.full((len(labels), len(meters)), np.nan)
-        cells[snapshot, meter] = table[column]
-        frames.append(pd.DataFrame(cells, labels.rename("time"), meters.index))
-    return meters, frames[0], frames[1]
+        described = [name for name in table if plain(name) in _METER]
+        place = table[described].astype(str).groupby(described, sort=False).ngroup().to_numpy()
+        moment = moments(path, stamps, interval)
+        again = second_pass(path, stamps, moment, place, table.value.to_numpy())
+        snapshot, chosen = pd.factorize(2 * moment + again)
+        # A quantity that is read twice at one time comes from two meters.
+        repeat = pd.Series(place).groupby([snapshot, place]).cumcount().to_numpy()
+        meter, _ = pd.factorize(place * (repeat.max() + 1) + repeat)
+        meters = table.iloc[np.unique(meter, return_index=True)[1]]
+        cells = np.full((2, len(chosen), len(meters)), np.nan)
+        cells[:, snapshot, meter] = table.value, table.std_dev
+        if interval is None:
+            warn_of_fragments(path, stamps, chosen // 2, cells[0])
+        labels = labels_of(stamps, chosen // 2)
+        values, std_dev = (pd.DataFrame(part, labels, meters.index) for part in cells)
+        return meters, values, std_dev
 
 
 def read_wide(
-    meters_path: Path, path: Path, encoding: str | None, decimal: str | None
+    meters_path: Path,
+    path: Path,
+    encoding: str | None,
+    decimal: str | None,
+    interval: str | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A table of meters, and values with the time first and then a column for each meter."""
-    sheet = read_measurement_sheet(meters_path, encoding)
-    meters = measurement_table(sheet, decimal, values=False)
-    by_index = {str(label): label for label in meters.index}
-    named = meters.name.dropna().str.casefold().drop_duplicates(keep=False)
-    by_name = dict(zip(named, named.index, strict=True))
+    with within_memory(meters_path):
+        sheet = read_measurement_sheet(meters_path, encoding)
+        meters = measurement_table(sheet, decimal, values=False)
+    lookups = [
+        (spell, dict(zip(unique, unique.index, strict=True)))
+        for cells, spell in (
+            (meters.name, str.casefold),
+            (meters.index.to_series(), str),
+            (meters.name, words),
+        )
+        for unique in [cells.dropna().astype(str).map(spell).drop_duplicates(keep=False)]
+    ]
 
     def is_meter(heading: str) -> bool:
-        return heading.casefold() in by_name or heading in by_index
+        return any(spell(heading) in labels for spell, labels in lookups)
 
     def is_header(cells: list[str]) -> bool:
-        known = [is_meter(cell) for cell in cells[1:] if cell]
-        return sum(known) > len(known) / 2
+        named = [cell for cell in cells[1:] if cell]
+        is_timed = len(named) >= len(meters) and plain(cells[0]) in TIME_HEADINGS
+        return is_timed or sum(map(is_meter, named)) > min(len(named), len(meters)) / 2
 
-    expected = f"a time, then the names or row numbers of the meters in {meters_path}"
-    sheet = read_sheet(path, is_header, expected, encoding)
-    timed = [k for k, heading in enumerate(sheet.header) if plain(heading) in _TIME_HEADINGS] or [0]
+    with within_memory(path):
+        expected = f"a time, then the names or row numbers of the meters in {meters_path}"
+        sheet = read_sheet(path, is_header, expected, encoding)
+        wide = Wide(sheet, is_meter)
+        headings = [sheet.header[k] for k in wide.kept]
+        spell, lookup = max(lookups, key=lambda way: sum(way[0](h) in way[1] for h in headings))
+        labels = [lookup.get(spell(heading)) for heading in headings]
+        _check_columns(path, meters_path, meters, headings, labels)
+        stamps, numbers = wide.read(decimal)
 
-    def holds_readings(k: int, heading: str) -> bool:
-        """Not an index, an empty column or remarks."""
-        if is_meter(heading):
-            return True
-        return bool(heading or k) and any(_NUMERAL.fullmatch(str(c)) for c in sheet.column(k))
+        # Neighbouring rows are gathered, but the same stamp twice is the hour that repeats.
+        moment = moments(path, stamps, interval)
+        starts = np.append(True, (np.diff(moment) != 0) | (np.diff(stamps.of_row) == 0))
+        values = pd.DataFrame(numbers, columns=labels)
+        values = values if starts.all() else values.groupby(np.cumsum(starts)).mean()
+        if interval is None:
+            warn_of_fragments(path, stamps, moment[starts], values.to_numpy())
+        return meters, values.set_axis(labels_of(stamps, moment[starts]))
 
-    kept = [k for k, text in enumerate(sheet.header) if k not in timed and holds_readings(k, text)]
-    headings = [sheet.header[k].casefold() for k in kept]
-    lookup = max((by_name, by_index), key=lambda labels: sum(h in labels for h in headings))
-    faults = [f"column {h!r} is no meter of {meters_path}" for h in headings if h not in lookup]
-    faults += [f"column {h!r} stands twice" for h in {*headings} if headings.count(h) > 1]
+
+def _check_columns(
+    path: Path,
+    meters_path: Path,
+    meters: pd.DataFrame,
+    headings: list[str],
+    labels: list[int | None],
+) -> None:
+    faults = [
+        f"column {heading!r} {f'is no meter of {meters_path}' if label is None else 'stands twice'}"
+        for heading, label, again in zip(
+            headings, labels, pd.Index(labels).duplicated(), strict=True
+        )
+        if label is None or again
+    ]
     if faults:
         raise faults_error(str(path), [f"{fault}; rename or remove it" for fault in faults])
-    labels = [lookup[heading] for heading in headings]
     if len(absent := meters.index.difference(labels)):
         raise InputError(
             f"{path} has no column for row {listing(absent)} of {meters_path}; add one, even if "
             "it is empty"
         )
-    times = [
-        " ".join(map(as_text, cells)).strip()
-        for cells in zip(*map(sheet.column, timed), strict=True)
-    ]
-    faults = [
-        f"line {line} is cut short or has no time; complete or delete it"
-        for line, row, time in zip(sheet.lines, sheet.rows, times, strict=True)
-        if not time or (sheet.delimiter and len(row) <= max(kept))
-    ]
-    undated = [k for k, time in enumerate(times) if time and not re.search(r"\d", time)]
-    if len(undated) < len(times) / 2:
-        faults += [f"line {sheet.lines[k]}: {times[k]!r} is not a time; delete it" for k in undated]
-    numbers = read_numbers(sheet, kept, decimal, faults)
-    return meters, pd.DataFrame(numbers.T, pd.Index(times, name="time"), labels)

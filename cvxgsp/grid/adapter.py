@@ -21,6 +21,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from cvxgsp._arrays import Array, take
 from cvxgsp.errors import InputError, SolveError, listing
+from cvxgsp.grid import elements
 
 # For each branch table and side: which of the element's branches, and which end of it.
 SIDES = {
@@ -31,9 +32,13 @@ SIDES = {
     "xward": {"bus": (0, 0), "internal": (0, 1)},
     "switch": {"from": (0, 0), "to": (0, 1)},
 }
-_MODEL_OPTIONS = ("trafo_model", "trafo3w_losses", "switch_rx_ratio", "consider_line_temperature")
+_MODEL_OPTIONS = (
+    *("trafo_model", "trafo3w_losses", "switch_rx_ratio"),
+    *("consider_line_temperature", "neglect_open_switch_branches"),
+)
 # Their controls are unknown to an estimator, so they count as unknown bus powers.
-_CONVERTERS = ("svc", "ssc", "vsc")
+_CONVERTERS = ("svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+_KNOWN_TABLES = {*SIDES, *elements.POWER_SIGN, "shunt", "tcsc"}
 
 
 @dataclass(frozen=True)
@@ -91,14 +96,17 @@ def compile_circuit(net: Any, extra_slack: int | None) -> Circuit:
     _refuse_unusable(net)
     scratch = copy.copy(net)
     scratch["_pd2ppc_lookups"] = dict(net["_pd2ppc_lookups"])
-    for name in _CONVERTERS:
+    for name in net.keys() & _CONVERTERS:
         scratch[name] = net[name].iloc[:0]
-    if extra_slack is not None:
-        scratch["ext_grid"] = net.ext_grid.copy()
-        pp.create_ext_grid(scratch, extra_slack)
+    slacks = elements.forming_converters(net).tolist() + [[extra_slack, 1]] * (
+        extra_slack is not None
+    )
+    for bus, vm_pu in slacks:
+        scratch["ext_grid"] = scratch.ext_grid.copy()
+        pp.create_ext_grid(scratch, int(bus), vm_pu)
     try:
         with quiet():
-            _init_runse_options(scratch, "flat", "flat", calculate_voltage_angles=True)
+            _init_runse_options(scratch, "flat", "flat", elements.has_angles(net))
             chosen = {key: net.user_pf_options.get(key) for key in _MODEL_OPTIONS}
             scratch._options.update({k: v for k, v in chosen.items() if v is not None}, numba=False)
             whole, live = _pd2ppc(scratch)
@@ -107,7 +115,21 @@ def compile_circuit(net: Any, extra_slack: int | None) -> Circuit:
             f"pandapower cannot build a model of this net ({type(error).__name__}: {error}); "
             "pandapower.diagnostic helps to find the element at fault"
         ) from error
-    return _circuit(scratch, whole, live)
+    return _with_charging(net, _circuit(scratch, whole, live))
+
+
+def _with_charging(net: Any, circuit: Circuit) -> Circuit:
+    """Move the shunts that stand for a transformer's charging from its nodes into its branch."""
+    if elements.CHARGING_OF in net.shunt:
+        admittance = elements.shunt_powers(net, charging=True).conj() / net.sn_mva
+        trafo = net.trafo.index.get_indexer(net.shunt[elements.CHARGING_OF])
+        for side, entry in (("hv", 0), ("lv", 3)):
+            ends, bus = circuit.ends["trafo", side], net.trafo[f"{side}_bus"].to_numpy()
+            here = (take(bus, trafo) == net.shunt.bus) & (take(ends.terminal, trafo, -1) >= 0)
+            branch = (ends.terminal[trafo[here]] - len(circuit.shunt)) % len(circuit.tap)
+            np.add.at(circuit.two_port[entry], branch, admittance[here])
+            np.add.at(circuit.shunt, ends.node[trafo[here]], -admittance[here])
+    return circuit
 
 
 def run_power_flow(net: Any, model: str) -> Any:
@@ -154,10 +176,8 @@ def solved_voltages(solved: Any, circuit: Circuit) -> tuple[Array, Array]:
 
 
 def net_from_sheets(sheets: dict[str, pd.DataFrame]) -> Any:
-    """What pandapower.from_excel does once it has read the sheets."""
-    net = from_dict_of_dfs(sheets)
-    pp.convert_format(net)
-    return net
+    """What pandapower.from_excel makes of the sheets, before it converts old formats."""
+    return from_dict_of_dfs(sheets)
 
 
 @contextmanager
@@ -172,11 +192,29 @@ def quiet() -> Iterator[None]:
 def _refuse_unusable(net: Any) -> None:
     if net.bus.empty or not net.bus.index.is_unique:
         raise InputError("net.bus must have at least one bus, and no index twice")
+    for name, table in net.items():
+        is_other = isinstance(table, pd.DataFrame) and len(table) and name not in _KNOWN_TABLES
+        if is_other and _is_connected(table) and not name.startswith(("_", "res_")):
+            raise InputError(
+                f"net.{name} has elements in service of a kind that cvxgsp does not know; replace "
+                "them by loads, generators or impedances, or take the table out of the net"
+            )
+    if net.user_pf_options.get("tdpf"):
+        warnings.warn(
+            "the option tdpf makes resistances follow the currents, which the estimate does not; "
+            "set the lines' temperatures, and consider_line_temperature",
+            stacklevel=4,
+        )
     if net.tcsc.in_service.any():
         raise InputError(
             f"tcsc {listing(net.tcsc.index[net.tcsc.in_service])} has a reactance that its "
             "control sets; replace it by an impedance element with the present value"
         )
+
+
+def _is_connected(table: pd.DataFrame) -> bool:
+    at_buses = not {"bus", "from_bus", "hv_bus"}.isdisjoint(table.columns)
+    return at_buses and "in_service" in table and bool(table.in_service.any())
 
 
 def _circuit(net: Any, whole: dict[str, Any], live: dict[str, Any]) -> Circuit:

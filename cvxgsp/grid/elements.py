@@ -24,27 +24,53 @@ POWER_SIGN = {
     "svc": 1,
     "ssc": 1,
     "vsc": 1,
+    "vsc_stacked": 1,
+    "vsc_bipolar": 1,
     "dcline": 1,
 }
 ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
+_SCALED = ("load", "sgen", "gen", "storage", "motor", *ASYMMETRIC)
 PHASES = ("a", "b", "c")
+CHARGING_OF = "charging_of_trafo"  # a column of net.shunt: the transformer that a shunt is part of
+SHIFTED = "_bus_numbers_shifted"  # a key of a net: its labels are a file's less one, by default
+SHIFT_NOTE = (
+    "bus labels are the MATPOWER file's numbers less one. To use the file's own, pass "
+    "numbering='file' (--numbering file); to keep these, say so with 'index'"
+)
 INJECTOR_COLUMNS = ["table", "element", "bus", "scaling", "p_mw", "q_mvar"]
 
 
 def voltage_sources(net: Any) -> dict[str, Array]:
-    """The bus label, set points and slack flag of each ext_grid, then each gen, in service."""
+    """The bus label, set points and slack flag of each ext_grid, gen and grid-forming converter."""
     on = [net[table].in_service.to_numpy(bool) for table in ("ext_grid", "gen")]
+    forming = forming_converters(net)
+    on.append(np.ones(len(forming), bool))
 
-    def joined(of_ext_grid: Any, of_gen: Any, dtype: type) -> Array:
-        parts = zip((of_ext_grid, of_gen), on, strict=True)
+    def joined(dtype: type, *of_tables: Any) -> Array:
+        parts = zip(of_tables, on, strict=True)
         return np.concatenate([np.broadcast_to(np.asarray(v, dtype), m.shape)[m] for v, m in parts])
 
     return {
-        "bus": joined(net.ext_grid.bus, net.gen.bus, int),
-        "vm": joined(net.ext_grid.vm_pu, net.gen.vm_pu, float),
-        "va": np.radians(joined(net.ext_grid.va_degree, 0.0, float)),
-        "slack": joined(True, net.gen.slack, bool),
+        "bus": joined(int, net.ext_grid.bus, net.gen.bus, forming[:, 0]),
+        "vm": joined(float, net.ext_grid.vm_pu, net.gen.vm_pu, forming[:, 1]),
+        "va": np.radians(joined(float, net.ext_grid.va_degree, 0.0, 0.0)) * has_angles(net),
+        "slack": joined(bool, True, net.gen.slack, True),
     }
+
+
+def forming_converters(net: Any) -> Array:
+    """A row of bus and voltage for each converter that is the slack of its AC side."""
+    found = [np.zeros((0, 2))]
+    for table in ("vsc", "vsc_stacked"):
+        if len(rows := net.get(table, ())):
+            rows = rows[rows.in_service.astype(bool) & (rows.control_mode_ac == "slack")]
+            found.append(rows[["bus", "control_value_ac"]].to_numpy(float))
+    return np.vstack(found)
+
+
+def has_angles(net: Any) -> bool:
+    """Whether `runpp` would apply phase shifts and the slack's angle."""
+    return bool(net.get("user_pf_options", {}).get("calculate_voltage_angles", True))
 
 
 def injectors(net: Any) -> pd.DataFrame:
@@ -55,11 +81,11 @@ def injectors(net: Any) -> pd.DataFrame:
     """
     parts = []
     for table, sign in POWER_SIGN.items():
-        if net[table].empty:
+        if not len(net.get(table, ())):
             continue
         rows = net[table][net[table].in_service.to_numpy(bool)]
         for bus, p_mw, q_mvar in _rated_powers(table, rows):
-            numbers = (rows.get("scaling", 1.0), sign * p_mw, sign * q_mvar)
+            numbers = (rows.scaling if table in _SCALED else 1.0, sign * p_mw, sign * q_mvar)
             columns = [table, rows.index, net.bus.index.get_indexer(bus)]
             columns += [np.full(len(rows), number, float) for number in numbers]
             parts.append(pd.DataFrame(dict(zip(INJECTOR_COLUMNS, columns, strict=True))))
@@ -72,8 +98,10 @@ def injectors(net: Any) -> pd.DataFrame:
 
 def _rated_powers(table: str, rows: pd.DataFrame) -> list[tuple[Any, Any, Any]]:
     if table == "dcline":
-        received = rows.p_mw * (1 - rows.loss_percent / 100) - rows.loss_mw
-        return [(rows.from_bus, rows.p_mw, np.nan), (rows.to_bus, -received, np.nan)]
+        sent, forward = rows.p_mw.abs(), rows.p_mw > 0
+        received = sent * (1 - rows.loss_percent / 100) - rows.loss_mw
+        at_from, at_to = sent.where(forward, -received), sent.mask(forward, -received)
+        return [(rows.from_bus, at_from, np.nan), (rows.to_bus, at_to, np.nan)]
     if table == "motor":
         p_mw = rows.pn_mech_mw * rows.loading_percent / rows.efficiency_percent
         return [(rows.bus, p_mw, p_mw * np.tan(np.arccos(rows.cos_phi)))]
@@ -86,7 +114,10 @@ def _rated_powers(table: str, rows: pd.DataFrame) -> list[tuple[Any, Any, Any]]:
         return [(rows.bus, 0.0, np.nan)]
     if table == "gen":
         return [(rows.bus, rows.p_mw.mask(rows.slack.to_numpy(bool)), np.nan)]
-    return [(rows.bus, rows.get("p_mw", np.nan), rows.get("q_mvar", np.nan))]
+    if table in ("load", "sgen", "storage"):
+        return [(rows.bus, rows.p_mw, rows.q_mvar)]
+    # Converted nets bring columns such as an ext_grid's p_mw, which pandapower does not use.
+    return [(rows.bus, np.nan, np.nan)]
 
 
 def total_rating(net: Any) -> float:
@@ -107,8 +138,11 @@ def unbalanced_share(net: Any) -> float:
     return uneven and uneven / total_rating(net)
 
 
-def shunt_powers(net: Any) -> Array:
-    """The complex power in MVA that each row of net.shunt takes at 1 p.u."""
+def shunt_powers(net: Any, charging: bool = False) -> Array:
+    """The complex power in MVA that each row of net.shunt takes at 1 p.u.
+
+    Those that stand for a transformer's charging count only with `charging`, and then only they.
+    """
     shunt = net.shunt
     power = (shunt.p_mw.to_numpy(float) + 1j * shunt.q_mvar.to_numpy(float)) * shunt.step.to_numpy()
     if "step_dependency_table" in shunt and (tabled := shunt.step_dependency_table.eq(True)).any():
@@ -118,7 +152,8 @@ def shunt_powers(net: Any) -> Array:
         power[tabled.to_numpy(bool)] = found.p_mw + 1j * found.q_mvar
     bus_kv = net.bus.vn_kv.to_numpy()[net.bus.index.get_indexer(shunt.bus)]
     ratio = np.nan_to_num(bus_kv / shunt.vn_kv.to_numpy(float), nan=1.0)
-    return power * ratio**2 * shunt.in_service.to_numpy(bool)
+    counts = np.isfinite(np.asarray(shunt.get(CHARGING_OF, np.nan), float)) == charging
+    return power * ratio**2 * (shunt.in_service.to_numpy(bool) & counts)
 
 
 def shunt_power_by_bus(net: Any) -> Array:

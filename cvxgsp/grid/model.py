@@ -126,8 +126,15 @@ class Grid:
         found = self.buses.get_indexer(labels)
         if (found < 0).any():
             unknown = [label for label, at in zip(labels, found, strict=True) if at < 0]
-            raise InputError(f"{name}: unknown bus {listing(unknown)}; use labels of net.bus.index")
+            raise InputError(
+                f"{name}: unknown bus {listing(unknown)}; use labels of net.bus.index"
+                + self.numbering_note
+            )
         return found
+
+    @property
+    def numbering_note(self) -> str:
+        return f". The {elements.SHIFT_NOTE}" if self.net.get(elements.SHIFTED) else ""
 
     def live_nodes(self, name: str, positions: Array) -> Array:
         nodes = self.circuit.node_of_bus[positions]
@@ -175,6 +182,14 @@ class Grid:
     @cached_property
     def shunt_power(self) -> Array:
         return elements.shunt_power_by_bus(self.net)
+
+    @cached_property
+    def link_power(self) -> Array:
+        """The MW that DC lines are set to take at each bus."""
+        if not len(self.net.dcline):
+            return np.zeros(len(self.buses))
+        links = self.injectors[self.injectors.table == "dcline"]
+        return np.bincount(links.bus, links.p_mw, len(self.buses))
 
     # Linear operators
 

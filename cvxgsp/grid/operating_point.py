@@ -69,6 +69,7 @@ def dc_state(grid: Grid) -> Array:
     solved = grid.dc_power_flow
     live = grid.circuit.node_of_bus >= 0
     consumed = solved.res_bus.p_mw.reindex(grid.buses).to_numpy() - grid.shunt_power.real
+    consumed += grid.link_power  # which res_bus leaves out
     by_node = np.bincount(grid.circuit.node_of_bus[live], consumed[live], grid.n_nodes)
     matrix, offset = grid.dc_power
     at_no_load = (matrix @ grid.no_load_angle + offset)[: grid.n_nodes]

@@ -57,9 +57,9 @@ class ResultTables:
 
     @cached_property
     def passive_power(self) -> Array:
-        """What shunts and ward impedances take at each bus: in res_bus, but not in a reading."""
+        """res_bus less a reading: it has shunts and ward impedances, and lacks DC lines' MW."""
         grid = self._grid
-        power = grid.shunt_power * grid.by_bus(self._vm) ** 2
+        power = grid.shunt_power * grid.by_bus(self._vm) ** 2 - grid.link_power
         if len(self._net.xward):
             at_bus = selection(grid.buses.get_indexer(self._net.xward.bus), len(grid.buses))
             power = power + self._side_power("xward", "bus") @ at_bus
@@ -158,10 +158,17 @@ class ResultTables:
     def _transformer(self, table: str, ratings: dict[str, pd.Series]) -> Columns:
         columns = self._flows(table, tuple(ratings)) | self._voltages(table, tuple(ratings))
         loadings = [
-            columns[f"i_{side}_ka"] * (self._net[table][f"vn_{side}_kv"] / rating).to_numpy(float)
+            self._burden(table, side, columns) / rating.to_numpy(float)
             for side, rating in ratings.items()
         ]
-        return columns | {"loading_percent": 100 * np.sqrt(3) * np.max(loadings, axis=0)}
+        return columns | {"loading_percent": 100 * np.max(loadings, axis=0)}
+
+    def _burden(self, table: str, side: str, columns: Columns) -> Array:
+        """The MVA that count against a winding's rating."""
+        if self._net.user_pf_options.get("trafo_loading") == "power":
+            return np.hypot(columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"])
+        rated_kv = self._net[table][f"vn_{side}_kv"].to_numpy(float)
+        return np.sqrt(3) * rated_kv * columns[f"i_{side}_ka"]
 
 
 def table_with(element: str, column: str) -> str:

@@ -223,7 +223,7 @@ def _adding_matrix(sums: list[list[_Part]], scale: Array, std_dev: Array) -> Spa
     matrix = sp.dok_array((len(sums), len(scale)))
     for row, parts in enumerate(sums):
         for part in parts:
-            precision = std_dev[part] ** -2.0
+            precision = (std_dev[part] * scale[part]) ** -2.0
             for column, weight in zip(part, precision / precision.sum(), strict=True):
                 matrix[row, column] = scale[column] * weight
     return matrix.tocsr()

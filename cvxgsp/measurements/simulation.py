@@ -80,7 +80,9 @@ def simulate(
     table = {column: np.concatenate(cells) for column, cells in rows.items()}
     if noise:
         table["value"] += table["std_dev"] * rng.standard_normal(len(table["value"]))
-    return pd.DataFrame({"name": None} | table)
+    readings = pd.DataFrame({"name": None} | table)
+    readings.attrs["simulated"] = True  # so its bus labels are the net's own beyond doubt
+    return readings
 
 
 def _metered_buses(grid: Grid, buses: Any, rng: np.random.Generator) -> Array:

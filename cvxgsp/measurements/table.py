@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -14,6 +15,7 @@ from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error
 from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.elements import POWER_SIGN
 from cvxgsp.grid.model import Grid
+from cvxgsp.measurements import units
 
 COLUMNS = ["name", "measurement_type", "element_type", "element", "value", "std_dev", "side"]
 BRANCH_SIDES = {
@@ -139,7 +141,7 @@ def _as_table(grid: Grid, measurements: Any, numbers: list[str]) -> pd.DataFrame
 
 
 def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
-    kind = _codes(table.measurement_type, KIND_NAMES)
+    kind = np.minimum(_codes(table.measurement_type, [*KIND_NAMES, "angle"]), Kind.VA)
     faults.add(kind < 0, "measurement_type", f"is not one of {', '.join(KIND_NAMES)}")
     element_type = _codes(table.element_type, _ELEMENT_TYPES)
     faults.add(element_type < 0, "element_type", "is not bus, line, trafo, trafo3w, load, ...")
@@ -151,7 +153,7 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
 
     for code in np.flatnonzero(np.bincount(element_type + 1)[1:]):
         name, rows = _ELEMENT_TYPES[code], element_type == code
-        element = _find_elements(grid.net[name], name, table.element, label, rows, faults)
+        element = _find_elements(grid, name, table.element, label, rows, faults)
         if name in BRANCH_SIDES:
             faults.add(
                 rows & (kind >= Kind.V), "measurement_type", "is read at a bus, not a branch"
@@ -182,14 +184,24 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
         [sign / grid.base_mva, np.sqrt(3) * kv / grid.base_mva, 1.0],
         np.pi / 180,
     )
+    if (column := units.unit_column(table)) is not None:
+        in_units = units.in_units(table[column], kind, scale, kv, np.zeros(len(kind), bool))
+        unfit = np.isnan(in_units) & (terminal >= 0) & (kind >= 0)
+        if units.names_any(table[column]):
+            faults.add(unfit, column, f"is not a unit of this reading; {units.ADVICE}")
+            scale = in_units
+        elif unfit.any():
+            warnings.warn(
+                f"the column {column} holds no unit, and is ignored; {units.ADVICE}", stacklevel=2
+            )
     return Meters(table, kind, terminal, scale, bus, injector, note)
 
 
 def _find_elements(
-    elements: pd.DataFrame, name: str, cells: pd.Series, label: Array, rows: Array, faults: _Faults
+    grid: Grid, name: str, cells: pd.Series, label: Array, rows: Array, faults: _Faults
 ) -> Array:
     """Positions in an element table, from index labels or from names."""
-    position = np.full(len(rows), -1)
+    elements, position = grid.net[name], np.full(len(rows), -1)
     is_index = rows & (label == np.round(label)) & (np.abs(label) < 2**62)
     position[is_index] = elements.index.get_indexer(label[is_index].astype(np.int64))
     if (rows & np.isnan(label)).any():
@@ -203,7 +215,8 @@ def _find_elements(
             torn = (position >= 0) & (named >= 0) & (named != position)
             faults.add(torn, "element", f"is one {name}'s index and another's name; use indices")
             position = np.where(rows & (named >= 0), named, position)
-    faults.add(rows & (position < 0), "element", f"is not an index or a name in net.{name}")
+    unknown = f"is not an index or a name in net.{name}{grid.numbering_note * (name == 'bus')}"
+    faults.add(rows & (position < 0), "element", unknown)
     return position[rows]
 
 

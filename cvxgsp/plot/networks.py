@@ -21,6 +21,7 @@ from cvxgsp.plot import style
 
 _RELAXED_UP_TO = 500  # nodes; networkx's stress layout is dense
 _LANDMARKS = 30
+_NAMED_UP_TO = 45  # buses
 
 
 def network(
@@ -89,8 +90,22 @@ def network(
         )
     if meters is not None or observable is not None:
         style.legend_above(ax)
+    _name_buses(grid, places, meters, ax)
     ax.set_axis_off()
     return ax
+
+
+def _name_buses(grid: Grid, places: Array, meters: Any, ax: Axes) -> None:
+    """Every node on a small map, and on a large one the metered nodes if those are few."""
+    nodes = np.arange(grid.n_nodes)
+    if len(nodes) > _NAMED_UP_TO and meters is not None:
+        nodes = _metered_nodes(grid, meters)
+    held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
+    for position in first[np.isin(held, nodes)] if len(nodes) <= _NAMED_UP_TO else ():
+        label, name = grid.buses[position], grid.net.bus.name.iloc[position]
+        text = f"{label}" if pd.isna(name) or str(name) in ("", str(label)) else f"{label}: {name}"
+        where, style_ = places[grid.circuit.node_of_bus[position]], {"size": 7, "parse_math": False}
+        ax.annotate(text, where, xytext=(8, 6), textcoords="offset points", **style_)
 
 
 def _metered_nodes(grid: Grid, meters: Any) -> Array:

@@ -172,5 +172,7 @@ def _generator_voltages(variables: Variables) -> tuple[Array, Array]:
     """The nodes that a generator regulates, and its set points."""
     grid, sources = variables.grid, voltage_sources(variables.grid.net)
     node = take(grid.circuit.node_of_bus, grid.buses.get_indexer(sources["bus"]), -1)
-    regulating = (node >= 0) & ~sources["slack"] & variables.is_ac
+    regulating = (node >= 0) & variables.is_ac
+    # A feeder's source follows the grid above it. Among power stations, the slack is one more.
+    regulating &= ~sources["slack"] | (regulating & ~sources["slack"]).any()
     return node[regulating], sources["vm"][regulating]

@@ -1,41 +1,15 @@
-"""How often the error bars hold the truth, and how well bad data is found, on case118."""
-
-from itertools import product
+"""How well bad data is found, on case118."""
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from measuring import run_parts, show
 from tqdm import tqdm
 
 import cvxgsp
 
-DRAWS, BAD_DATA_DRAWS = 200, 1000
+BAD_DATA_DRAWS = 1000
 GROSS_ERROR = 20  # deviations
 REDUNDANCY_CLASSES = [-np.inf, 0.05, 0.3, 0.55, np.inf]
-
-
-def coverage() -> None:
-    net, rows = cvxgsp.load_network("case118"), []
-    pp.runpp(net, calculate_voltage_angles=True)
-    grid = cvxgsp.Grid(net)
-    for share in (0.17, 0.4, 0.7):
-        covered = []
-        for seed in tqdm(range(DRAWS), leave=False):
-            readings = cvxgsp.simulate(grid, round(share * len(net.bus)), seed=seed)
-            result = cvxgsp.estimate(grid, readings, solver="direct")
-            score = (result.bus - net.res_bus)[["va_degree", "vm_pu"]].abs() / result.std
-            # The reference angle is held, so it has no interval.
-            inside = (score <= 1.96).where(result.std > 0).astype(float)
-            covered.append(inside.assign(observable=result.observable))
-        buses = pd.concat(covered)
-        row = {"metered": f"{share:.0%}", "observable": buses.observable.mean()}
-        for column, (which, part) in product(
-            ("va_degree", "vm_pu"), {"": buses, ", unobservable": buses[~buses.observable]}.items()
-        ):
-            row[column + which] = part[column].mean()
-        rows.append(row)
-    show(f"Share of true voltages within the 95% intervals: AC, default mu, {DRAWS} draws", rows)
 
 
 def one_gross_error(grid: cvxgsp.Grid, model: str, seed: int) -> dict[str, float]:
@@ -71,4 +45,4 @@ def bad_data() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"coverage": coverage, "bad-data": bad_data})
+    run_parts(__doc__, {"bad-data": bad_data})

@@ -1,0 +1,177 @@
+"""Time stamps as people write them. A stamp that is no time, or reads two ways, stays a label."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from cvxgsp._arrays import Array
+from cvxgsp.errors import InputError
+from cvxgsp.files.sheets import plain
+
+TIME_HEADINGS = ("time", "timestamp", "datetime", "date", "snapshot")
+_OTHER_TIME_HEADINGS = re.compile(r"(local|utc|start)?(time|timestamp|datetime)(utc|local)?|zeit")
+_PARTS = ("year", "month", "day", "hour", "minute", "second")
+_ZONE_HEADINGS = ("utcoffset", "offset", "tzoffset", "timezone", "tz", "zone")
+_ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1}
+_ZONES |= {"CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "PST": -8, "PDT": -7}
+_ZONE = rf"(?:UTC|GMT)?\s*[-+]\d\d?(?::?\d\d)?|{'|'.join(_ZONES)}|[A-Z]\w+/[A-Z][\w/]+"
+_ZONED = re.compile(rf"(.*\d:\d\d(?:[:.,]\d+)*(?:\s*[AaPp][Mm])?)\s*({_ZONE})")
+_NO_TIMES = "are not all times in one spelling"
+_TWO_WAYS = "could have the day or the month first"
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """The distinct stamps of a file.
+
+    Attributes:
+        of_row: Each row's position among them.
+        labels: As written. `zones` has what a zone column adds to each.
+        guess: The instants, in UTC if there are zones; None if they are no times.
+        doubt: Why the guess cannot be relied on, or "".
+    """
+
+    of_row: Array
+    labels: Array
+    zones: Array
+    guess: pd.DatetimeIndex | None
+    doubt: str
+
+    def instants(self, path: Path, needed_by: str) -> pd.DatetimeIndex:
+        if self.guess is None or self.doubt:
+            raise InputError(
+                f"the stamps of {path}, such as {self.labels[0]!r}, {self.doubt}, and {needed_by} "
+                "needs their instants; write them like 2026-06-01 18:00"
+            )
+        return self.guess
+
+
+def time_columns(
+    columns: Mapping[Any, Sequence[str]], headings: Mapping[Any, str]
+) -> dict[Any, str]:
+    """The keys of the columns that say when, with the role of each: time, zone, or a part."""
+    words = {key: plain(heading) for key, heading in headings.items()}
+    roles = {key: "time" for key, word in words.items() if word in TIME_HEADINGS}
+    roles = roles or {
+        k: "time" for k, word in words.items() if _OTHER_TIME_HEADINGS.fullmatch(word)
+    }
+    # Beside a whole stamp, an hour is only worked out from it.
+    if not any(":" in cell for key in roles for cell in columns[key][:100]):
+        wanted = _PARTS[3:] if roles else _PARTS
+        roles |= {key: word for key, word in words.items() if word in wanted}
+    for key, word in words.items():
+        hours = r"|-?\d\d?(\.\d+)?" * (word in ("utcoffset", "tzoffset"))
+        if word in _ZONE_HEADINGS and all(re.fullmatch(_ZONE + hours, c) for c in {*columns[key]}):
+            roles[key] = "zone"
+    return roles
+
+
+def read_stamps(columns: Mapping[Any, Sequence[str]], roles: dict[Any, str]) -> Stamps:
+    cells = pd.DataFrame({key: columns[key] for key in roles}, dtype=object)
+    of_row = cells.groupby(list(roles), sort=False).ngroup().to_numpy()
+    cells = cells.iloc[np.unique(of_row, return_index=True)[1]].reset_index(drop=True)
+
+    def joined(*wanted: str) -> pd.Series:
+        keys = [key for role in wanted for key in roles if roles[key] == role]
+        return pd.Series([" ".join(row).strip() for row in cells[keys].to_numpy()], dtype=object)
+
+    zones = joined("zone")
+    # A date beside a whole stamp does not join into one time, but then the stamp alone is one.
+    whole = [cells[k] for k in roles if roles[k] == "time" and cells[k].str.len().min() > 12]
+    for texts in (joined("time", *_PARTS[:3]), *whole):
+        guess, doubt = _instants(
+            texts, zones, {p: joined(p) for p in _PARTS[3:] if p in roles.values()}
+        )
+        if guess is not None:
+            break
+    return Stamps(of_row, joined("time", *_PARTS).to_numpy(), zones.to_numpy(), guess, doubt)
+
+
+def interval_of(text: str) -> pd.Timedelta:
+    with suppress(ValueError), warnings.catch_warnings(action="ignore"):
+        if re.search("[a-z:]", text.lower()) and (interval := pd.Timedelta(text)).value > 0:
+            return interval
+    raise InputError(f"--interval must be a length of time, such as 15min or 1h; got {text!r}")
+
+
+def may_repeat(instants: pd.DatetimeIndex) -> Array:
+    """Which stamps without a zone lie where clocks go back: early on an autumn Sunday."""
+    autumn = np.isin(instants.month, (4, 10, 11)) & (instants.dayofweek == 6)
+    return autumn & (instants.hour <= 3) & (instants.tz is None)
+
+
+def _instants(
+    texts: pd.Series, zones: pd.Series, parts: dict[str, pd.Series]
+) -> tuple[pd.DatetimeIndex | None, str]:
+    split = [found.groups() if (found := _ZONED.fullmatch(text)) else (text, "") for text in texts]
+    zones = pd.Series([own or zone for (_, own), zone in zip(split, zones, strict=True)])
+    texts = pd.Series([text for text, _ in split], dtype=object)
+    next_day = texts.str.contains(r"[ T]24:00", regex=True).to_numpy()
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            local, doubt = _on_the_clock(texts.str.replace(r"(?<=[ T])24:00", "00:00", regex=True))
+        local += pd.to_timedelta(next_day.astype(int), "D")
+        for unit, cells in parts.items():
+            clock = cells.str.fullmatch(r"\d+:\d\d").all()
+            local += pd.to_timedelta(
+                *((cells + ":00",) if clock else (cells.astype(float), unit))
+            ).array
+        if local.hasnans or len({zone == "" for zone in zones}) > 1:
+            return None, _NO_TIMES
+        return (_in_utc(local, zones) if zones[0] else local), doubt
+    except (ValueError, KeyError, OverflowError, TypeError):
+        return None, _NO_TIMES
+
+
+def _on_the_clock(texts: pd.Series) -> tuple[pd.DatetimeIndex, str]:
+    def parsed(spelling: str | None, **options: Any) -> pd.DatetimeIndex:
+        return pd.DatetimeIndex(pd.to_datetime(texts, format=spelling, **options))
+
+    if texts.str.fullmatch(r"1\d{9}(\d{3})?").all():
+        unit = "s" if len(texts[0]) == 10 else "ms"
+        return pd.DatetimeIndex(pd.to_datetime(texts.astype(np.int64), unit=unit, utc=True)), ""
+    if texts.str.fullmatch(r"\d\d?:\d\d(:\d\d(\.\d+)?)?").all():
+        texts = "1900-01-01 " + texts
+    if not texts.str.contains(r"\d{8}|\w+[-/. ]+\w+[-/., ]+\d").all():
+        raise ValueError("not a date")
+    if texts.str.match(r"\d{4}").all():
+        with suppress(ValueError):
+            return parsed("ISO8601"), ""
+        return parsed("mixed", yearfirst=True), ""
+    if not texts.str.match(r"\d+[-/.]\d+[-/.]\d").all():
+        return parsed("mixed"), ""  # with the month's name
+    first, second = texts.str.extract(r"(\d+)\D(\d+)").astype(int).to_numpy().T
+    if first.max() > 12 and second.max() > 12:
+        raise ValueError("two spellings")
+    day_first = bool(first.max() > 12 or (second.max() <= 12 and "." in texts[0][:3]))
+    is_clear = day_first or second.max() > 12 or (first == second).all()
+    try:
+        found = parsed(guess_datetime_format(texts[0], day_first) or "mixed", dayfirst=day_first)
+    except ValueError:
+        found = parsed("mixed", dayfirst=day_first)
+    return found, "" if is_clear else _TWO_WAYS
+
+
+def _in_utc(local: pd.DatetimeIndex, zones: pd.Series) -> pd.DatetimeIndex:
+    if zones.nunique() == 1 and "/" in zones[0]:
+        return local  # a region's name does not tell the two repeated hours apart
+    ahead = np.zeros(len(local))
+    for zone, rows in zones.groupby(zones).indices.items():
+        if "/" in zone:
+            there = local[rows].tz_localize(zone, ambiguous=np.ones(len(rows), bool))
+            ahead[rows] = (local[rows] - there.tz_convert(None)) / pd.Timedelta(hours=1)
+        elif found := re.search(r"([-+])(\d\d?):?(\d\d)$", zone):
+            ahead[rows] = float(found[1] + "1") * (int(found[2]) + int(found[3]) / 60)
+        else:
+            ahead[rows] = _ZONES[zone] if zone in _ZONES else float(zone.lstrip("UTCGM "))
+    return (local - pd.to_timedelta(ahead, "h")).tz_localize("UTC")
