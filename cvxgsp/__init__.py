@@ -11,16 +11,17 @@ if TYPE_CHECKING:
     from cvxgsp.diagnostics.model_errors import find_model_errors
     from cvxgsp.diagnostics.observability import Observability, observability
     from cvxgsp.estimation.constraints import State
+    from cvxgsp.estimation.energy import smoothness
     from cvxgsp.estimation.textbook import Formulation, formulate, tradeoff
     from cvxgsp.files.measurements import read_measurements
     from cvxgsp.files.networks import load_network
     from cvxgsp.grid.model import Grid
-    from cvxgsp.grid.operating_point import smoothness
     from cvxgsp.measurements.simulation import simulate
     from cvxgsp.placement.comparison import compare_placements
     from cvxgsp.placement.planner import Placement, place
     from cvxgsp.placement.textbook import PlacementFormulation, formulate_placement
     from cvxgsp.priors.forecast import LoadForecast
+    from cvxgsp.priors.history import LoadHistory
     from cvxgsp.priors.state import StatePrior
     from cvxgsp.series.estimates import estimate_series
     from cvxgsp.series.result import EstimateSeries
@@ -37,6 +38,7 @@ __all__ = [
     "Grid",
     "InputError",
     "LoadForecast",
+    "LoadHistory",
     "NotObservableError",
     "Observability",
     "Placement",
@@ -74,10 +76,11 @@ _NAMES_BY_MODULE = {
     "snapshot.result": ["Estimate"],
     "series.estimates": ["estimate_series"],
     "series.result": ["EstimateSeries"],
+    "priors.history": ["LoadHistory"],
     "priors.state": ["StatePrior"],
     "files.networks": ["load_network"],
     "grid.model": ["Grid"],
-    "grid.operating_point": ["smoothness"],
+    "estimation.energy": ["smoothness"],
     "files.measurements": ["read_measurements"],
     "measurements.simulation": ["simulate"],
     "placement.comparison": ["compare_placements"],

@@ -21,7 +21,7 @@ def build_parser() -> ArgumentParser:
     _series(_command(commands, "series", "estimate every snapshot of timestamped readings"))
     _place(_command(commands, "place", "choose buses for new meters"))
     _simulate(_command(commands, "simulate", "make noisy readings of the grid's power flow"))
-    _plot(_command(commands, "smoothness", "print the energies of the grid's power flow"))
+    _smoothness(_command(commands, "smoothness", "print the energies of the grid's power flow"))
     return parser
 
 
@@ -98,7 +98,8 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
         type=float,
         help="the penalty instead; 0 is plain WLS (default: chosen from the data)",
     )
-    add("--forecast", action="store_true", help="use the grid's rated loads and generation")
+    _priors(parser)
+    add("--around", type=Path, metavar="FILE", help="measure from this state, such as a bus.csv")
     add("--loss", choices=("squares", "huber", "l1"), default="squares")
     add("--solver", default=solver, help=f"a cvxpy solver, or direct (default: {solver})")
     add(
@@ -153,6 +154,28 @@ def _simulate(parser: ArgumentParser) -> None:
     _meters(parser)
     add("--out", type=Path, metavar="FILE", help="a .csv, .tsv or .xlsx file (default: print CSV)")
     _plot(parser)
+
+
+def _smoothness(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--around", type=Path, metavar="FILE", help="measure from this state, such as a bus.csv")
+    add("--history", nargs="+", type=Path, metavar="FILE", help="the bounds that held in the past")
+    add("--share", type=float, default=0.99, help="of the history's times (default: 0.99)")
+    parser.add_argument("--model", choices=("ac", "3ph"), default="ac", help="(default: ac)")
+    _file_format(parser)
+    _plot(parser)
+
+
+def _priors(parser: ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--forecast", action="store_true", help="use the grid's rated loads and generation")
+    add(
+        "--history",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="learn from past powers: timed measurement files, or files like load_p_mw.csv",
+    )
 
 
 def _model(parser: ArgumentParser) -> None:

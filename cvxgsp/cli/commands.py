@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import logging
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from importlib import import_module
@@ -13,24 +11,23 @@ from typing import Any
 import pandas as pd
 
 import cvxgsp
+from cvxgsp.cli import inputs
 from cvxgsp.cli.names import with_names
-from cvxgsp.cli.output import Writer, check_destinations, inert, table_writer, write_all
+from cvxgsp.cli.output import Writer, inert, table_writer, write_all
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.costs import read_costs
 from cvxgsp.files.series import read_long, read_wide
-from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 from cvxgsp.grid.tables import TABLES
 
-_FIGURE_ENDINGS = (".png", ".svg", ".pdf")
 _SNAPSHOTS_FAILED = 3
 _SHARED_WITH_CHECKS = ("model", "prior", "zero_injection", "angle_reference")
 
 
 def estimate(args: Namespace) -> None:
-    grid = _grid(args, args.out)
+    grid = inputs.load_grid(args, args.out)
     readings = grid.net.measurement
     if args.measurements:
-        readings = _read_measurements(args, args.measurements)
+        readings = inputs.readings(args, args.measurements)
     options, extra = _estimator_options(args, grid), {}
     # Without the user's bound, which would make good readings look bad wherever it binds.
     shared = {name: options[name] for name in _SHARED_WITH_CHECKS}
@@ -64,7 +61,7 @@ def estimate(args: Namespace) -> None:
 
 
 def series(args: Namespace) -> int:
-    grid, std_dev = _grid(args, args.out), None
+    grid, std_dev = inputs.load_grid(args, args.out), None
     spelling = args.encoding, args.decimal, args.interval
     if args.values is None:
         meters, values, std_dev = read_long(args.measurements, *spelling)
@@ -94,7 +91,7 @@ def series(args: Namespace) -> int:
 
 
 def place(args: Namespace) -> None:
-    grid = _grid(args, args.out)
+    grid = inputs.load_grid(args, args.out)
     names = ("criterion", "meters", "mu", "std_dev", "candidates", "seed")
     options = {name: getattr(args, name) for name in names}
     costs = args.costs and read_costs(args.costs, args.encoding, args.decimal)
@@ -120,7 +117,7 @@ def place(args: Namespace) -> None:
 def simulate(args: Namespace) -> None:
     if args.out and args.out.suffix.lower() not in (".csv", ".tsv", ".xlsx"):
         raise InputError(f"--out {args.out} must end in .csv, .tsv or .xlsx")
-    grid = _grid(args, args.out and args.out.parent)
+    grid = inputs.load_grid(args, args.out and args.out.parent)
     options = {
         name: getattr(args, name) for name in ("model", "std_dev", "kinds", "meters", "seed")
     }
@@ -133,41 +130,24 @@ def simulate(args: Namespace) -> None:
 
 
 def smoothness(args: Namespace) -> None:
-    grid = _grid(args, None)
-    for name, energy in cvxgsp.smoothness(grid)._asdict().items():
+    grid = inputs.load_grid(args, None)
+    options = {"around": inputs.around(args, grid), "model": args.model}
+    history = inputs.prior(args, grid)
+    found = (
+        history.epsilon(args.share, **options) if history else cvxgsp.smoothness(grid, **options)
+    )
+    for name, energy in found._asdict().items():
         print(f"{name + ' energy':<18}{energy:.6g}")
     _finish(args, {}, lambda figures: figures.spectra(grid))
-
-
-def _grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
-    """Check where the output goes, and then load the grid."""
-    if args.plot is True:
-        args.plot = (folder or Path()) / f"{args.command}.png"
-    if args.plot and args.plot.suffix.lower() not in _FIGURE_ENDINGS:
-        raise InputError(f"--plot {args.plot} must end in {listing(_FIGURE_ENDINGS)}")
-    check_destinations(folder, [args.plot] if args.plot else [])
-    # Some built-in cases run a power flow, which advertises numba at length.
-    logging.getLogger("pandapower.auxiliary").addFilter(
-        lambda record: "numba" not in str(record.msg)
-    )
-    logging.getLogger("pandapower.converter").setLevel(logging.CRITICAL)
-    net = cvxgsp.load_network(args.grid, args.numbering)
-    names_buses = args.command == "place" or any(map(vars(args).get, ("at", "reference_bus")))
-    if net.get(SHIFTED) and names_buses:
-        warnings.warn(SHIFT_NOTE, stacklevel=1)
-    return cvxgsp.Grid(net, reference_bus=getattr(args, "reference_bus", None))
 
 
 def _estimator_options(args: Namespace, grid: cvxgsp.Grid) -> dict[str, Any]:
     names = ("model", "epsilon", "mu", "loss", "solver", "max_iterations", "angle_reference")
     return {name: getattr(args, name) for name in names} | {
-        "prior": cvxgsp.LoadForecast(grid) if args.forecast else None,
+        "prior": inputs.prior(args, grid),
+        "around": inputs.around(args, grid),
         "zero_injection": None if args.zero_injection == "none" else args.zero_injection,
     }
-
-
-def _read_measurements(args: Namespace, path: Path) -> pd.DataFrame:
-    return cvxgsp.read_measurements(path, encoding=args.encoding, decimal=args.decimal)
 
 
 def _existing(args: Namespace) -> Any:
@@ -177,7 +157,7 @@ def _existing(args: Namespace) -> Any:
     if len(words) > 1:
         raise InputError(f"--existing takes bus indices or one file; got {listing(words)}")
     args.measurements = Path(words[0])
-    return _read_measurements(args, args.measurements)
+    return inputs.readings(args, args.measurements)
 
 
 def _comparison_text(table: pd.DataFrame) -> str:
@@ -211,7 +191,6 @@ def _finish(args: Namespace, files: dict[Path, Writer], draw: Callable[[Any], An
     if args.plot:
         figure = draw(import_module("cvxgsp.cli.figures"))
         files[args.plot] = lambda path: figure.savefig(path, dpi=130)
-    given = (getattr(args, name, None) for name in ("grid", "measurements", "values", "costs"))
-    write_all(files, [Path(path) for path in given if path])
+    write_all(files, inputs.paths(args))
     if files and not (args.command == "simulate" and args.out is None):
         print(f"wrote {listing(files, 20)}")

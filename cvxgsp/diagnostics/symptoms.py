@@ -11,7 +11,7 @@ from cvxgsp.grid.model import Grid
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.table import Kind
 
-WIDEST_SWING = 0.38  # p.u.
+WIDEST_SWING, _WIDEST_SHIFT = 0.45, 0.3  # p.u., of one voltage and of most
 _STEEPEST_DROP = 0.1  # rad, as a root mean square over the branches
 LEAST_SHARE = -0.05  # of a rating
 _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
@@ -29,12 +29,15 @@ def out_of_scale(problem: Problem) -> Array:
     strained = beyond_noise > np.append(at_nodes, capacity)[readings.terminal]
     strained |= beyond_noise * grid.base_mva > (3 * grid.total_rating or np.inf)
     off_level = np.abs(readings.value - 1) > WIDEST_SWING
+    shifted = np.abs(readings.value - 1)[readings.kind == Kind.V] > _WIDEST_SHIFT
+    off_level |= len(shifted) > 0 and shifted.all()
     return np.where(readings.kind == Kind.V, off_level, strained & (readings.kind <= Kind.I))
 
 
 def off_level(problem: Problem, state: Array) -> Array:
     """Whether a voltage lies where no grid runs."""
-    return np.any(np.abs(state[problem.grid.n_nodes :] - 1) > WIDEST_SWING, axis=0)
+    away = np.abs(state[problem.grid.n_nodes :] - 1)
+    return np.any(away > WIDEST_SWING, axis=0) | (2 * np.sum(away > _WIDEST_SHIFT, 0) > len(away))
 
 
 def is_steep(grid: Grid, state: Array) -> Array:

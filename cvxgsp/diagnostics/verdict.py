@@ -55,7 +55,7 @@ def worth_a_look(estimator: Estimator, problem: Problem, x: Array, chi_square: A
 
 
 def idle_remark(estimator: Estimator, posterior: Posterior) -> str:
-    if estimator.prior is not None or _is_plain(estimator):
+    if estimator.prior is not None or estimator.around is not None or _is_plain(estimator):
         return ""
     idle, total = symptoms.idle_loads(posterior.problem, posterior.state)
     if not idle:

@@ -23,12 +23,18 @@ _PHASE_STD = 0.1  # rad; how far the angle between P and Q may stray from the ne
 
 def suggested_start(variables: Variables, readings: Readings) -> Array:
     """The net's own state, scaled so that its currents are about those that were read."""
-    state = np.concatenate(suggested_state(variables.grid))
+    state = _usual_state(variables)
     rows = np.flatnonzero(readings.kind == Kind.I)
     own = variables.function_of(readings.kind[rows], readings.terminal[rows]).values(state)
     scale = np.clip(readings.value[rows].sum() / max(own.sum(), 1e-300), 0.01, 1.0)
     # Taps make a no-load state uneven, so on such a grid this is only roughly a scaling.
     return state if scale > 0.3 else variables.flat + scale * (state - variables.flat)
+
+
+def _usual_state(variables: Variables) -> Array:
+    if variables.is_known:
+        return variables.flat.copy()
+    return np.concatenate(suggested_state(variables.grid))
 
 
 def power_factor_terms(
@@ -46,7 +52,7 @@ class _PowerFactors(Term):
         self._function = variables.function_of(
             np.repeat([Kind.P, Kind.Q], count), np.tile(readings.terminal[rows], 2)
         )
-        own = self._function.values(np.concatenate(suggested_state(variables.grid)))
+        own = self._function.values(_usual_state(variables))
         phase = np.arctan2(own[count:], own[:count])
         std = np.hypot(_PHASE_STD * np.nan_to_num(readings.value[rows]), readings.std[rows])
         parts = [sp.diags_array(part / std) for part in (-np.sin(phase), np.cos(phase))]

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, positive, whole
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.estimation.constraints import Constraints
 from cvxgsp.estimation.epsilon_mu import check_levels, stated_smoothing
+from cvxgsp.estimation.known_state import KnownState
 from cvxgsp.estimation.loop import Loop, Outcome
 from cvxgsp.estimation.prior import Prior
 from cvxgsp.estimation.problem import Problem
@@ -27,6 +30,8 @@ from cvxgsp.measurements.table import Meters, check_table
 from cvxgsp.solvers.choice import choose_solver
 from cvxgsp.solvers.cvxpy_form import LOSSES
 from cvxgsp.solvers.subproblem import Smoothing, Solver
+
+_TIGHT = 0.02  # of a known state's own energy: no change within such a bound can be far wrong
 
 
 @dataclass(frozen=True)
@@ -49,9 +54,12 @@ class Estimator:
     tolerance: float = 1e-6
     max_iterations: int = 50
     angle_reference: str | None = None
+    around: Any = None
     tuned: Array | None = None
 
     def __post_init__(self) -> None:
+        if self.around is not None and not isinstance(self.around, KnownState):
+            object.__setattr__(self, "around", KnownState(self.around))
         one_of("loss", self.loss, LOSSES)
         check_levels(self.physics, self.epsilon, self.mu)
         if self.angle_reference is not None:
@@ -59,7 +67,7 @@ class Estimator:
         positive("tolerance", self.tolerance)
         whole("max_iterations", self.max_iterations)
         if self.prior is not None and not isinstance(self.prior, Prior):
-            raise InputError("prior must be a cvxgsp.StatePrior or a cvxgsp.LoadForecast")
+            raise InputError("prior must be a cvxgsp.LoadForecast, LoadHistory or StatePrior")
         if self.constraints is not None and not callable(self.constraints):
             raise InputError(
                 "constraints must be a function, as in lambda state: [state.vm_pu <= 1.1]"
@@ -84,8 +92,12 @@ class Estimator:
 
     def pose(self, grid: Grid, meters: Meters, value: Array, std_dev: Array) -> Problem:
         is_ac, own_clock = self.physics.is_ac, self.angle_reference == "readings"
-        readings = bind(grid, meters, value, std_dev, is_ac, self.covariance, own_clock=own_clock)
-        problem = Problem(grid, readings, self.physics, self.zero_injection, self.prior)
+        lumped = self.prior._lumped_buses(grid, self.physics) if self.prior else None
+        readings = bind(
+            grid, meters, value, std_dev, is_ac, self.covariance, own_clock=own_clock, lumped=lumped
+        )
+        known = self.around and self.around.on(grid, self.physics)
+        problem = Problem(grid, readings, self.physics, self.zero_injection, self.prior, known)
         if self.tuned is not None and problem.term is not None:
             problem.term.tune(self.tuned)
         return problem
@@ -99,7 +111,10 @@ class Estimator:
         return self.pose(problem.grid, meters, readings.table_value, readings.table_std)
 
     def stated_smoothing(self, problem: Problem) -> Smoothing | None:
-        return stated_smoothing(problem, *check_levels(self.physics, self.epsilon, self.mu))
+        stated = stated_smoothing(problem, *check_levels(self.physics, self.epsilon, self.mu))
+        if stated is not None and self.caps_only and self.tuned is not None:
+            return replace(stated, mu=np.maximum(stated.mu, self.tuned))
+        return stated
 
     def prepare(
         self, problem: Problem, start: Array | None = None, *, afresh: bool = True
@@ -120,7 +135,7 @@ class Estimator:
         if start is not None:
             return smoothing, start
         is_plain = smoothing.epsilon is None and not smoothing.mu.any() and self.prior is None
-        if is_plain and problem.is_ac and self.loss == "squares":
+        if is_plain and problem.is_ac and self.loss == "squares" and self.around is None:
             return smoothing, start_from_flows(problem)
         if problem.is_ac and problem.term is not None:
             return smoothing, steadied(problem, problem.start)
@@ -143,12 +158,39 @@ class Estimator:
             raise InputError(
                 "every bus is a reference, so there is nothing to estimate; add a branch"
             )
+        if self.caps_only and self.tuned is None:
+            return self._within_caps(problem, start, solver)
         loop = self.loop(solver)
         if has_valleys(problem):
             return best_valley(problem, loop, partial(self.prepare, problem, afresh=False))
         if problem.is_ac and problem.term is not None:
             return sane_valley(problem, loop, partial(self.prepare, problem), start)
         return loop.minimise(problem, *self.prepare(problem, start))
+
+    @property
+    def caps_only(self) -> bool:
+        """Whether μ comes from the data where a bound is slack.
+
+        A change is small beside the voltmeters' noise, so the best fit within a loose bound would
+        be mostly noise.
+        """
+        is_around = self.around is not None and self.prior is None
+        return is_around and self.epsilon is not None and self.physics.is_ac
+
+    def mu_of(self, outcome: Outcome) -> Array:
+        """The penalties to report."""
+        return outcome.solution.mu if self.caps_only else outcome.solution.binding_mu
+
+    def _within_caps(self, problem: Problem, start: Array | None, solver: Solver | None) -> Outcome:
+        grid = problem.grid
+        angle, magnitude = np.split(problem.variables.flat, 2)
+        own = np.sum((grid.difference @ np.array([angle - grid.no_load_angle, magnitude]).T) ** 2)
+        if np.sum(self.epsilon) < _TIGHT * own:
+            with suppress(SolveError):
+                plain = replace(self, tuned=np.zeros(2)).solve(problem, start, solver)
+                if plain.solution.active.all():
+                    return plain
+        return replace(self, tuned=tune_mu(problem, problem.start)[0]).solve(problem, start, solver)
 
 
 def pose_table(

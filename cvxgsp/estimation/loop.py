@@ -227,9 +227,8 @@ def _into_bounds(problem: Problem, smoothing: Smoothing, x: Array) -> Array:
     shrink = np.sqrt(smoothing.epsilon / np.maximum(problem.energies(x), smoothing.epsilon))
     if (shrink == 1).all():
         return x
-    grid, state = problem.grid, problem.variables.state(x)
-    island = grid.references.island
-    level = state[grid.n_nodes + grid.references.magnitude_node][island]
-    flat = np.concatenate([grid.no_load_angle, level])
+    grid, state, flat = problem.grid, problem.variables.state(x), problem.variables.flat.copy()
+    rise = (state - flat)[grid.n_nodes + grid.references.magnitude_node]
+    flat[grid.n_nodes :] += rise[grid.references.island]
     state = flat + np.repeat(shrink, grid.n_nodes) * (state - flat)
     return problem.variables.at(state, x)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp.estimation.balances import Balances
+from cvxgsp.estimation.known_state import Known
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
@@ -88,3 +89,12 @@ class Prior(ABC):
     def _empty_nodes(self, grid: Grid, model: Model) -> Array:
         """Nodes at which the prior knows that no power is drawn."""
         return np.zeros(0, int)
+
+    def _around(self, grid: Grid, model: Model, known: Known) -> Prior:
+        """The prior for a time soon after a known state."""
+        return self
+
+    def _lumped_buses(self, grid: Grid, model: Model) -> Array | None:
+        """If it can use a reading of part of a busbar: the buses whose elements it knows only as
+        a sum. Otherwise None."""
+        return None

@@ -11,6 +11,7 @@ import numpy as np
 from cvxgsp._arrays import Array, scale_rows, selection, take
 from cvxgsp.estimation.ammeters import power_factor_terms
 from cvxgsp.estimation.balances import Balances
+from cvxgsp.estimation.known_state import Known
 from cvxgsp.estimation.prior import Prior, Term
 from cvxgsp.estimation.structure import Structure
 from cvxgsp.estimation.variables import Variables
@@ -37,11 +38,18 @@ class Problem:
         model: Model,
         zero_injection: Any = "aux_bus",
         prior: Prior | None = None,
+        known: Known | None = None,
     ) -> None:
+        if prior is not None and known is not None:
+            prior = prior._around(grid, model, known)
         self.grid, self.prior, self.is_ac = grid, prior, model.is_ac
         nothing = np.zeros(0, int)
         self.variables = variables = Variables(
-            grid, model, readings, prior._unknowns(model) if prior else nothing
+            grid,
+            model,
+            readings,
+            prior._unknowns(model) if prior else nothing,
+            None if known is None else known.state,
         )
         empty = prior._empty_nodes(grid, model) if prior else nothing
         self.balances = Balances(variables, readings, zero_injection, empty)
@@ -69,7 +77,7 @@ class Problem:
         """The variables for a state, with the offsets that suit it best."""
         variables, readings = self.variables, self.readings
         x = variables.at(state, variables.start)
-        for number, position in enumerate(variables.offsets):
+        for number, position in enumerate(variables.offsets[: len(readings.clock_islands)]):
             # Currents have no angle at no load.
             own = (readings.offset == number) & (readings.kind != Kind.IA)
             misses = -self.function.errors(state, readings.value)[own]
@@ -138,7 +146,7 @@ class Problem:
     def _read(self, readings: Readings) -> Problem:
         """Set whatever depends on the readings' values."""
         self.readings, self.start = readings, self.variables.start
-        if len(self.variables.offsets):
+        if len(readings.clock_islands):
             self.start = self.at(self.variables.flat)
         own = (
             [self.term]

@@ -20,6 +20,7 @@ class Structure:
     def __init__(self, variables: Variables, readings: Readings, balances: Balances) -> None:
         self._variables, self._n_readings = variables, len(readings.kind)
         self._kind = np.concatenate([readings.kind, balances.kind])
+        self._kind[readings.partial] = -1  # part of a node's power determines nothing
         self._terminal = np.concatenate([readings.terminal, balances.node])
         self._parts, self._clock_islands = range(1 + variables.is_ac), readings.clock_islands
 

@@ -69,6 +69,7 @@ def formulate(
     zero_injection: str | Iterable[int] | None = "aux_bus",
     covariance: Any = None,
     angle_reference: str | None = None,
+    around: Any = None,
 ) -> Formulation:
     """The problem that `estimate(..., model="dc")` solves, for you to read, extend and solve.
 
@@ -92,6 +93,7 @@ def formulate(
         zero_injection,
         covariance=covariance,
         angle_reference=angle_reference,
+        around=around,
     )
     problem = pose_table(estimator, net, measurements)
     convex, _ = _build(estimator, problem, estimator.prepare(problem)[0])
@@ -121,6 +123,7 @@ def tradeoff(
     covariance: Any = None,
     model: str = "dc",
     angle_reference: str | None = None,
+    around: Any = None,
 ) -> pd.DataFrame:
     """A row of epsilon, mu, fit, energy and active for each bound, from one compiled problem.
 
@@ -149,6 +152,7 @@ def tradeoff(
         solver,
         covariance,
         angle_reference=angle_reference,
+        around=around,
     )
     problem = pose_table(estimator, net, measurements)
     convex, sub = _build(estimator, problem, estimator.prepare(problem)[0])

@@ -21,6 +21,8 @@ from cvxgsp.solvers.subproblem import Smoothing
 _TYPICAL_DROP = 0.01  # rad or p.u. across a branch; only where the search starts
 _EXACT_UP_TO = 1000  # variables; beyond, the rank stands in for γ
 _SETTLED = 0.01  # relative change of every tuned value
+# The spreads creep towards their values, so where a round is dear, a few rounds overshoot.
+_LARGE_UPDATES, _OVERSHOOT = 5, 0.7
 _WIDE, _WILD = 0.3, 0.7  # rad or p.u.
 _MAX_UPDATES, _MAX_LINEARISATIONS = 30, 4
 
@@ -66,14 +68,17 @@ def tune_deviations(
     ]
     terms = [problem.term for problem in problems if problem.term is not None]
     solvers = [DirectSolver() for _ in problems]
-    for _ in range(_MAX_UPDATES):
+    is_large = len(states[0]) > _EXACT_UP_TO
+    for count in range(_LARGE_UPDATES if is_large else _MAX_UPDATES):
         evidence = []
         for problem, term, x, solver in zip(problems, terms, states, solvers, strict=True):
             sub = problem.linearise(x)
-            residual = sub.priors(solver.solve(sub, smoothing).step)
+            residual = sub.priors(solver.solve(sub, smoothing, final=not is_large).step)
             redundancy = 1 - Covariance(solver.linear).rough_variances(sub.priors.matrix)
             evidence.append(term.evidence(residual, redundancy))
         before, variance = terms[0].variance, terms[0].towards(np.sum(evidence, axis=0))
+        if is_large and count < _LARGE_UPDATES - 2:
+            variance = variance * np.clip(variance / before, 0.25, 4.0) ** _OVERSHOOT
         for term in terms:
             term.tune(variance)
         if np.abs(np.log(variance / before)).max() < 10 * _SETTLED:
@@ -95,7 +100,8 @@ def steadied(problem: Problem, x: Array) -> Array:
 
 
 def _rough_solve(problem: Problem, smoothing: Smoothing, x: Array) -> Array:
-    return Loop(DirectSolver(), tolerance=1e-4).minimise(problem, smoothing, x).x
+    tolerance = 1e-4 if len(x) <= _EXACT_UP_TO else 3e-3
+    return Loop(DirectSolver(), tolerance=tolerance).minimise(problem, smoothing, x).x
 
 
 def _determined(problem: Problem, linear: LeastSquares, mu: Array) -> Array:

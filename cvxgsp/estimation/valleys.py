@@ -83,7 +83,8 @@ def sane_valley(
 def _is_collapsed(problem: Problem, x: Array) -> bool:
     angle, magnitude = np.split(problem.variables.state(x) - problem.variables.flat, 2)
     drops = angle[problem.grid.circuit.from_node] - angle[problem.grid.circuit.to_node]
-    return bool(magnitude.min() < -0.3 or np.abs(drops).max(initial=0) > np.pi / 2)
+    sunk = magnitude.min() < -0.6 or np.mean(magnitude < -0.3) > 0.01
+    return bool(sunk or np.abs(drops).max(initial=0) > np.pi / 2)
 
 
 def _mirrored(problem: Problem, x: Array) -> Array:

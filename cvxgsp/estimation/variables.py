@@ -21,12 +21,19 @@ class Variables:
     and then any that a prior adds.
 
     Attributes:
-        flat: The state at no load.
+        flat: The state that smoothness is measured from: no load, or one that `is_known`.
         held: The positions in the state that are references. The others are `free`.
-        start: The variables at no load.
+        start: The variables at that state.
     """
 
-    def __init__(self, grid: Grid, model: Model, readings: Readings, of_prior: Array) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        model: Model,
+        readings: Readings,
+        of_prior: Array,
+        known: Array | None = None,
+    ) -> None:
         self.grid, self.model, self.is_ac = grid, model, model.is_ac
         references = grid.references
         self.flat, self.held = grid.no_load_angle, references.angle_node
@@ -36,6 +43,8 @@ class Variables:
             has_level[references.island[readings.terminal[readings.kind == Kind.V]]] = True
             self.flat = np.concatenate([self.flat, references.magnitude[references.island]])
             self.held = np.append(self.held, grid.n_nodes + references.magnitude_node[~has_level])
+        self.is_known = known is not None
+        self.flat = self.flat if known is None else known
         self.free = np.delete(np.arange(len(self.flat)), self.held)
         self.offsets = len(self.free) + np.arange(readings.offset.max() + 1)
         self.start = np.concatenate([self.flat[self.free], np.zeros(len(self.offsets)), of_prior])

@@ -53,12 +53,16 @@ def read_measurement_sheet(path: Path, encoding: str | None) -> Sheet:
     return read_sheet(path, is_header, f"the columns {', '.join(_REQUIRED)}", encoding)
 
 
-def measurement_table(sheet: Sheet, decimal: str | None, *, values: bool = True) -> pd.DataFrame:
-    """With `values=False`, the sheet only describes meters and needs no value column."""
+def measurement_table(
+    sheet: Sheet, decimal: str | None, *, values: bool = True, weighted: bool = True
+) -> pd.DataFrame:
+    """With `values=False`, the sheet needs no value column, and unless `weighted` no std_dev."""
     names = [_HEADINGS.get(plain(heading), heading) for heading in sheet.header]
     if repeated := sorted({name for name in names if name and names.count(name) > 1}):
         raise InputError(f"{sheet.path} has the column {listing(repeated)} twice; remove one")
-    required = [name for name in _REQUIRED if values or name != "value"]
+    required = [
+        name for name in _REQUIRED if {"value": values, "std_dev": weighted}.get(name, True)
+    ]
     if missing := [name for name in required if name not in names]:
         raise InputError(
             f"{sheet.path} has no column {listing(missing)}; its header is "
@@ -81,7 +85,11 @@ def measurement_table(sheet: Sheet, decimal: str | None, *, values: bool = True)
     numeric = [name for name in ("value", "std_dev") if name in required]
     faults = _misaligned(sheet, columns, last_needed=max(map(names.index, required)))
     numbers = read_numbers(sheet, [names.index(name) for name in numeric], decimal, faults)
-    columns |= {"value": float("nan"), **dict(zip(numeric, numbers, strict=True))}
+    columns |= {
+        "value": float("nan"),
+        "std_dev": float("nan"),
+        **dict(zip(numeric, numbers, strict=True)),
+    }
     columns["side"] = pd.Series(columns["side"], dtype=object)
     table = pd.DataFrame(columns)[COLUMNS]
 

@@ -20,11 +20,18 @@ _METER = ("name", "measurementtype", "elementtype", "element", "side", "unit", "
 
 
 def read_long(
-    path: Path, encoding: str | None, decimal: str | None, interval: str | None = None
+    path: Path,
+    encoding: str | None,
+    decimal: str | None,
+    interval: str | None = None,
+    *,
+    weighted: bool = True,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """The meters, values and deviations of a measurement table that has a time column."""
     with within_memory(path):
-        table = measurement_table(read_measurement_sheet(path, encoding), decimal)
+        table = measurement_table(
+            read_measurement_sheet(path, encoding), decimal, weighted=weighted
+        )
         others = {name: table[name].to_numpy() for name in table if name not in COLUMNS}
         roles = time_columns(others, {name: name for name in others})
         if set(roles.values()) <= {"zone"}:
@@ -34,7 +41,7 @@ def read_long(
         stamps = read_stamps(others, roles)
         for faulty, what in (
             ((stamps.labels == "")[stamps.of_row], "time"),
-            (table.value.notna() & ~(table.std_dev > 0), "positive std_dev"),
+            (table.value.notna() & ~(table.std_dev > 0) & weighted, "positive std_dev"),
         ):
             if faulty.any():
                 raise InputError(

@@ -40,6 +40,7 @@ class Grid:
     net: Any
     circuit: Circuit
     references: References
+    sources: dict[str, Array]
     susceptance: Array
     _options: dict[str, Any]
 
@@ -72,6 +73,7 @@ class Grid:
         sources = {key: values[sources["node"] >= 0] for key, values in sources.items()}
         chosen_nodes = self.live_nodes("reference_bus", chosen)
         vars(self).update(references=find_references(circuit, sources, chosen_nodes))
+        vars(self).update(sources=sources)
         for part in (self, circuit, self.references):
             for value in vars(part).values():
                 if isinstance(value, np.ndarray):
@@ -147,6 +149,14 @@ class Grid:
 
     def by_bus(self, by_node: Array, fill: Any = np.nan) -> Array:
         return take(by_node, self.circuit.node_of_bus, fill)
+
+    def column_of(self, table: pd.DataFrame, column: str) -> Array:
+        """A column of a table like res_bus, in this grid's order. NaN where it has none."""
+        return table.reindex(index=self.buses, columns=[column]).to_numpy(float)[:, 0]
+
+    def buses_of(self, members: pd.DataFrame) -> Array:
+        """The positions of a prior's members."""
+        return self.positions("prior", members.label.to_numpy())
 
     # Structure
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from cvxgsp._arrays import Array, wrap
 from cvxgsp.grid.adapter import solved_voltages
-from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.grid.model import Grid
 from cvxgsp.solvers.laplacian import solve_grounded
 
 T = TypeVar("T")
@@ -22,25 +22,15 @@ class Pair(NamedTuple, Generic[T]):
     magnitude: T
 
 
-def smoothness(net: Any) -> Pair[float]:
-    """The energies θᵀLθ and vᵀLv of the net's power flow: the yardstick for choosing epsilon.
-
-    θ is in radians from the no-load profile, v is per unit, and L is per unit on `net.sn_mva`.
-
-    >>> import pandapower.networks as pn
-    >>> round(smoothness(pn.case118()).angle, 2)
-    6.82
-    """
-    grid = as_grid(net)
-    angle, magnitude = ac_state(grid)
-    roughness = grid.difference @ np.column_stack([angle - grid.no_load_angle, magnitude])
-    return Pair(*np.sum(roughness**2, axis=0).tolist())
-
-
 def ac_state(grid: Grid) -> tuple[Array, Array]:
     """The angle and magnitude at each node in the AC power flow."""
     angle, magnitude = solved_voltages(grid.ac_power_flow, grid.circuit)
-    angle = _from_references(grid, angle)
+    return continuous_angles(grid, angle), magnitude
+
+
+def continuous_angles(grid: Grid, angle: Array) -> Array:
+    """Node angles from a result table, turned to the grid's references and without whole turns."""
+    angle = from_references(grid, angle)
     deviation = wrap(angle - grid.no_load_angle)
     if np.abs(deviation).max() > np.pi / 2:
         # pandapower wraps angles, which can tear a wide grid's profile; drops have no such tear.
@@ -49,7 +39,7 @@ def ac_state(grid: Grid) -> tuple[Array, Array]:
         deviation = solve_grounded(
             grid.laplacian, grid.references.angle_node, grid.difference.T @ drops
         )
-    return grid.no_load_angle + deviation, magnitude
+    return grid.no_load_angle + deviation
 
 
 def suggested_state(grid: Grid) -> tuple[Array, Array]:
@@ -86,6 +76,6 @@ def typical_meter_error(grid: Grid) -> float:
     return DEFAULT_METER_ERROR * (float(rated.mean()) if len(rated) else 1.0)
 
 
-def _from_references(grid: Grid, angle: Array) -> Array:
+def from_references(grid: Grid, angle: Array) -> Array:
     references = grid.references
     return angle + (references.angle - angle[references.angle_node])[references.island]

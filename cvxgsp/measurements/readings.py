@@ -26,6 +26,7 @@ _FINEST = 1e-13  # p.u.; below this, a residual would be the rounding of its own
 
 # The table rows that read one bus, or one element. The parts of a busbar add up to its power.
 _Part = list[int]
+_Parts = dict[tuple[int, int], _Part]  # by bus and injector, which is −1 for the bus itself
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,9 @@ class Readings:
         whitener: For correlated noise, takes errors over `std` to independent ones.
         note: Why each table row is not used, or "" if it is.
         offset: For each quantity, which unknown offset it includes, or −1 for none.
-        clock_islands: The island of each of those offsets, which angles read by one clock share.
+        clock_islands: The island of each of the first offsets, which angles by one clock share.
+        partial: The quantities that are only part of a node's power. The offset of each is minus
+            the rest, which a prior knows of.
         no_load: In DC, the no-load value of each angle, near which its reading is taken to lie.
     """
 
@@ -54,6 +57,7 @@ class Readings:
     sums: list[list[_Part]]
     offset: Array
     clock_islands: Array
+    partial: Array
     no_load: Array | None
 
     def quantities(self, table_value: Array) -> Array:
@@ -83,6 +87,8 @@ class Readings:
             span = slice(*self.mix.indptr[row : row + 2])
             rows = self.mix.indices[span]
             consumed = self.mix.data[span] * self.table_value[rows] * grid.base_mva
+            if row in self.partial:
+                consumed[self.meters.injector[rows] >= 0] = np.nan
             buses = self.meters.bus[rows]
             power[self.kind[row], buses] = np.bincount(buses, consumed)[buses]
         return power
@@ -110,8 +116,14 @@ def bind(
     covariance: Any = None,
     *,
     own_clock: bool = False,
+    lumped: Array | None = None,
 ) -> Readings:
-    """Decide which rows count, and convert them. With `own_clock`, angles have an offset."""
+    """Decide which rows count, and convert them.
+
+    Args:
+        own_clock: Whether angles have an offset.
+        lumped: Unless None, parts of a busbar count too, apart from elements at these buses.
+    """
     if covariance is not None:
         covariance = _as_covariance(covariance, len(value))
         std_dev = np.sqrt(covariance.diagonal())
@@ -134,7 +146,9 @@ def bind(
         (meters.kind <= Kind.Q) & (meters.bus >= 0) & (on_shared_node | (meters.injector >= 0))
     )
     single = np.flatnonzero(usable & ~is_part)
-    sums = _busbar_sums(grid, meters, np.flatnonzero(usable & is_part))
+    sums, left_over = _busbar_sums(grid, meters, np.flatnonzero(usable & is_part))
+    partial = [] if lumped is None else _partial_sums(left_over, set(lumped.tolist()))
+    sums += partial
     stranded = is_part.copy()
     stranded[[row for parts in sums for part in parts for row in part]] = False
     leave_out(stranded, INCOMPLETE)
@@ -153,6 +167,8 @@ def bind(
     offset, clocked = np.full(len(kind), -1), own_clock & ((kind == Kind.VA) | (kind == Kind.IA))
     islands = grid.references.island[grid.terminal_node[terminal[clocked]]]
     islands, offset[clocked] = np.unique(islands, return_inverse=True)
+    last = np.arange(len(kind) - len(partial), len(kind))
+    offset[last] = len(islands) + np.arange(len(last))
     no_load = None if is_ac else grid.no_load_angle[terminal[kind == Kind.VA]]
     return Readings(
         meters=meters,
@@ -168,6 +184,7 @@ def bind(
         sums=sums,
         offset=offset,
         clock_islands=islands,
+        partial=last,
         no_load=no_load,
     )
 
@@ -191,15 +208,15 @@ def _unwrapped(angles: Array, no_load: Array) -> Array:
     return np.where(within_a_turn, angles - 2 * np.pi * turns, angles)
 
 
-def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> list[list[_Part]]:
-    """Group bus and element powers into sets that each cover everything at one node."""
+def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> tuple[list[list[_Part]], list[_Parts]]:
+    """Sets of bus and element powers that each cover everything at a node, and what is left."""
     if not len(rows):
-        return []
+        return [], []
     injectors_at = grid.injectors.groupby("bus").indices
     active_buses = defaultdict(list)
     for bus in injectors_at:
         active_buses[grid.circuit.node_of_bus[bus]].append(bus)
-    by_node: dict[tuple[int, int], dict[tuple[int, int], _Part]] = defaultdict(dict)
+    by_node: dict[tuple[int, int], _Parts] = defaultdict(dict)
     for row in rows.tolist():
         parts = by_node[meters.kind[row], meters.terminal[row]]
         parts.setdefault((meters.bus[row], meters.injector[row]), []).append(row)
@@ -215,7 +232,15 @@ def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> list[list[_Part]]:
             if not all(key in parts for key in cover):
                 break
             sums.append([parts.pop(key) for key in cover])
-    return sums
+    return sums, list(by_node.values())
+
+
+def _partial_sums(left_over: list[_Parts], lumped: set[int]) -> list[list[_Part]]:
+    def counts(parts: _Parts, bus: int, injector: int) -> bool:
+        return injector < 0 or ((bus, -1) not in parts and bus not in lumped)
+
+    sums = ([part for key, part in parts.items() if counts(parts, *key)] for parts in left_over)
+    return [parts for parts in sums if parts]
 
 
 def _adding_matrix(sums: list[list[_Part]], scale: Array, std_dev: Array) -> Sparse:

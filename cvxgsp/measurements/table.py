@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from dataclasses import dataclass
 from enum import IntEnum
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array, take
-from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error
+from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing
 from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.elements import POWER_SIGN
 from cvxgsp.grid.model import Grid
@@ -88,6 +89,25 @@ def check_table(
     faults.add(signed, "value", "is negative, but i is a magnitude; leave out the sign")
     faults.raise_if_any()
     return meters, value, std_dev
+
+
+def element_labels(elements: pd.DataFrame, table: str, given: Any, source: str) -> pd.Index:
+    """Index labels from indices, or else from names, whichever more of those given are."""
+    texts = [re.sub(r"(?<=\d)[.,]0+$", "", _folded(cell)) for cell in given]
+    names = elements.name.map(_folded).drop_duplicates(keep=False)
+    by_index = {str(label): label for label in elements.index}
+    by_name = dict(zip(names, names.index, strict=True))
+    # Where names are numbers too, the two may disagree, so one of them holds for all.
+    first, second = sorted((by_index, by_name), key=lambda known: -sum(t in known for t in texts))
+    lookup = {text: label for text, label in second.items() if not text.isdecimal()} | first
+    if unknown := [
+        cell for cell, text in zip(given, texts, strict=True) if text not in lookup or not text
+    ]:
+        raise InputError(
+            f"{source}: {listing([repr(cell) for cell in unknown])} is not an index or a unique "
+            f"name in net.{table}; correct or remove it"
+        )
+    return pd.Index([lookup[text] for text in texts], dtype=int)
 
 
 def unsigned_sentinels(kind: Array, value: Array) -> Array:

@@ -14,9 +14,10 @@ import scipy.sparse as sp
 from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import one_of, positive
 from cvxgsp.errors import InputError, SolveError, listing
+from cvxgsp.estimation.energy import smoothness
 from cvxgsp.estimation.estimator import Estimator, pose_table
 from cvxgsp.grid.model import Grid
-from cvxgsp.grid.operating_point import smoothness, typical_meter_error
+from cvxgsp.grid.operating_point import typical_meter_error
 from cvxgsp.measurements.dc import DcFunction
 from cvxgsp.measurements.table import Kind
 from cvxgsp.placement.design import Design

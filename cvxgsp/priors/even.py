@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
-from cvxgsp.priors.power_term import PowerPrior
+from cvxgsp.priors.power_prior import PowerPrior
 from cvxgsp.priors.powers import Powers, Spreads
 
 _USUAL_SPREAD = 2.0  # of the typical power: a few buses draw far more than the rest
@@ -40,4 +40,8 @@ class EvenLoad(PowerPrior):
             correlation=np.zeros(count),
             spreads=Spreads(np.full(n_kinds, _USUAL_SPREAD), np.ones(n_kinds, bool)),
             groups=pd.Index([]),
+            size=self._typical * count,
         )
+
+    def _lumped_buses(self, grid: Grid, model: Model) -> None:
+        return None  # one bus stands for each busbar

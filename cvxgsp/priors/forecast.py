@@ -14,8 +14,8 @@ from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.elements import injectors
 from cvxgsp.grid.model import as_grid
-from cvxgsp.measurements.models import Model
-from cvxgsp.priors.power_term import PowerPrior
+from cvxgsp.measurements.models import MODELS, Model
+from cvxgsp.priors.power_prior import PowerPrior
 from cvxgsp.priors.powers import Powers, Spreads
 
 _RATED_FACTOR = (0.3, 0.3)  # mean and deviation of the share of its rating that a group draws
@@ -61,40 +61,58 @@ class LoadForecast(PowerPrior):
     def __init__(
         self, net: Any, *, groups: str | None = "type", factors: Any = None, deviation: Any = None
     ) -> None:
-        net = as_grid(net).net
-        elements = injectors(net)
-        elements["label"] = net.bus.index[elements.bus]
-        rated = elements.p_mw.fillna(0).ne(0) | elements.q_mvar.fillna(0).ne(0)
-        if not rated.any():
+        self._net, self._built = as_grid(net).net, dict[str, Powers]()
+        self._options = groups, factors, deviation
+        if not len(grouped(self._net, members_of(self._net, MODELS["ac"]), *self._options)[1]):
             raise InputError("the net has no load or generator with a power; fill in their p_mw")
-        member_of = _group_names(net, elements, groups).where(rated)
-        elements["group"], names = pd.factorize(member_of, sort=True)
-        self._elements, self._built = elements, dict[str, Powers]()
-
-        rows = []
-        stated = _by_group("factors", factors, names), _by_group("deviation", deviation, names)
-        for name, factor, spread in zip(names, *stated, strict=True):
-            in_step = factor is None and _table_of(name) == "load"
-            if factor is None:
-                factor = 1.0 if _table_of(name) in _EQUIVALENTS else _RATED_FACTOR
-            spread = np.nan if spread is None else positive("deviation", spread)
-            rows.append((*_factor(factor), spread, in_step))
-        columns = ["mean", "std", "deviation", "in_step"]
-        self._groups = pd.DataFrame(rows, names.rename("group"), columns)
 
     def _powers(self, model: Model) -> Powers:
         if model.name not in self._built:
-            self._built[model.name] = rated_powers(self._elements, self._groups, 1 + model.is_ac)
+            found = grouped(self._net, members_of(self._net, model), *self._options)
+            self._built[model.name] = rated_powers(*found, 1 + model.is_ac)
         return self._built[model.name]
 
 
-def rated_powers(elements: pd.DataFrame, groups: pd.DataFrame, n_kinds: int) -> Powers:
+def members_of(net: Any, model: Model) -> pd.DataFrame:
+    elements = injectors(net)
+    return elements.assign(label=net.bus.index[elements.bus])
+
+
+def grouped(
+    net: Any,
+    elements: pd.DataFrame,
+    column: str | None = "type",
+    factors: Any = None,
+    deviation: Any = None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The arguments of `rated_powers`, from those of `LoadForecast`."""
+    rated = elements.p_mw.fillna(0).ne(0) | elements.q_mvar.fillna(0).ne(0)
+    group, names = pd.factorize(_group_names(net, elements, column).where(rated), sort=True)
+    rows = []
+    stated = _by_group("factors", factors, names), _by_group("deviation", deviation, names)
+    for name, factor, spread in zip(names, *stated, strict=True):
+        in_step = factor is None and _table_of(name) == "load"
+        if factor is None:
+            factor = 1.0 if _table_of(name) in _EQUIVALENTS else _RATED_FACTOR
+        spread = np.nan if spread is None else positive("deviation", spread)
+        rows.append((*_factor(factor), spread, in_step))
+    columns = ["mean", "std", "deviation", "in_step"]
+    groups = pd.DataFrame(rows, names.rename("group"), columns)
+    return elements.assign(group=group), groups.assign(
+        count=np.bincount(group + 1, minlength=1)[1:]
+    )
+
+
+def rated_powers(
+    elements: pd.DataFrame, groups: pd.DataFrame, n_kinds: int, typical: float = 0.0
+) -> Powers:
     """The model of `LoadForecast`.
 
     Args:
         elements: A row per element, with its `group` position, `p_mw` and `q_mvar`.
-        groups: A row per group, with the factor's `mean` and `std`, a `deviation` or NaN, and
-            whether it is `in_step` with the other loads.
+        groups: A row per group, with the factor's `mean` and `std`, a `deviation` or NaN, its
+            `count`, and whether it is `in_step` with the other loads.
+        typical: The MW of a typical element, if these are not all that there are.
     """
     given = elements[["p_mw", "q_mvar"]].to_numpy(float).T[:n_kinds]
     rated, in_group = np.nan_to_num(given), selection(elements.group.to_numpy(), len(groups))
@@ -106,8 +124,10 @@ def rated_powers(elements: pd.DataFrame, groups: pd.DataFrame, n_kinds: int) -> 
         return sp.block_diag([scale_rows(in_group, values) for values in by_kind], format="csr")
 
     deviation = np.tile(groups.deviation.to_numpy(float), n_kinds)
-    dispatched = np.tile([_table_of(name) == "gen" for name in groups.index], n_kinds)
-    usual = np.where(dispatched, _DISPATCHED_DEVIATION, _USUAL_DEVIATION)
+    dispatched = np.tile([_table_of(name) == "gen" for name in groups.index], n_kinds).astype(bool)
+    # The finer the loads are grouped, the less is left for an element to differ by.
+    fineness = np.clip(sum(_table_of(name) == "load" for name in groups.index), 1, 10)
+    usual = np.where(dispatched, _DISPATCHED_DEVIATION, _USUAL_DEVIATION / np.sqrt(fineness))
     alignment = rated[0] * rated[-1] / np.maximum(scale[0] * scale[-1], 1e-300)
     return Powers(
         members=elements,
@@ -117,22 +137,24 @@ def rated_powers(elements: pd.DataFrame, groups: pd.DataFrame, n_kinds: int) -> 
         factor_rows=_factor_rows(groups, n_kinds),
         factor_spread=np.full(len(deviation), -1),
         squares=by_group(scale**2),
-        floor=np.tile((size == 0) * (0.01 * size.mean()) ** 2, (n_kinds, 1)),
+        floor=np.tile((size == 0) * (0.01 * (typical or size.mean())) ** 2, (n_kinds, 1)),
         correlation=_POWER_FACTOR_CORRELATION * alignment,
         spreads=Spreads(np.where(np.isnan(deviation), usual, deviation), np.isnan(deviation)),
         groups=groups.index,
+        size=float(size.sum()),
     )
 
 
 def _factor_rows(groups: pd.DataFrame, n_kinds: int) -> Sparse:
     """Whitens the active factors, and ties each reactive one to its active one."""
     std, in_step = groups["std"].to_numpy(float), groups.in_step.to_numpy(bool)
-    # The inverse square root of the factors' correlation, which is one value among those in step.
-    count, rho = int(in_step.sum()), _LOAD_CORRELATION
-    own, common = (1 - rho) ** -0.5, (1 - rho + count * rho) ** -0.5
-    members = sp.csr_array(in_step[None, :].astype(float))
-    shared = members.T @ members * (common - own) / max(count, 1)
-    rows = (sp.diags_array(np.where(in_step, own, 1.0)) + shared) @ sp.diags_array(1 / std)
+    # Each follows one common level, which a lone load hardly does. This whitens that correlation.
+    follows = in_step * np.sqrt(_LOAD_CORRELATION) * (1 - 1 / groups["count"].to_numpy(float))
+    own = np.sqrt(1 - follows**2)
+    common = sp.csr_array((follows / own)[None, :])
+    length = max(common.power(2).sum(), 1e-300)
+    shared = common.T @ common * (((1 + length) ** -0.5 - 1) / length)
+    rows = (sp.eye_array(len(std)) + shared) @ sp.diags_array(1 / (own * std))
     if n_kinds == 2:
         tie = sp.diags_array(1 / np.minimum(std, _REACTIVE_FACTOR_STD))
         rows = sp.block_array([[rows, None], [-tie, tie]])

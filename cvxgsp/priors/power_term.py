@@ -2,73 +2,57 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.estimation.balances import Balances
-from cvxgsp.estimation.prior import Prior, Term
+from cvxgsp.estimation.prior import Term
 from cvxgsp.estimation.variables import Variables
-from cvxgsp.grid.elements import voltage_sources
 from cvxgsp.grid.model import Grid
-from cvxgsp.measurements.models import Model
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
 from cvxgsp.priors.powers import Powers, Spreads
+from cvxgsp.priors.slots import Slots
 from cvxgsp.solvers.subproblem import Affine
 
 _SET_POINT_SPREAD = 0.02  # p.u.
 _FINEST_DROP = 1e-7  # rad or p.u.
 
 
-class PowerPrior(Prior):
-    """A prior that is a model of `Powers`. Buses without a member draw nothing."""
-
-    @abstractmethod
-    def _powers(self, model: Model) -> Powers: ...
-
-    def _unknowns(self, model: Model) -> Array:
-        return self._powers(model).factor_mean
-
-    def _empty_nodes(self, grid: Grid, model: Model) -> Array:
-        taken = np.append(_nodes(grid, self._powers(model)), grid.references.angle_node)
-        return np.setdiff1d(np.arange(grid.n_nodes), taken)
-
-    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> PowerTerm:
-        return PowerTerm(variables, balances, self._powers(variables.model))
-
-
 class PowerTerm(Term):
-    """Rows: P and then Q against the model at each node, generator voltages, and the factors."""
+    """Rows: P and then Q against the model in each slot, generator voltages, and the factors."""
 
-    def __init__(self, variables: Variables, balances: Balances, powers: Powers) -> None:
+    def __init__(
+        self, variables: Variables, readings: Readings, balances: Balances, powers: Powers
+    ) -> None:
         grid, self._variables, self._powers = variables.grid, variables, powers
         kinds = [Kind.P, Kind.Q][: len(powers.mean)]
-        nodes = np.setdiff1d(np.arange(grid.n_nodes), balances.node)
+        slots = self._slots = Slots(variables, readings, balances, powers)
+        nodes, adding = np.tile(slots.node, len(kinds)), slots.adding / grid.base_mva
         regulated, set_points = _generator_voltages(variables)
         self._function = variables.function_of(
-            np.append(np.repeat(kinds, len(nodes)), np.full(len(regulated), Kind.V)),
-            np.append(np.tile(nodes, len(kinds)), regulated),
+            np.append(np.repeat(kinds, len(slots.node)), np.full(len(regulated), Kind.V)),
+            np.append(nodes, regulated),
         )
-        self._pairs = selection(_nodes(grid, powers), grid.n_nodes).T.tocsr()[nodes] / grid.base_mva
-        adding = sp.block_diag([self._pairs] * len(kinds), format="csr")
-
-        n_factors, n_spreads = len(powers.factor_mean), len(powers.spreads.usual)
+        self._on_state = np.append(slots.has_node, np.ones(len(regulated)))
         self._target = np.append(adding @ np.nan_to_num(powers.mean).ravel(), set_points)
-        no_factors = sp.csr_array((len(regulated), n_factors))
         on_factors = selection(variables.of_prior, len(variables))
-        self._loadings = sp.vstack([adding @ powers.loadings, no_factors], "csr") @ on_factors
+        self._loadings = sp.csr_array(adding @ powers.loadings @ on_factors + slots.on_offsets)
+        self._loadings.resize((len(self._target), len(variables)))
         factor_rows = sp.csr_array(powers.factor_rows @ on_factors)
         self._factor_rows = Affine(factor_rows, -(powers.factor_rows @ powers.factor_mean))
 
         # What a slack supplies is all but unknown, as is the power at a metered but empty bus.
         vague = (adding @ np.isnan(powers.mean).ravel() > 0) | (adding.sum(axis=1) == 0)
         floor = adding.power(2) @ powers.floor.ravel() + vague * (powers.size / grid.base_mva) ** 2
+        if powers.unsplit is not None:
+            floor += slots.is_split * (adding.power(2) @ powers.unsplit.ravel())
         self._floor = np.concatenate([floor, np.zeros(len(regulated)), powers.factor_spread < 0])
+        n_spreads = len(powers.spreads.usual)
         of_powers = sp.hstack([adding.power(2) @ powers.squares, sp.csr_array((len(floor), 1))])
         of_others = np.append(np.full(len(regulated), n_spreads), powers.factor_spread)
         self._squares = sp.vstack([of_powers, selection(of_others, n_spreads + 1)], "csr")
@@ -76,31 +60,31 @@ class PowerTerm(Term):
             np.array([_SET_POINT_SPREAD]), np.array([powers.spreads.tuned.any()])
         )
         usual = (self._squares @ self._spreads.usual**2 + self._floor)[: len(floor)]
-        self._floor[: len(floor)] += _stiffness_floor(grid, np.tile(nodes, len(kinds)), usual)
+        self._floor[: len(floor)] += _stiffness_floor(grid, nodes, usual)
         self.tunable = bool(self._spreads.tuned.any())
         self.tune(self._spreads.usual**2)
 
     def residual(self, x: Array) -> Array:
-        errors = self._function.errors(self._variables.state(x), self._target + self._loadings @ x)
-        return self._whitener @ np.append(errors, self._factor_rows(x))
-
-    def linearise(self, x: Array) -> Affine:
-        state, target = self._variables.state(x), self._target + self._loadings @ x
-        jacobian, errors = self._function.linearise(state, target, np.ones(len(target)))
-        rows = [self._variables.widen(jacobian) - self._loadings, self._factor_rows.matrix]
-        offset = np.append(errors, self._factor_rows(x))
-        return Affine(self._whitener @ sp.vstack(rows, "csr"), self._whitener @ offset)
+        return self.residuals(x[:, None])[:, 0]
 
     def residuals(self, x: Array) -> Array:
-        target = self._target[:, None] + self._loadings @ x
-        errors = self._function.errors(self._variables.state(x), target)
+        drawn = self._on_state[:, None] * self._function.values(self._variables.state(x))
+        errors = drawn - self._target[:, None] - self._loadings @ x
         matrix, offset = self._factor_rows
         return self._whitener @ np.vstack([errors, matrix @ x + offset[:, None]])
+
+    def linearise(self, x: Array) -> Affine:
+        state = self._variables.state(x)
+        jacobian, drawn = self._function.linearise(state, 0 * self._target, self._on_state)
+        rows = [self._variables.widen(jacobian) - self._loadings, self._factor_rows.matrix]
+        offset = np.append(drawn - self._target - self._loadings @ x, self._factor_rows(x))
+        return Affine(self._whitener @ sp.vstack(rows, "csr"), self._whitener @ offset)
 
     def pull_back(self, x: Array, cotangent: Array) -> Array:
         on_errors, on_factors = np.split(self._whitener.T @ cotangent, [len(self._target)])
         gradient = self._factor_rows.matrix.T @ on_factors - self._loadings.T @ on_errors
-        on_state = self._function.pull_back(self._variables.state(x), on_errors)
+        on_drawn = self._on_state[:, None] * on_errors
+        on_state = self._function.pull_back(self._variables.state(x), on_drawn)
         gradient[: len(on_state)] += on_state
         return gradient
 
@@ -125,7 +109,8 @@ class PowerTerm(Term):
         self._whitener = sp.diags_array(weight, format="csr")
         if self._variables.is_ac:
             own = np.sqrt(powers.squares @ variance[:-1]).reshape(2, -1)
-            covariance = self._pairs.power(2) @ (powers.correlation * own[0] * own[1])
+            covariance = self._slots.pairs @ (powers.correlation * own[0] * own[1])
+            covariance /= self._variables.grid.base_mva**2
             active = np.arange(len(covariance))
             reactive, rho = active + len(active), np.zeros(count)
             rho[reactive] = covariance * weight[active] * weight[reactive]
@@ -155,10 +140,6 @@ class PowerTerm(Term):
         return dict(zip(groups, x[self._variables.of_prior[: len(groups)]], strict=True))
 
 
-def _nodes(grid: Grid, powers: Powers) -> Array:
-    return grid.circuit.node_of_bus[grid.positions("prior", powers.members.label.to_numpy())]
-
-
 def _stiffness_floor(grid: Grid, nodes: Array, variance: Array) -> Array:
     """What to add to the variances of tiny loads on very stiff buses, up to the median variance.
 
@@ -170,9 +151,9 @@ def _stiffness_floor(grid: Grid, nodes: Array, variance: Array) -> Array:
 
 def _generator_voltages(variables: Variables) -> tuple[Array, Array]:
     """The nodes that a generator regulates, and its set points."""
-    grid, sources = variables.grid, voltage_sources(variables.grid.net)
-    node = take(grid.circuit.node_of_bus, grid.buses.get_indexer(sources["bus"]), -1)
-    regulating = (node >= 0) & variables.is_ac
+    grid, sources = variables.grid, variables.grid.sources
+    node, regulating = sources["node"], np.full(len(sources["node"]), variables.is_ac)
     # A feeder's source follows the grid above it. Among power stations, the slack is one more.
     regulating &= ~sources["slack"] | (regulating & ~sources["slack"]).any()
-    return node[regulating], sources["vm"][regulating]
+    node, set_points = node[regulating], sources["vm"][regulating]
+    return node, variables.flat[grid.n_nodes + node] if variables.is_known else set_points

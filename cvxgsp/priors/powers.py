@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse
 
 _USUAL_WEIGHT = 4.0  # how many readings' worth of evidence a usual spread counts for
+_CHANGE = 0.4  # the usual change, as a share of the usual spread
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Powers:
         floor: The variance that no spread scales.
         correlation: Of each member's two deviations.
         groups: The groups of a forecast. Theirs are the first factors and the first spreads.
+        size: The MVA of all the members together.
+        unsplit: A further variance of each member that cancels in its node's sum.
     """
 
     members: pd.DataFrame
@@ -58,9 +62,42 @@ class Powers:
     correlation: Array
     spreads: Spreads
     groups: pd.Index
+    size: float
+    unsplit: Array | None = None
 
-    @property
-    def size(self) -> float:
-        """The MVA of all the members together."""
-        swing = abs(self.loadings).sum(axis=1).reshape(self.mean.shape)
-        return float((np.nan_to_num(np.abs(self.mean)) + swing).max(axis=0).sum())
+    def as_changes(self) -> Powers:
+        """For want of a history: changes that are like the levels, on a scale that is tuned."""
+        count = len(self.spreads.usual)
+        spreads = Spreads(_CHANGE * self.spreads.usual, np.ones(count, bool))
+        return replace(
+            self,
+            mean=0 * self.mean,
+            factor_mean=0 * self.factor_mean,
+            factor_spread=np.where(self.factor_spread < 0, count, self.factor_spread),
+            squares=sp.hstack([self.squares, sp.csr_array((self.mean.size, 1))], "csr"),
+            spreads=spreads + Spreads(np.array([_CHANGE]), np.array([True])),
+            groups=pd.Index([]),
+        )
+
+    def __add__(self, other: Powers) -> Powers:
+        """Both sets of members, independent of each other. The groups are those of the first."""
+        counts = self.mean.shape[1], other.mean.shape[1]
+        kinds = np.arange(len(self.mean))
+        order = np.argsort(np.concatenate([np.repeat(kinds, n) for n in counts]), kind="stable")
+        shifted = np.where(
+            other.factor_spread < 0, -1, other.factor_spread + len(self.spreads.usual)
+        )
+        return Powers(
+            members=pd.concat([self.members, other.members], ignore_index=True),
+            mean=np.hstack([self.mean, other.mean]),
+            loadings=sp.block_diag([self.loadings, other.loadings], "csr")[order],
+            factor_mean=np.append(self.factor_mean, other.factor_mean),
+            factor_rows=sp.block_diag([self.factor_rows, other.factor_rows], "csr"),
+            factor_spread=np.append(self.factor_spread, shifted),
+            squares=sp.block_diag([self.squares, other.squares], "csr")[order],
+            floor=np.hstack([self.floor, other.floor]),
+            correlation=np.append(self.correlation, other.correlation),
+            spreads=self.spreads + other.spreads,
+            groups=self.groups,
+            size=self.size + other.size,
+        )

@@ -104,7 +104,7 @@ class _Block:
         results, outcome = self._results, posterior.outcome
         results.doubt[row] = verdict.doubt(self._estimator, posterior)
         results.caution[row] = "".join(unknown_directions(posterior))
-        results.state[row], results.mu[row] = posterior.state, outcome.solution.binding_mu
+        results.state[row], results.mu[row] = posterior.state, self._estimator.mu_of(outcome)
         results.energy[row] = posterior.problem.energies(outcome.x)
         results.fit[row] = loss_value(self._estimator.loss, posterior.residual)
         results.iterations[row] = len(outcome.path)

@@ -48,6 +48,7 @@ def estimate_series(
     angle_reference: str | None = None,
     drop_bad_data: bool = False,
     tune: str = "each",
+    around: Any = None,
 ) -> EstimateSeries:
     """What `estimate` gives for each snapshot, much sooner.
 
@@ -87,6 +88,7 @@ def estimate_series(
         tolerance,
         max_iterations,
         angle_reference,
+        around,
     )
     one_of("tune", tune, ("each", "once"))
     grid = estimator.physics.grid(net)

@@ -31,6 +31,7 @@ def estimate(
     tolerance: float = 1e-6,
     max_iterations: int = 50,
     angle_reference: str | None = None,
+    around: Any = None,
 ) -> Estimate:
     """Estimate the bus voltages, whether or not the readings determine them all.
 
@@ -45,7 +46,8 @@ def estimate(
         epsilon: The bound: a number in DC, a pair (angle, magnitude) in AC. See `smoothness`.
         mu: The penalty instead, in the same shape. 0 is plain WLS. If neither is given, mu is
             chosen from the data.
-        prior: A `StatePrior` or `LoadForecast`. It replaces smoothness unless that is given too.
+        prior: A `LoadForecast`, `LoadHistory` or `StatePrior`. It replaces smoothness unless that
+            is given too.
         loss: "squares", "huber" (linear beyond 1.345 deviations) or "l1".
         constraints: A function from a `State` to further cvxpy constraints.
         zero_injection: Where no power is drawn: "aux_bus" (points inside elements), "no_inj_bus"
@@ -58,6 +60,8 @@ def estimate(
         angle_reference: What `va` and `ia` readings refer to. "slack" is the net's own reference.
             With "readings", those of each island share an unknown offset, as a PMU's do. The
             default is the slack, with a warning if no reading checks that.
+        around: A known state x₀: an `Estimate`, or a table like `net.res_bus`. The energies are
+            then those of x − x₀, and a forecast or a history is one of the change since x₀.
 
     It warns if the result is not `plausible`, with the likely cause and the remedy.
 
@@ -85,6 +89,7 @@ def estimate(
         tolerance=tolerance,
         max_iterations=max_iterations,
         angle_reference=angle_reference,
+        around=around,
     )
     problem = pose_table(estimator, net, measurements, warn=False)
     posterior = solve_or_explain(estimator, problem)

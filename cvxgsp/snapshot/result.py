@@ -61,7 +61,7 @@ class Estimate:
         self.model = estimator.model
         bound = outcome.smoothing.epsilon
         self.epsilon = None if bound is None else self._shaped(bound)
-        self.mu = self._shaped(outcome.solution.binding_mu)
+        self.mu = self._shaped(estimator.mu_of(outcome))
         self.energy = self._shaped(self._problem.energies(outcome.x))
         self.active = self._shaped(outcome.solution.active)
         self.fit = loss_value(estimator.loss, posterior.residual)

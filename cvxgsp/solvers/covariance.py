@@ -16,7 +16,7 @@ _BLOCK = 1_000_000  # entries of a dense block of right-hand sides, or of row pa
 _MOST_REFINED = 32
 _MOST_SOLVED = 2_000_000  # rows × variables, beyond which random draws stand in for the solves
 _DRAWS = 200  # a deviation from this many is right to 5%
-_PROBES = 12
+_PROBES = 8
 _CANCELLED = 1e-11  # of its terms, below which a sum is mostly their rounding
 
 
@@ -53,7 +53,7 @@ class Covariance:
         if rows.shape[0] * rows.shape[1] <= _MOST_SOLVED:
             return self.variances(rows)
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows.shape[0], _PROBES))
-        return np.mean(signs * (rows @ self._linear.apply_inverse(rows.T @ signs, 1e-3)), axis=1)
+        return np.mean(signs * (rows @ self._linear.apply_inverse(rows.T @ signs, 1e-2)), axis=1)
 
     def _without_inverse(self, rows: Sparse) -> Array:
         if rows.shape[0] <= _DRAWS or rows.shape[0] * rows.shape[1] <= _MOST_SOLVED:

@@ -1,108 +1,164 @@
-"""LoadForecast beside pandapower's af-wls and smoothness alone, on SimBench's MV grids.
+"""The priors beside pandapower's af-wls and each other, on SimBench's grids.
 
-Every estimator gets the grid's own meter positions, the same readings, rated powers and groups.
-None sees the true loads.
+Every estimator gets the same readings and ratings. A history ends a day before the estimate.
 """
 
-import argparse
 import copy
 import warnings
+from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandapower as pp
-import pandapower.estimation
 import pandas as pd
-import simbench
-from measuring import quieten, show
+from measuring import in_parallel, run_parts, show
+from simbench_year import MV_GRIDS, Year, af_wls
 
 import cvxgsp
 
-GRIDS = [f"1-MV-{kind}--0-sw" for kind in ("rural", "semiurb", "urban", "comm")]
-RELATIVE_ERROR, SMALLEST_ERROR_MW, VOLTAGE_ERROR_PU = 0.01, 0.002, 0.002
+TIMES = 20
+HALF_A_YEAR = 182  # days
 
 
-def meters_of(net: Any) -> pd.DataFrame:
-    """The net's own meters, less those that cvxgsp leaves out.
+class Scores:
+    """Line-flow errors by estimator. A time at which one of them fails counts for none."""
 
-    One grid reads the power of a bus that is fused with the slack. pandapower would take that for
-    the power of both, and be far off.
-    """
-    meters = net.measurement.assign(value=0.0, std_dev=1.0)
-    with warnings.catch_warnings(action="ignore"):
-        return meters[cvxgsp.estimate(net, meters.assign(value=1.0, std_dev=1e3)).measurements.used]
+    def __init__(self) -> None:
+        self._squares: list[dict[str, float]] = []
+        self._held: dict[str, list[float]] = defaultdict(list)
 
+    def add(self, truth: pd.Series, results: dict[str, Any]) -> None:
+        self._squares.append(squares := {})
+        for name, result in results.items():
+            is_ours = isinstance(result, cvxgsp.Estimate)
+            line = result.line if is_ours else result
+            error = np.nan if line is None else line.p_from_mw - truth
+            squares[name] = np.mean(error**2)
+            if is_ours:
+                std = result.std_of("line", "p_from_mw")
+                self._held[name] += (np.abs(error) <= 1.96 * std)[std > 1e-5 * std.max()].tolist()
 
-def readings_of(solved: Any, meters: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
-    values, std_dev = [], []
-    for row in meters.itertuples():
-        kind, side = row.measurement_type, f"_{row.side}" if row.side else ""
-        column = {"v": "vm_pu", "p": f"p{side}_mw", "q": f"q{side}_mvar", "i": f"i{side}_ka"}[kind]
-        values.append(solved[f"res_{row.element_type}"].at[row.element, column])
-        floor = SMALLEST_ERROR_MW
-        if kind == "i":
-            bus = solved[row.element_type].at[row.element, f"{row.side}_bus"]
-            floor /= np.sqrt(3) * solved.bus.vn_kv[bus]
-        error = max(RELATIVE_ERROR * abs(values[-1]), floor)
-        std_dev.append(VOLTAGE_ERROR_PU if kind == "v" else error)
-    return meters.assign(value=rng.normal(values, std_dev), std_dev=std_dev)
-
-
-def af_wls(rated: Any, readings: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-    net = copy.deepcopy(rated)
-    net.measurement = readings.copy()
-    outcome = pandapower.estimation.estimate(net, algorithm="af-wls")
-    return (net.res_bus_est, net.res_line_est) if outcome["success"] else None
+    def against(self, peer: str, held: tuple[str, ...] = ()) -> dict[str, float]:
+        squares = pd.DataFrame(self._squares).dropna()
+        rmse = np.sqrt(squares.mean())
+        row = {
+            "times": len(squares),
+            f"{peer} kW": 1e3 * rmse[peer],
+            **(rmse.drop(peer) / rmse[peer]),
+        }
+        return row | {f"{name} held": np.mean(self._held[name]) for name in held}
 
 
-def compare(code: str, by_profile: bool, times: int, rng: np.random.Generator) -> dict[str, Any]:
-    rated = simbench.get_simbench_net(code)
-    profiles = simbench.get_absolute_values(rated, profiles_instead_of_study_cases=True)
-    rated.pop("profiles")
-    # af-wls needs a type. cvxgsp takes loads without one as a single group too.
-    rated.load["type"] = rated.load.profile if by_profile else "load"
-    grid, forecast, actual = cvxgsp.Grid(rated), cvxgsp.LoadForecast(rated), copy.deepcopy(rated)
-    meters, rows, covered = meters_of(rated), [], []
-    for time in rng.choice(len(profiles["load", "p_mw"]), times, replace=False):
-        for (element, column), powers in profiles.items():
-            if len(actual[element]):
-                actual[element][column] = powers.iloc[time]
-        pp.runpp(actual)
-        readings = readings_of(actual, meters, rng)
-        ours, smooth = (cvxgsp.estimate(grid, readings, prior=p) for p in (forecast, None))
-        found = {"forecast": (ours.bus, ours.line), "smoothness": (smooth.bus, smooth.line)}
-        if peer := af_wls(rated, readings):
-            found["af-wls"] = peer
-        row = {}
-        for name, (bus, line) in found.items():
-            row[name, "kW"] = np.mean((1e3 * (line.p_from_mw - actual.res_line.p_from_mw)) ** 2)
-            row[name, "p.u."] = np.mean((bus.vm_pu - actual.res_bus.vm_pu) ** 2)
-        rows.append(row)
-        covered.append(
-            np.mean((ours.bus.vm_pu - actual.res_bus.vm_pu).abs() <= 1.96 * ours.std.vm_pu)
-        )
+def with_history(code: str, noise: float, times: int = TIMES) -> dict[str, Any]:
+    warnings.simplefilter("ignore")
+    year, scores = Year(code, noise), Scores()
+    meters, forecast, peer = (
+        year.whole_meters(),
+        cvxgsp.LoadForecast(year.grid),
+        copy.deepcopy(year.net),
+    )
+    for time in year.times(times):
+        before, now = year.solved(time - 1).res_bus.copy(), year.solved(time)
+        readings, history = year.readings(now, meters), year.history(time)
+        estimate = partial(cvxgsp.estimate, year.grid, readings, solver="direct")
+        results = {
+            "af-wls": af_wls(peer, readings),
+            "forecast": estimate(prior=forecast),
+            "history": estimate(prior=history),
+            "around": estimate(prior=history, around=before),
+        }
+        if not noise:
+            results["stale"] = estimate(prior=year.history(time, HALF_A_YEAR))
+        scores.add(now.res_line.p_from_mw, results)
+    row = scores.against("af-wls", tuple(results)[1:])
+    return (
+        {"grid": code} | row | ({} if noise else {"stale/forecast": row["stale"] / row["forecast"]})
+    )
 
-    # A time at which af-wls fails counts for nobody.
-    squares = pd.DataFrame(rows).dropna()
-    rmse = {
-        " ".join(key): np.sqrt(squares[key].mean()) for key in sorted(squares, key=lambda k: k[1])
-    }
-    return {"grid": code, "times": len(squares), **rmse} | {
-        "ratio": rmse["forecast kW"] / rmse["af-wls kW"],
-        "coverage": np.mean(covered),
-    }
 
+def forecast_alone(code: str, times: int = TIMES) -> dict[str, Any]:
+    warnings.simplefilter("ignore")
+    year, row = Year(code), {"grid": code}
+    meters, nets = (
+        year.whole_meters(),
+        {name: copy.deepcopy(year.net) for name in ("one", "profile")},
+    )
+    nets["profile"].load["type"] = year.net.load.profile
+    priors, scores = (
+        {name: cvxgsp.LoadForecast(net) for name, net in nets.items()},
+        defaultdict(Scores),
+    )
+    for time in year.times(times):
+        readings = year.readings(now := year.solved(time), meters)
+        for currents, used in {
+            "": readings,
+            ", no i": readings.query("measurement_type != 'i'"),
+        }.items():
+            for name, net in nets.items():
+                ours = cvxgsp.estimate(year.grid, used, prior=priors[name], solver="direct").line
+                scores[name + currents].add(
+                    now.res_line.p_from_mw, {"af-wls": af_wls(net, used), "ours": ours}
+                )
+    return row | {name: score.against("af-wls")["ours"] for name, score in scores.items()}
+
+
+def every_prior(code: str, times: int = TIMES) -> dict[str, Any]:
+    """HV loses half of its meters, MV has its own, and LV reads the substation and 5% of buses."""
+    warnings.simplefilter("ignore")
+    year, scores = Year(code), Scores()
+    net, forecast = year.net, cvxgsp.LoadForecast(year.grid)
+    for time in year.times(times):
+        before, now = year.solved(time - 1).res_bus.copy(), year.solved(time)
+        if "LV" in code:
+            buses = [*net.trafo.lv_bus, *year.rng.choice(net.bus.index, len(net.bus) // 20)]
+            readings = cvxgsp.simulate(now, buses, seed=year.rng)
+        else:
+            places = year.meters.groupby(["element_type", "element"]).ngroup()
+            kept = year.rng.random(places.max() + 1) < (0.5 if "HV" in code else 1)
+            readings = year.readings(now, year.meters[kept[places]])
+        history = year.history(time)
+        options = {
+            "smoothness": {},
+            "epsilon": {"epsilon": history.epsilon()},
+            "epsilon around": {"epsilon": history.epsilon(around=before), "around": before},
+            "forecast": {"prior": forecast},
+            "forecast around": {"prior": forecast, "around": before},
+            "history": {"prior": history},
+            "history around": {"prior": history, "around": before},
+        }
+        results = {name: _attempt(year.grid, readings, chosen) for name, chosen in options.items()}
+        scores.add(now.res_line.p_from_mw, results)
+    return {"grid": code} | scores.against("smoothness")
+
+
+def _attempt(grid: cvxgsp.Grid, readings: pd.DataFrame, options: dict[str, Any]) -> Any:
+    try:
+        return cvxgsp.estimate(grid, readings, solver="direct", **options).line
+    except cvxgsp.SolveError as error:
+        print(f"{list(options)}: {error}")
+        return None
+
+
+def table(title: str, function: Any, codes: list[str]) -> None:
+    rows = in_parallel(function, codes)
+    show(
+        f"Line-flow RMSE {title}",
+        [*rows, {"grid": "mean", **pd.DataFrame(rows).mean(numeric_only=True)}],
+    )
+
+
+LEVELS = ["1-HV-mixed--0-sw", "1-HV-urban--0-sw", "1-MV-rural--1-sw", "1-MV-urban--2-sw"]
+LEVELS += ["1-LV-rural2--0-sw", "1-LV-semiurb4--0-sw"]
+PARTS = {
+    "history": partial(table, "over af-wls's", partial(with_history, noise=0.0), MV_GRIDS),
+    "noisy": partial(
+        table, "over af-wls's, with noisy loads", partial(with_history, noise=0.15), MV_GRIDS
+    ),
+    "forecast": partial(
+        table, "of the forecast over af-wls's, by grouping", forecast_alone, MV_GRIDS
+    ),
+    "priors": partial(table, "over that of smoothness", every_prior, LEVELS),
+}
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--times", type=int, default=50)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--by-profile", action="store_true", help="group loads by their profile")
-    args = parser.parse_args()
-    quieten()
-    table = [
-        compare(code, args.by_profile, args.times, np.random.default_rng(args.seed))
-        for code in GRIDS
-    ]
-    show("RMSE of line flows and voltage magnitudes, and coverage of the 95% intervals", table)
-    print(f"mean ratio to af-wls: {np.mean([row['ratio'] for row in table]):.3f}")
+    run_parts(__doc__, PARTS)

@@ -57,9 +57,9 @@ def test_deviations_follow_the_data_unless_given():
         forecast = cvxgsp.LoadForecast(rated, deviation={"load:town": 0.07})
         factors = cvxgsp.estimate(rated, readings, prior=forecast, solver="direct").factors
         assert factors.deviation["load:town"] == pytest.approx(0.07)
-        # With every load read, it is their sample variance, pooled with four draws of 0.1².
+        # With every load read, it is their sample variance, pooled with four usual ones for two groups.
         scaling = actual.load.scaling[rated.load.type.isna()]
-        pooled = (scaling.var() * (len(scaling) - 1) + 4 * 0.1**2) / (len(scaling) + 3)
+        pooled = (scaling.var() * (len(scaling) - 1) + 4 * 0.1**2 / 2) / (len(scaling) + 3)
         assert factors.deviation["load"] == pytest.approx(pooled**0.5, rel=0.1)
 
 
@@ -95,3 +95,11 @@ def test_bad_priors(prior, message):
         cvxgsp.estimate(
             grid("case14"), cvxgsp.simulate(grid("case14"), 3), prior=prior(case("case14"))
         )
+
+
+def test_the_forecast_solves_a_large_stiff_grid():
+    grid = cvxgsp.Grid(cvxgsp.load_network("case2869pegase"))
+    readings = cvxgsp.simulate(grid, 1147)
+    result = cvxgsp.estimate(grid, readings, prior=cvxgsp.LoadForecast(grid), solver="direct")
+    assert result.plausible and len(result.history) < 10
+    assert result.factors.factor["load"] == pytest.approx(1, abs=0.01)

@@ -1,0 +1,64 @@
+"""From a command's arguments to the grid, the prior and the known state."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import cvxgsp
+from cvxgsp.cli.output import check_destinations
+from cvxgsp.errors import InputError, listing
+from cvxgsp.files.history import files_among, read_history
+from cvxgsp.files.states import read_state
+from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
+
+_FIGURE_ENDINGS = (".png", ".svg", ".pdf")
+
+
+def load_grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
+    """Check where the output goes, and then load the grid."""
+    if args.plot is True:
+        args.plot = (folder or Path()) / f"{args.command}.png"
+    if args.plot and args.plot.suffix.lower() not in _FIGURE_ENDINGS:
+        raise InputError(f"--plot {args.plot} must end in {listing(_FIGURE_ENDINGS)}")
+    check_destinations(folder, [args.plot] if args.plot else [])
+    # Some built-in cases run a power flow, which advertises numba at length.
+    logging.getLogger("pandapower.auxiliary").addFilter(
+        lambda record: "numba" not in str(record.msg)
+    )
+    logging.getLogger("pandapower.converter").setLevel(logging.CRITICAL)
+    net = cvxgsp.load_network(args.grid, args.numbering)
+    names_buses = args.command == "place" or any(map(vars(args).get, ("at", "reference_bus")))
+    if net.get(SHIFTED) and names_buses:
+        warnings.warn(SHIFT_NOTE, stacklevel=1)
+    return cvxgsp.Grid(net, reference_bus=getattr(args, "reference_bus", None))
+
+
+def prior(args: Namespace, grid: cvxgsp.Grid) -> Any:
+    if args.history:
+        spelling = args.encoding, args.decimal, getattr(args, "interval", None)
+        return cvxgsp.LoadHistory(grid, read_history(args.history, grid.net, *spelling))
+    return cvxgsp.LoadForecast(grid) if getattr(args, "forecast", False) else None
+
+
+def around(args: Namespace, grid: cvxgsp.Grid) -> pd.DataFrame | None:
+    return args.around and read_state(args.around, grid, args.encoding, args.decimal)
+
+
+def readings(args: Namespace, path: Path) -> pd.DataFrame:
+    return cvxgsp.read_measurements(path, encoding=args.encoding, decimal=args.decimal)
+
+
+def paths(args: Namespace) -> list[Path]:
+    """Every file that the command reads, and so must not write."""
+    given = (
+        getattr(args, name, None) for name in ("grid", "measurements", "values", "costs", "around")
+    )
+    return [Path(path) for path in given if path] + files_among(
+        getattr(args, "history", None) or []
+    )

@@ -1,0 +1,39 @@
+"""A known state from a file, such as the bus.csv that `estimate` wrote."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from cvxgsp._checks import within_memory
+from cvxgsp.errors import InputError
+from cvxgsp.files.numerals import read_numbers
+from cvxgsp.files.sheets import as_text, plain, read_sheet
+from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.table import element_labels
+
+_COLUMN = re.compile(r"(vm|va|p|q)([abc]?)(pu|degree|mw|mvar)")
+_LABEL_HEADINGS = ("bus", "index", "unnamed0", "", "name")
+
+
+def read_state(path: Path, grid: Grid, encoding: str | None, decimal: str | None) -> pd.DataFrame:
+    def is_header(cells: list[str]) -> bool:
+        return not {"vadegree", "vaadegree"}.isdisjoint(map(plain, cells))
+
+    with within_memory(path):
+        sheet = read_sheet(path, is_header, "the columns bus, vm_pu and va_degree", encoding)
+    headings = [plain(heading) for heading in sheet.header]
+    found = {k: match for k, text in enumerate(headings) if (match := _COLUMN.fullmatch(text))}
+    names = ["_".join(filter(None, match.groups())) for match in found.values()]
+    filled = [
+        k for k, text in enumerate(headings) if text in _LABEL_HEADINGS and any(sheet.column(k))
+    ]
+    if not filled or len({*names}) < len(names):
+        raise InputError(f"{path} needs a column bus, with indices or names, and each column once")
+    first = min(filled, key=lambda k: _LABEL_HEADINGS.index(headings[k]))
+    buses = element_labels(grid.net.bus, "bus", [*map(as_text, sheet.column(first))], str(path))
+    if not buses.is_unique:
+        raise InputError(f"{path} has bus {buses[buses.duplicated()][0]} twice; delete one row")
+    return pd.DataFrame(read_numbers(sheet, list(found), decimal).T, buses, names)

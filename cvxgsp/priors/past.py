@@ -1,0 +1,112 @@
+"""From series of single columns to what each member of a history consumed."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxgsp._arrays import Array, selection
+from cvxgsp.errors import InputError, listing
+from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.models import Model
+from cvxgsp.priors.forecast import members_of
+from cvxgsp.priors.profiles import Key
+
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples fall evenly on the hours and on the seasons
+
+
+@dataclass(frozen=True)
+class Past:
+    """The `members` that have a history, and the `others`. Arrays are for P and then for Q.
+
+    Attributes:
+        series: By kind, member and time.
+        rating: The net's, or else the history's own peak. `size` is the larger of the two kinds.
+        is_free: Where the power flow decides the power, as at a slack.
+    """
+
+    members: pd.DataFrame
+    others: pd.DataFrame
+    series: Array
+    rating: Array
+    size: Array
+    is_free: Array
+    reactive_is_guess: Array
+
+    def by_node(self, grid: Grid, most: int) -> Array:
+        """What each node drew in p.u., by kind, node and time. The others are as in the net."""
+        count = self.series.shape[-1]
+        times = (np.arange(most) * _GOLDEN % 1 * count).astype(int) if count > most else slice(None)
+        series = pd.DataFrame(self.series.reshape(-1, count).T).interpolate(limit_direction="both")
+        series = series.to_numpy().T.reshape(self.series.shape)[..., times].copy()
+        series[self.is_free] = np.nan
+        fixed = self.others[["p_mw", "q_mvar"]].mul(self.others.scaling, axis=0).to_numpy(float).T
+        at_members, at_others = (
+            selection(grid.circuit.node_of_bus[grid.buses_of(part)], grid.n_nodes).T
+            for part in (self.members, self.others)
+        )
+        drawn = [at_members @ series[k] + (at_others @ fixed[k])[:, None] for k in (0, 1)]
+        return np.array(drawn) / grid.base_mva
+
+
+def past_of(net: Any, given: dict[Key, Array], model: Model) -> Past:
+    columns: dict[tuple[str, Any], dict[str, Array]] = defaultdict(dict)
+    for (table, element, column), values in given.items():
+        columns[table, element][column] = values
+    elements = _with_whole_buses(net, members_of(net, model), columns, model)
+    rated = elements[["p_mw", "q_mvar"]].to_numpy(float).T
+    keys = list(zip(elements.table, elements.element, strict=True))
+    rows = [row for row, key in enumerate(keys) if key in columns and not np.isnan(rated[0, row])]
+    if not rows:
+        raise InputError("the history has no load or generator that is in service; check the net")
+    members, rated = elements.iloc[rows].reset_index(drop=True), rated[:, rows]
+
+    active, reactive = ([_series(columns[keys[row]], kind) for row in rows] for kind in "pq")
+    if lacking := [
+        f"{keys[row][0]} {keys[row][1]}" for row, p in zip(rows, active, strict=True) if p is None
+    ]:
+        raise InputError(f"the history of {listing(lacking)} lacks active power; give its p_mw too")
+    is_guess = np.array([q is None for q in reactive])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.clip(np.nan_to_num(rated[1] / rated[0], posinf=0, neginf=0), -2, 2)
+    reactive = [r * p if q is None else q for r, p, q in zip(ratio, active, reactive, strict=True)]
+    series = np.array([active, reactive])
+    peak = np.take_along_axis(series, np.nanargmax(np.abs(series), axis=-1)[..., None], -1)[..., 0]
+    rating = np.where(np.abs(rated[0]) > 0, np.nan_to_num(rated), peak)
+    size = np.abs(rating).max(axis=0)
+    size = np.where(size > 0, size, 0.1 * size.mean() or 1e-6)
+    is_free = np.array([np.zeros(len(rows), bool), np.isnan(rated[1]) & is_guess])
+    others = elements.drop(elements.index[rows]).reset_index(drop=True)
+    return Past(members, others, series, rating, size, is_free, is_guess)
+
+
+def _series(columns: dict[str, Array], kind: str) -> Any:
+    unit = {"p": "mw", "q": "mvar"}[kind]
+    phases = [columns[name] for phase in "abc" if (name := f"{kind}_{phase}_{unit}") in columns]
+    return np.sum(phases, axis=0) if phases else columns.get(f"{kind}_{unit}")
+
+
+def _with_whole_buses(net: Any, elements: pd.DataFrame, columns: Any, model: Model) -> pd.DataFrame:
+    """A bus that has a history takes the place of its elements, unless a slack is among them."""
+    buses = [label for table, label in columns if table == "bus"]
+    within = elements.label.isin(buses)
+    twice = [
+        key
+        for key in zip(elements.table[within], elements.element[within], strict=True)
+        if key in columns
+    ]
+    if twice:
+        raise InputError(
+            f"the history has {listing([f'{table} {label}' for table, label in twice])} and also "
+            "its bus, whose power includes it; give only one of the two"
+        )
+    if not buses:
+        return elements
+    powers = elements[within].groupby("label")[["p_mw", "q_mvar"]]
+    whole = powers.agg(lambda part: part.sum(skipna=False)).reindex(buses, fill_value=0.0)
+    whole = whole.rename_axis("label").reset_index().assign(table="bus", scaling=1.0)
+    return pd.concat([elements[~within], whole.assign(element=whole.label)], ignore_index=True)

@@ -1,0 +1,94 @@
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from hypothesis import assume, given, settings
+from support import (
+    assert_same_voltages,
+    case,
+    dense_dc,
+    other_hour,
+    per_unit_net,
+    random_lines,
+    random_net,
+    random_readings,
+    seeds,
+    table,
+)
+
+import cvxgsp
+
+
+@given(seeds)
+def test_the_dc_penalty_is_the_closed_form(seed):
+    rng = np.random.default_rng(seed)
+    net = per_unit_net(random_lines(rng, 6))
+    readings, h = random_readings(net, rng)
+    z, known = rng.normal(0, 0.1, len(h)), np.append(0, rng.normal(0, 0.05, 5))
+    readings["value"] = z * readings.std_dev
+    around = pd.DataFrame({"va_degree": np.degrees(known) + 40})
+    options = {"model": "dc", "around": around, "angle_reference": "slack"}
+    result = cvxgsp.estimate(net, readings, mu=2.0, **options)
+    gain = (h.T @ h + 2 * dense_dc(net)[0])[1:, 1:]
+    change = np.linalg.solve(gain, (h.T @ (z - h @ known))[1:])
+    np.testing.assert_allclose(np.radians(result.bus.va_degree[1:]), known[1:] + change, atol=1e-6)
+    assume(result.energy > 0.01)  # or else the tie-break of a slack bound is the larger mu
+    bounded = cvxgsp.estimate(net, readings, epsilon=result.energy, solver="direct", **options)
+    assert bounded.mu == pytest.approx(2.0, rel=1e-3)
+
+
+@settings(max_examples=8)
+@given(seeds)
+def test_an_unchanged_state_comes_back_from_one_meter(seed):
+    net = random_net(seed)
+    readings = cvxgsp.simulate(net, net.trafo.lv_bus, noise=False)
+    assert max(cvxgsp.smoothness(net, around=net.res_bus)) < 1e-12
+    for options in ({"mu": (1, 1)}, {"prior": cvxgsp.LoadForecast(net)}):
+        result = cvxgsp.estimate(net, readings, around=net.res_bus, solver="direct", **options)
+        assert_same_voltages(result.bus, net.res_bus, vm=1e-5, va=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["mu", "tight", "loose", "forecast"])
+def test_the_last_state_fills_in_for_lost_meters(kind):
+    rng = np.random.default_rng(0)
+    before = other_hour(case("case57"), rng)
+    now = case("case57")
+    for name in ("load", "gen"):
+        now[name]["scaling"] = before[name].scaling * rng.normal(1.02, 0.02, len(now[name]))
+    pp.runpp(now, numba=False)
+    net, last = case("case57"), cvxgsp.estimate(before, cvxgsp.simulate(before, std_dev=0.05), mu=0)
+    energy = np.array(cvxgsp.smoothness(now, around=last))
+    options = {
+        "mu": {},
+        "tight": {"epsilon": 0.3 * energy},
+        "loose": {"epsilon": 1e3 * energy},
+        "forecast": {"prior": cvxgsp.LoadForecast(net)},
+    }[kind]
+    readings = cvxgsp.simulate(now, 12)
+    result = cvxgsp.estimate(net, readings, around=last, **options)
+    plain = cvxgsp.estimate(net, readings, epsilon=cvxgsp.smoothness(now))
+    errors = [np.std(r.line.p_from_mw - now.res_line.p_from_mw) for r in (result, plain)]
+    assert errors[0] < 0.2 * errors[1]
+    if kind == "tight":
+        np.testing.assert_allclose(result.energy, 0.3 * energy, rtol=1e-4)
+
+
+def test_a_state_of_another_net_is_refused():
+    readings = cvxgsp.simulate(case("case14"))
+    with pytest.raises(cvxgsp.InputError, match="around has no va_degree for bus 9, 10"):
+        cvxgsp.estimate(case("case14"), readings, around=case("case9").res_bus)
+
+
+@pytest.mark.parametrize("model", ["dc", "ac"])
+def test_one_load_of_a_busbar_counts_with_a_prior(model):
+    net = per_unit_net([(0, 1, 0, 0.01)])
+    pp.create_loads(net, [1, 1, 0], [2.0, 1.0, 1e3])  # the last leaves the slack's power open
+    prior = cvxgsp.LoadForecast(net, factors=(1, 1e-4), deviation=0.2)
+    result = cvxgsp.estimate(
+        net, table([("p", "load", 0, 2.5, 0.1, None)]), model=model, prior=prior
+    )
+    weight = 0.4**2 / (0.4**2 + 0.1**2)
+    assert result.bus.p_mw[1] == pytest.approx(2 + 0.5 * weight + 1, abs=1e-3)
+    assert result.std_of("bus", "p_mw")[1] == pytest.approx(np.sqrt(weight * 0.01 + 0.04), rel=1e-2)
+    assert result.measurements.fitted[0] == pytest.approx(2 + 0.5 * weight, abs=1e-3)
+    assert not result.observable[1]
