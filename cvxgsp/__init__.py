@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from cvxgsp.grid.model import Grid
     from cvxgsp.measurements.simulation import simulate
     from cvxgsp.placement.comparison import compare_placements
-    from cvxgsp.placement.planner import Placement, place
+    from cvxgsp.placement.planner import place
+    from cvxgsp.placement.result import Placement
     from cvxgsp.placement.textbook import PlacementFormulation, formulate_placement
     from cvxgsp.priors.forecast import LoadForecast
     from cvxgsp.priors.history import LoadHistory
@@ -84,7 +85,8 @@ _NAMES_BY_MODULE = {
     "files.measurements": ["read_measurements"],
     "measurements.simulation": ["simulate"],
     "placement.comparison": ["compare_placements"],
-    "placement.planner": ["Placement", "place"],
+    "placement.planner": ["place"],
+    "placement.result": ["Placement"],
     "placement.textbook": ["PlacementFormulation", "formulate_placement"],
 }
 

@@ -108,7 +108,7 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
         default="aux_bus",
         help="where no power is drawn, as in pandapower",
     )
-    add("--reference-bus", type=int, metavar="BUS", help="hold this bus at 0 degrees")
+    add("--reference-bus", type=_bus, metavar="BUS", help="hold this bus at 0 degrees")
     add(
         "--angle-reference",
         choices=("slack", "readings"),
@@ -122,22 +122,42 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
 
 def _place(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add(
+    goal = parser.add_mutually_exclusive_group(required=True).add_argument
+    goal(
         "--budget",
         nargs="+",
         type=float,
-        required=True,
         metavar="N",
         help="the number of meters, or money with --costs; several give the comparison",
     )
+    goal(
+        "--accuracy",
+        nargs="+",
+        action="append",
+        metavar="COLUMN=STD",
+        help="such as vm_pu=0.003 loading_percent=5, or observable; repeat it for a cost curve",
+    )
+    add("--model", choices=("dc", "ac"), default="dc", help="(default: dc)")
+    _priors(parser)
+    add("--target", default="va_degree", metavar="COLUMN", help="what a budget makes accurate")
+    add("--spare", type=int, choices=(0, 1), default=0, help="1 allows for one failed meter")
+    add("--time-limit", type=float, default=60, metavar="S", help="for a proof (default: 60)")
+    add("--reference-bus", type=_bus, metavar="BUS", help="hold this bus at 0 degrees")
     add("--method", choices=("relaxed", "greedy", "e-design", "random"), help="(default: relaxed)")
     add("--compare", action="store_true", help="print a table of all the methods")
     add("--criterion", choices=("a-optimal", "crb"), default="a-optimal")
-    _meters(parser)
+    _meters(parser, "voltage", "pmu")
     add("--mu", type=float, help="the smoothness penalty (default: from the power flow)")
+    add("--mu-magnitude", type=float, metavar="MU", help="in AC, that of the magnitudes")
     add("--no-polish", action="store_true", help="skip the swaps")
-    add("--existing", nargs="+", metavar="BUS", help="metered buses, or one measurement file")
-    add("--candidates", nargs="+", type=int, metavar="BUS", help="the buses to choose from")
+    add(
+        "--existing",
+        nargs="+",
+        type=_bus,
+        metavar="BUS",
+        help="metered buses, or one measurement file",
+    )
+    add("--candidates", nargs="+", type=_bus, metavar="BUS", help="the buses to choose from")
     add("--costs", type=Path, metavar="FILE", help="a table with the columns bus and cost")
     _output_folder(parser)
     _file_format(parser)
@@ -148,7 +168,7 @@ def _simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     where = parser.add_mutually_exclusive_group().add_argument
     where("--buses", type=int, metavar="N", help="meter N random buses (default: all)")
-    where("--at", nargs="+", type=int, metavar="BUS", help="meter these buses")
+    where("--at", nargs="+", type=_bus, metavar="BUS", help="meter these buses")
     _model(parser)
     add("--kinds", nargs="+", choices=("v", "va", "p", "q", "i", "ia"), help="(default: v p q)")
     _meters(parser)
@@ -182,16 +202,21 @@ def _model(parser: ArgumentParser) -> None:
     parser.add_argument("--model", choices=("ac", "dc"), default="ac", help="(default: ac)")
 
 
-def _meters(parser: ArgumentParser) -> None:
+def _meters(parser: ArgumentParser, *more: str) -> None:
     add = parser.add_argument
     add(
         "--meters",
-        choices=("all", "injection"),
+        choices=("all", "injection", *more),
         default="all",
         help="whether a metered bus reads its branches too",
     )
     add("--std-dev", type=float, metavar="MW", help="a power reading's standard deviation")
     add("--seed", type=int, default=0)
+
+
+def _bus(word: str) -> int | str:
+    """An index, or else a name."""
+    return int(word) if word.isdecimal() else word
 
 
 def _output_folder(parser: ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from cvxgsp import plot
 from cvxgsp.files.times import read_stamps
 from cvxgsp.grid.model import Grid
-from cvxgsp.placement.planner import Placement
+from cvxgsp.placement.result import Placement
 from cvxgsp.plot import style
 from cvxgsp.series.result import EstimateSeries
 from cvxgsp.snapshot.result import Estimate
@@ -58,11 +58,19 @@ def series(result: EstimateSeries) -> Figure:
     return figure
 
 
-def placement(grid: Grid, chosen: Placement) -> Figure:
-    figure, axes = _stacked([5.5] if chosen.weights is None else [5.5, 3])
-    plot.network(grid, meters=chosen.buses, observable=chosen.observable, ax=axes[0])
+def placement(chosen: Placement) -> Figure:
+    figure = Figure((12, 5 if chosen.weights is None else 8), layout="constrained")
+    layout = "ab" if chosen.weights is None else "ab;ab;cc"
+    axes = figure.subplot_mosaic(layout)
+    plot.plan(chosen, ax=[axes["a"], axes["b"]])
     if chosen.weights is not None:
-        plot.weights(chosen, ax=axes[1])
+        plot.weights(chosen, ax=axes["c"])
+    return figure
+
+
+def accuracies(plans: list[Placement]) -> Figure:
+    figure, (ax,) = _stacked([5])
+    plot.cost_against_accuracy(plans, ax=ax)
     return figure
 
 

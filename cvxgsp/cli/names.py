@@ -8,7 +8,7 @@ import pandas as pd
 
 from cvxgsp.grid.tables import TABLES
 
-_BY_BUS = ("std", "observable", "weights")
+_BY_BUS = ("std", "predicted_std", "observable", "weights")
 
 
 def with_names(net: Any, title: str, table: pd.DataFrame) -> pd.DataFrame:

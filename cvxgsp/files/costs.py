@@ -8,7 +8,7 @@ import pandas as pd
 
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.numerals import read_numbers
-from cvxgsp.files.sheets import plain, read_sheet
+from cvxgsp.files.sheets import as_label, as_text, plain, read_sheet
 
 
 def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.Series:
@@ -17,9 +17,8 @@ def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.Seri
 
     sheet = read_sheet(path, is_header, "the columns bus and cost", encoding)
     headings = [plain(heading) for heading in sheet.header]
-    bus, cost = read_numbers(sheet, [headings.index("bus"), headings.index("cost")], decimal)
-    if faulty := [
-        line for line, label in zip(sheet.lines, bus, strict=True) if not label.is_integer()
-    ]:
-        raise InputError(f"{path}, line {listing(faulty)}: bus must be a bus's index")
-    return pd.Series(cost, bus.astype(int))
+    (cost,) = read_numbers(sheet, [headings.index("cost")], decimal)
+    buses = [as_label(as_text(cell)) for cell in sheet.column(headings.index("bus"))]
+    if faulty := [line for line, bus in zip(sheet.lines, buses, strict=True) if bus == ""]:
+        raise InputError(f"{path}, line {listing(faulty)}: bus must be a bus's index or name")
+    return pd.Series(cost, buses)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.numerals import MISSING_WORDS, read_numbers
-from cvxgsp.files.sheets import Sheet, as_text, plain, read_sheet
+from cvxgsp.files.sheets import Sheet, as_label, as_text, plain, read_sheet
 from cvxgsp.measurements.table import COLUMNS
 
 _HEADINGS = {plain(name): name for name in COLUMNS} | {
@@ -23,7 +22,6 @@ _HEADINGS = {plain(name): name for name in COLUMNS} | {
 }
 _REQUIRED = COLUMNS[1:-1]
 _INDEX_HEADINGS = ("", "index", "unnamed0")
-_WHOLE = re.compile(r"(\d{1,18})(?:[.,]0{0,2}|[.,]0{4,})?")
 
 
 def read_measurements(
@@ -77,9 +75,9 @@ def measurement_table(
         "name": [text or None for text in texts("name")],
         "measurement_type": [text.casefold() for text in texts("measurement_type")],
         "element_type": [text.casefold() for text in texts("element_type")],
-        "element": [_label(text) for text in texts("element")],
+        "element": [as_label(text) for text in texts("element")],
         "side": [
-            None if t in MISSING_WORDS else _label(t) for t in map(str.casefold, texts("side"))
+            None if t in MISSING_WORDS else as_label(t) for t in map(str.casefold, texts("side"))
         ],
     }
     numeric = [name for name in ("value", "std_dev") if name in required]
@@ -98,7 +96,7 @@ def measurement_table(
             continue
         cells = [as_text(cell) for cell in sheet.column(position)]
         if plain(name) in _INDEX_HEADINGS and _is_index(cells):
-            table.index = pd.Index([_label(cell) for cell in cells])
+            table.index = pd.Index([as_label(cell) for cell in cells])
         elif name or any(cells):
             table[name or f"column {position + 1}"] = cells
     # Later faults name a row by its label, which is not its line in the file.
@@ -107,13 +105,8 @@ def measurement_table(
     return table
 
 
-def _label(text: str) -> int | str:
-    whole = _WHOLE.fullmatch(text)
-    return int(whole[1]) if whole else text
-
-
 def _is_index(cells: list[str]) -> bool:
-    labels = {_label(cell) for cell in cells}
+    labels = {as_label(cell) for cell in cells}
     return len(labels) == len(cells) and all(isinstance(label, int) for label in labels)
 
 

@@ -20,6 +20,7 @@ from cvxgsp.files.text import decode
 MAX_FILE_MB = 100
 _MAX_TITLE_ROWS = 100
 _DELIMITERS = (",", ";", "\t", "|")
+_WHOLE = re.compile(r"(\d{1,18})(?:[.,]0{0,2}|[.,]0{4,})?")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # Spreadsheets run a cell that starts like this, unless an apostrophe comes first.
 FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
@@ -73,6 +74,12 @@ def as_text(cell: Any) -> str:
         return str(int(cell))
     text = str(cell)
     return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_START) else text
+
+
+def as_label(text: str) -> int | str:
+    """An index, however a spreadsheet has formatted it, or else a name."""
+    whole = _WHOLE.fullmatch(text)
+    return int(whole[1]) if whole else text
 
 
 def plain(heading: str) -> str:

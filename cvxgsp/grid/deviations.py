@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
+from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.elements import shunt_powers
 from cvxgsp.grid.tables import Columns, ResultTables
 
@@ -30,6 +31,26 @@ class DeviationTables(ResultTables):
     def bus_voltages(self) -> Columns:
         angle, magnitude = (self._grid.by_bus(std) for std in self._node_std)
         return {"vm_pu": magnitude if self._is_ac else magnitude * np.nan, "va_degree": angle}
+
+    def derivatives(self, element: str, column: str) -> list[Sparse]:
+        """Blocks of a row per element, whose variances add up to the column's.
+
+        A loading has the current's two parts, since its direction is not known beforehand.
+        """
+        grid, n_nodes = self._grid, self._grid.n_nodes
+        if element == "bus":
+            by_angle = np.degrees(1) * sp.eye_array(*self._by_magnitude.shape, format="csr")
+            by_node = self._by_magnitude if column == "vm_pu" else by_angle
+            return [self._pick(by_node, grid.circuit.node_of_bus)]
+        ends = [grid.circuit.ends[element, side].terminal for side in SIDES[element]]
+        if column != "loading_percent":
+            power = self._pick(self._by_power, ends[0])
+            return [power.real if column[0] == "p" else power.imag]
+        sizes = [np.abs(take(self._current, terminal, 0.0)) for terminal in ends]
+        limit = take(grid.ratings.limit, np.where(ends[0] < 0, -1, ends[0] - n_nodes), np.inf)
+        current = self._pick(self._by_current, np.where(sizes[0] >= sizes[1], *ends))
+        current = scale_rows(current, 100 / (limit * grid.base_mva))
+        return [current.real, current.imag] if self._is_ac else [current.real]
 
     def _bus(self) -> Columns:
         grid, node = self._grid, self._grid.circuit.node_of_bus

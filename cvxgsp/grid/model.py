@@ -125,14 +125,28 @@ class Grid:
         labels = labels if is_flat else list(labels) if listed else [labels]
         if not is_flat and not all(np.isscalar(label) for label in labels):
             raise InputError(f"{name} must be a flat list of bus indices")
-        found = self.buses.get_indexer(labels)
+        found = self.net.bus.index.get_indexer(labels)
+        for k in np.flatnonzero(found < 0):
+            found[k] = (
+                self._by_name.get(" ".join(labels[k].split()).casefold(), -1)
+                if isinstance(labels[k], str)
+                else -1
+            )
         if (found < 0).any():
             unknown = [label for label, at in zip(labels, found, strict=True) if at < 0]
             raise InputError(
-                f"{name}: unknown bus {listing(unknown)}; use labels of net.bus.index"
-                + self.numbering_note
+                f"{name}: unknown bus {listing(unknown)}; use labels of net.bus.index, or names "
+                "that only one bus has" + self.numbering_note
             )
         return found
+
+    @cached_property
+    def _by_name(self) -> dict[str, int]:
+        names = self.net.bus.name.reset_index(drop=True).dropna().astype(str)
+        names = names.map(lambda name: " ".join(name.split()).casefold()).drop_duplicates(
+            keep=False
+        )
+        return dict(zip(names, names.index, strict=True))
 
     @property
     def numbering_note(self) -> str:

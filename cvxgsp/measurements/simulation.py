@@ -69,7 +69,7 @@ def simulate(
         for name in dict.fromkeys(kinds):
             if name in place:
                 count = len(place["element"])
-                deviation = _deviation(grid, std_dev, name, place["kv"])
+                deviation = meter_deviation(grid, std_dev, name, place["kv"])
                 cells = (name, place["element_type"], place["element"], place[name], deviation)
                 names = ("measurement_type", "element_type", "element", "value", "std_dev", "side")
                 for column, cell in zip(names, (*cells, place["side"]), strict=True):
@@ -145,7 +145,8 @@ def _at_branch_ends(
     return places
 
 
-def _deviation(grid: Grid, std_dev: Any, name: str, kv: Array) -> Array | float:
+def meter_deviation(grid: Grid, std_dev: Any, name: str, kv: Array) -> Array | float:
+    """Of one kind of reading, in the table's unit, from the `std_dev` that `simulate` takes."""
     given = dict(std_dev) if isinstance(std_dev, Mapping) else {"p": std_dev}
     for key in given:
         one_of("the keys of std_dev", key, KIND_NAMES)

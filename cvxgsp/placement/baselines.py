@@ -16,7 +16,7 @@ def e_design(design: Design, budget: float, progress: bool) -> list[int]:
     """Greedily maximise the smallest singular value of the low-frequency basis at the meters."""
     grid = design.grid
     basis = spectrum(grid).basis[:, : max(round(_BANDWIDTH * grid.n_nodes), 1)]
-    terminals = design.existing_terminals
+    terminals = design.existing_channels.terminal
     sampled = basis[np.unique(terminals[terminals < grid.n_nodes])]
     at_sites, gram = basis[design.site_nodes], sampled.T @ sampled
     sites: list[int] = []

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows
-from cvxgsp.placement.criteria import covariance
 from cvxgsp.placement.design import Design
+from cvxgsp.placement.tracking import SparseInverse
 
 _ROUNDING = 1e-10  # relative
 
@@ -33,7 +33,8 @@ def _buses_unseen(design: Design, budget: float) -> tuple[float, Array]:
 
     Every variable has at least the variance that it would have with every site metered.
     """
-    floor = covariance(design, np.ones(design.n_sites)).diagonal()
+    identity = sp.eye_array(design.width, format="csr")
+    floor = SparseInverse(design).variances(np.ones(design.n_sites), identity)
     penalty = np.maximum(1 / design.base.diagonal() - floor, 0.0)
     least, weights = _least_unseen(design, budget, penalty, abs(design.rows))
     return float(floor.sum()) + least, weights

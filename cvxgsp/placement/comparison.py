@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,12 @@ from cvxgsp._progress import progress_bar
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.grid.model import as_grid
 from cvxgsp.grid.operating_point import ac_state
+from cvxgsp.placement.budgeted import METHODS, Planner, check_criterion
+from cvxgsp.placement.building import build_design
 from cvxgsp.placement.criteria import covariance
 from cvxgsp.placement.design import Design
-from cvxgsp.placement.planner import METHODS, Planner, check_criterion
-from cvxgsp.placement.sites import build_design
+from cvxgsp.placement.targets import criterion_unit
+from cvxgsp.placement.tracking import select
 
 
 def compare_placements(
@@ -26,9 +29,12 @@ def compare_placements(
     budget: float | Iterable[float],
     *,
     methods: Iterable[str] = METHODS,
+    model: str = "dc",
+    prior: Any = None,
+    target: Any = "va_degree",
     criterion: str = "a-optimal",
     meters: str = "all",
-    mu: float | None = None,
+    mu: Any = None,
     std_dev: float | None = None,
     existing: Iterable[int] | pd.DataFrame = (),
     candidates: Iterable[int] | None = None,
@@ -46,8 +52,8 @@ def compare_placements(
     Returns:
         The columns `budget`, `method`, `lower_bound` (on `a_optimal`), and then for the polished
         placement `a_optimal`, `crb`, `mse`, `observable`, `seconds` and `buses`. Each of those
-        has a twin ending in `_unpolished`. `mse` is the simulated squared error in rad², summed
-        over buses, of the DC estimate at the angles of the net's power flow; NaN if it has none.
+        has a twin ending in `_unpolished`. `mse` is the simulated squared error of the target,
+        for the DC estimate under smoothness at the net's power flow; NaN for other estimates.
 
     >>> import pandapower.networks as pn
     >>> compare_placements(pn.case14(), 4).method.tolist()
@@ -61,7 +67,18 @@ def compare_placements(
         one_of("methods", method, METHODS)
     check_criterion(criterion, meters)
     whole("trials", trials)
-    design = build_design(as_grid(net), meters, mu, std_dev, existing, candidates, costs)
+    design = build_design(
+        as_grid(net),
+        meters,
+        mu,
+        std_dev,
+        existing,
+        candidates,
+        costs,
+        model=model,
+        prior=prior,
+        target=target,
+    )
     planners = [Planner(design, amount, criterion, progress=False) for amount in budgets]
     truth, rows = _true_angles(design), []
 
@@ -75,9 +92,10 @@ def compare_placements(
             began = time.perf_counter()
             placement = planner.finish(method, starts, polish)
             seconds = searched + time.perf_counter() - began
+            chosen = select(design, "a-optimal", placement._sites)
             row |= {
-                f"a_optimal{suffix}": placement._values["a-optimal"],
-                f"crb{suffix}": placement._values["crb"],
+                f"a_optimal{suffix}": chosen.value(),
+                f"crb{suffix}": chosen.value("crb"),
                 f"mse{suffix}": _simulated_error(design, placement._sites, truth, trials, seed),
                 f"observable{suffix}": int(placement.observable.sum()),
                 f"seconds{suffix}": seconds,
@@ -87,21 +105,23 @@ def compare_placements(
 
     # Last, so that the relaxed method's time includes its relaxation wherever it comes.
     table = pd.DataFrame(rows)
-    bounds = [planner.lower_bound for _, planner, _ in runs]
+    bounds = [planner.lower_bound() for _, planner, _ in runs]
     table["lower_bound"] = np.minimum(
         bounds, table[["a_optimal", "a_optimal_unpolished"]].min(axis=1)
     )
     measures = ["a_optimal", "crb", "mse", "observable", "seconds", "buses"]
     twins = [f"{measure}_unpolished" for measure in measures]
+    table.attrs["unit"] = criterion_unit(design.column)
     return table[["budget", "method", "lower_bound", *measures, *twins]]
 
 
 def _true_angles(design: Design) -> Array:
-    try:
-        angle, _ = ac_state(design.grid)
-    except SolveError:
-        return np.full(design.width, np.nan)
-    return (angle - design.grid.no_load_angle)[design.variable_nodes]
+    """A prior holds the net's own loads, so its error at those would flatter it."""
+    if design.is_sparse:
+        with suppress(SolveError):
+            angle = ac_state(design.grid)[0] - design.grid.no_load_angle
+            return angle[design.space.variable_nodes]
+    return np.full(design.width, np.nan)
 
 
 def _simulated_error(
@@ -112,4 +132,4 @@ def _simulated_error(
     estimates = covariance(design, design.indicator(sites)) @ (
         rows.T @ ((rows @ truth)[:, None] + noise)
     )
-    return float(np.sum((estimates - truth[:, None]) ** 2) / trials)
+    return float(np.sum(design.on_target(estimates.T - truth) ** 2) / trials)

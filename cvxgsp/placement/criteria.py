@@ -2,7 +2,7 @@
 
 With F the meters' Fisher information and C = (F + μL)⁻¹:
 
-    "a-optimal"   tr(C)        the expected squared error, if states are as smooth as μ says
+    "a-optimal"   tr(W C Wᵀ)   the expected squared error of the target, which W gives
     "crb"         tr(C F C)    the paper's: the part of that error that noise causes
 """
 
@@ -43,8 +43,9 @@ class Selection:
 
     def value(self, criterion: str | None = None) -> float:
         if (criterion or self.criterion) == "crb":
-            return float(np.sum((self.design.metered_rows(self.sites) @ self._covariance) ** 2))
-        return float(np.trace(self._covariance))
+            gains = self.design.metered_rows(self.sites) @ self._covariance
+            return float(np.sum(self.design.on_target(gains) ** 2))
+        return self.design.criterion(self._covariance)
 
     def adding(self, site: int) -> Selection:
         return self._updated(site, [*self.sites, site], sign=1)
@@ -56,19 +57,20 @@ class Selection:
         """The same selection, without the rounding errors of its updates."""
         return Selection(self.design, self.criterion, self.sites)
 
-    def values_with_one_more(self) -> Array:
-        """The criterion after adding each site, with no inverse per site.
+    def values_with_one_more(self, allowed: Array) -> Array:
+        """The criterion after adding each allowed site, with no inverse per site.
 
         By Woodbury's identity, rows H turn C into C − UᵀS⁻¹U, where U = HC and S = I + UHᵀ.
         """
         design, is_crb = self.design, self.criterion == "crb"
         response = design.rows @ self._covariance
+        seen = design.on_target(response)
         if is_crb:
             metered = self.design.metered_rows(self.sites)
             metered_response = metered @ self._covariance
         values = np.full(design.n_sites, self.value())
         for sites, rows, support, local in design.batches:
-            u = response[rows]
+            u = seen[rows]
             identity = np.eye(rows.shape[1])
             s = identity + response[rows[:, :, None], support[:, None, :]] @ local.mT
             taken = np.linalg.solve(s, u @ u.mT)
@@ -93,3 +95,7 @@ class Selection:
         return Selection(
             self.design, self.criterion, sites, updated if len(u) else self._covariance
         )
+
+
+def value_of(selection: Selection) -> float:
+    return selection.value()

@@ -7,45 +7,57 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, selection, spans
 from cvxgsp._checks import positive, whole
 from cvxgsp.errors import InputError
 from cvxgsp.grid.model import Grid
+from cvxgsp.placement.linearised import Linearised
+from cvxgsp.placement.meters import Channels, MeterKind
+from cvxgsp.placement.targets import stacked
 
 
 @dataclass(frozen=True)
 class Design:
-    """Information on the DC angles. With meters of weight w, the covariance is C = M(w)⁻¹, where
+    """With meters of weight w, the covariance of the variables is C = M(w)⁻¹, where
 
-        M(w) = μL + F_existing + Σ_i w_i H_iᵀH_i
+        M(w) = prior + F_existing + Σ_i w_i H_iᵀH_i
 
-    A site is a node that may get a meter. The variables are the angles at the buses' nodes, less
-    the references; points inside elements follow from those, as they draw no power.
+    A site is a node that may get a meter. The criterion is tr(W C Wᵀ).
 
     Attributes:
-        prior: Rows whose Gram matrix is μL.
+        target: W for the result `column`, or None for the identity.
         existing: The whitened rows of the meters that are there already.
         blocks: Each site's H_i, as the columns that it involves and a dense block on those.
         labels: The bus that stands for each site.
-        variable_nodes: The node of each variable.
     """
 
-    grid: Grid
-    mu: float
-    std_dev: float
-    meters: str
-    prior: Sparse
-    existing: Sparse
+    space: Linearised
+    meters: MeterKind
+    column: tuple[str, str]
+    target: Any
+    existing: Any
     blocks: list[tuple[Array, Array]]
     site_nodes: Array
     labels: Array
     costs: Array
     has_costs: bool
-    variable_nodes: Array
-    existing_terminals: Array
-    existing_is_angle: Array
+    existing_channels: Channels
+    existing_table: pd.DataFrame
+
+    @property
+    def grid(self) -> Grid:
+        return self.space.grid
+
+    @property
+    def prior(self) -> Sparse:
+        return self.space.prior
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.space.variable_nodes is not None
 
     @property
     def n_sites(self) -> int:
@@ -53,7 +65,16 @@ class Design:
 
     @property
     def width(self) -> int:
-        return len(self.variable_nodes)
+        return self.prior.shape[1]
+
+    def on_target(self, responses: Array) -> Array:
+        """responses @ Wᵀ."""
+        return responses if self.target is None else (self.target @ responses.T).T
+
+    def criterion(self, covariance: Array) -> float:
+        if self.target is None:
+            return float(np.trace(covariance))
+        return float((self.target * (self.target @ covariance)).sum())
 
     @cached_property
     def row_site(self) -> Array:
@@ -67,7 +88,7 @@ class Design:
     @cached_property
     def base(self) -> Sparse:
         """M(0)."""
-        return sp.csr_array(self.prior.T @ self.prior + self.existing.T @ self.existing)
+        return self.prior.T @ self.prior + sp.csr_array(self.existing.T @ self.existing)
 
     @cached_property
     def batches(self) -> list[tuple[Array, Array, Array, Array]]:
@@ -92,27 +113,35 @@ class Design:
         return np.cumsum([0, *(len(block) for _, block in self.blocks)])
 
     @cached_property
-    def rows(self) -> Sparse:
-        """Every site's H_i, one below another."""
+    def rows(self) -> Any:
+        """Every site's H_i, one below another: dense, unless the design `is_sparse`."""
         data = np.concatenate([block.ravel() for _, block in self.blocks])
         columns = np.concatenate([np.tile(support, len(block)) for support, block in self.blocks])
         lengths = np.repeat([len(support) for support, _ in self.blocks], np.diff(self.starts))
-        return sp.csr_array((data, columns, np.cumsum([0, *lengths])), (len(lengths), self.width))
+        rows = sp.csr_array((data, columns, np.cumsum([0, *lengths])), (len(lengths), self.width))
+        return rows if self.is_sparse else rows.toarray()
 
-    def metered_rows(self, sites: Any) -> Sparse:
-        """The rows of the existing meters and of these sites."""
+    def rows_of(self, sites: Any) -> Array:
+        """The positions of these sites' rows."""
         sites = np.asarray(sites, int)
-        rows = self.rows[spans(self.starts[sites], np.diff(self.starts)[sites])]
-        return sp.vstack([self.existing, rows], format="csr") if self.existing.nnz else rows
+        return spans(self.starts[sites], np.diff(self.starts)[sites])
+
+    def metered_rows(self, sites: Any) -> Any:
+        """The rows of the existing meters and of these sites."""
+        return stacked([self.existing, self.rows[self.rows_of(sites)]])
 
     def information(self, weights: Array) -> Array:
         """M(w), dense."""
-        places, values, counts = self._entries
+        if not self.is_sparse:
+            used = np.flatnonzero(weights[self.row_site])
+            rows = self.rows[used] * np.sqrt(weights[self.row_site[used]])[:, None]
+            return self.base.toarray() + rows.T @ rows
+        places, values, counts = self.entries
         weighted = values * np.repeat([1.0, *weights], counts)
         return np.bincount(places, weighted, self.width**2).reshape(self.width, self.width)
 
     @cached_property
-    def _entries(self) -> tuple[Array, Array, list[int]]:
+    def entries(self) -> tuple[Array, Array, list[int]]:
         """Those of M(0) and then of each H_iᵀH_i: their flat positions, values and counts."""
         base = self.base.tocoo()
         places = [base.row.astype(int) * self.width + base.col]

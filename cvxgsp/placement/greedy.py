@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from cvxgsp._progress import progress_bar
-from cvxgsp.placement.criteria import Selection
+from cvxgsp.placement.criteria import Selection, value_of
 from cvxgsp.placement.design import Design
+from cvxgsp.placement.tracking import select
 
 _TIE = 1e-9  # relative; smaller differences are rounding, and the first bus wins
 _WORTH_A_SWAP = 1e-7
@@ -19,9 +20,9 @@ def greedy(design: Design, criterion: str, budget: float, progress: bool) -> Sel
     With unequal costs, the best site for its price and the best outright can each be far off,
     so both are tried.
     """
-    empty = Selection(design, criterion, [])
+    empty = select(design, criterion, [])
     rules = (False, True) if np.ptp(design.costs) and criterion != "crb" else (False,)
-    return min((fill(empty, budget, rule, progress) for rule in rules), key=Selection.value)
+    return min((fill(empty, budget, rule, progress) for rule in rules), key=value_of)
 
 
 def fill(
@@ -32,7 +33,7 @@ def fill(
     fresh = selection.value("a-optimal")
     with progress_bar("greedy", progress, total=round(budget)) as bar:
         while (allowed := design.affordable(selection.sites, budget)).any():
-            values = selection.values_with_one_more()
+            values = selection.values_with_one_more(allowed)
             if per_cost and np.ptp(design.costs):
                 values = (values - selection.value()) / design.costs
             site = _best(values, allowed)
@@ -71,13 +72,13 @@ def _replacements(
     rest: Selection, allowed: np.ndarray, budget: float, to_beat: float
 ) -> list[Selection]:
     """Promising ways to spend what a removal has freed."""
-    design, values = rest.design, rest.values_with_one_more()
+    design, values = rest.design, rest.values_with_one_more(allowed)
     best = _best(values, allowed)
     if not np.ptp(design.costs):
         return [rest.adding(best)] if values[best] < to_beat * (1 - _WORTH_A_SWAP) else []
     firsts = dict.fromkeys([best, _best((values - rest.value()) / design.costs, allowed)])
     trials = (fill(rest.adding(first), budget) for first in firsts)
-    return sorted((trial for trial in trials if trial.value() < to_beat), key=Selection.value)
+    return sorted((trial for trial in trials if trial.value() < to_beat), key=value_of)
 
 
 def _best(values: np.ndarray, allowed: np.ndarray) -> int:

@@ -1,6 +1,6 @@
 """The Boolean relaxation of A-optimal design, by Newton steps that are each a cvxpy QP.
 
-    minimise tr(M(w)⁻¹)  subject to  0 ≤ w ≤ 1,  costsᵀw ≤ budget
+    minimise tr(W M(w)⁻¹ Wᵀ)  subject to  0 ≤ w ≤ 1,  costsᵀw ≤ budget
 
 `textbook` writes the same problem as one cone program.
 """
@@ -40,15 +40,16 @@ class _Point:
     def __init__(self, design: Design, weights: Array) -> None:
         self._design, self.weights = design, weights
         inverse = covariance(design, weights)
-        self.value = float(np.trace(inverse))
+        self.value = design.criterion(inverse)
         self._response = design.rows @ inverse
-        squares = np.einsum("ij,ij->i", self._response, self._response)
+        self._seen = design.on_target(self._response)
+        squares = np.einsum("ij,ij->i", self._seen, self._seen)
         self.benefit = np.bincount(design.row_site, squares, design.n_sites)  # minus the gradient
 
     def hessian(self) -> Array:
-        """2 tr(H_i C H_jᵀ · H_j C² H_iᵀ) for each pair of sites."""
+        """2 tr(H_i C H_jᵀ · H_j C WᵀW C H_iᵀ) for each pair of sites."""
         design, response = self._design, self._response
-        by_row = response @ response.T
+        by_row = self._seen @ self._seen.T
         by_row *= design.rows @ response.T
         return 2 * design.by_site @ (design.by_site @ by_row).T
 

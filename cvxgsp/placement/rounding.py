@@ -10,9 +10,10 @@ import numpy as np
 
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
-from cvxgsp.placement.criteria import Selection
+from cvxgsp.placement.criteria import Selection, value_of
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.greedy import polish
+from cvxgsp.placement.tracking import select
 
 _DRAWS = 30
 _POLISH_EFFORT = 2e7  # starts × meters × buses²: small grids can afford more starts
@@ -42,10 +43,10 @@ def best_polished(
     count = _POLISH_EFFORT / (len(starts[0]) * design.width**2)
     starts = starts[: int(np.clip(count, _FEWEST_STARTS, _MOST_STARTS))]
     polished = (
-        polish(Selection(design, criterion, sites), budget, progress)
+        polish(select(design, criterion, sites), budget, progress)
         for sites in progress_bar("roundings", progress, starts)
     )
-    return min(polished, key=Selection.value)
+    return min(polished, key=value_of)
 
 
 def buy_in_order(design: Design, order: Array, budget: float) -> list[int]:

@@ -12,10 +12,10 @@ import pandas as pd
 
 from cvxgsp.errors import InputError
 from cvxgsp.grid.model import as_grid
+from cvxgsp.placement.building import build_design
 from cvxgsp.placement.criteria import covariance
-from cvxgsp.placement.sites import build_design
 
-MAX_NODES = 300
+MAX_NODES, MAX_NODES_DENSE = 300, 60
 
 
 @dataclass(frozen=True, repr=False)
@@ -23,7 +23,7 @@ class PlacementFormulation:
     """The unsolved relaxation.
 
     Attributes:
-        problem: A second-order cone program whose optimal value is the least tr(C).
+        problem: A second-order cone program whose optimal value is the least criterion.
         weights: The variable w, with an entry between 0 and 1 for each of `buses`.
         buses: The candidate buses. `buses.get_loc(label)` is a bus's position in `weights`.
     """
@@ -40,21 +40,24 @@ def formulate_placement(
     net: Any,
     budget: float,
     *,
+    model: str = "dc",
+    prior: Any = None,
+    target: Any = "va_degree",
     meters: str = "all",
-    mu: float | None = None,
+    mu: Any = None,
     std_dev: float | None = None,
     existing: Iterable[int] | pd.DataFrame = (),
     candidates: Iterable[int] | None = None,
     costs: Any = None,
 ) -> PlacementFormulation:
-    """The relaxed A-optimal design that `place` solves by a faster route. Up to 300 nodes.
+    """The relaxed A-optimal design that `place` solves by a faster route.
 
-    By the Gauss-Markov theorem, tr(C) is the least variance of an unbiased linear estimator. Let
-    K_i be its gains on the readings H_i of bus i, and K_0 those on the prior's rows H_0:
+    By the Gauss-Markov theorem, tr(W C Wᵀ) is the least variance of an unbiased linear estimator.
+    Let K_i be its gains on the readings H_i of bus i, and K_0 those on the prior's rows H_0:
 
-        minimise ‖K_0‖² + Σ ‖K_i‖² / w_i  subject to  K_0 H_0 + Σ K_i H_i = I
+        minimise ‖K_0‖² + Σ ‖K_i‖² / w_i  subject to  K_0 H_0 + Σ K_i H_i = W
 
-    The arguments are those of `place`.
+    The arguments are those of `place`. The limit is 300 nodes, or 60 in AC or with a prior.
 
     >>> import pandapower.networks as pn
     >>> form = formulate_placement(pn.case14(), 4)
@@ -63,20 +66,35 @@ def formulate_placement(
     4.0
     """
     grid = as_grid(net)
-    if grid.n_nodes > MAX_NODES:
+    limit = MAX_NODES if model == "dc" and prior is None else MAX_NODES_DENSE
+    if grid.n_nodes > limit:
         raise InputError(
             f"the grid has {grid.n_nodes:,} nodes, and the textbook problem grows with their "
-            f"square, so the limit is {MAX_NODES}; `place` solves the same relaxation"
+            f"square, so the limit is {limit}; `place` solves the same relaxation"
         )
-    design = build_design(grid, meters, mu, std_dev, existing, candidates, costs)
+    design = build_design(
+        grid,
+        meters,
+        mu,
+        std_dev,
+        existing,
+        candidates,
+        costs,
+        model=model,
+        prior=prior,
+        target=target,
+    )
     budget = design.checked_budget(budget)
     # Gains in this unit have variances near 1, which the solver's tolerances expect.
-    unit = np.sqrt(np.trace(covariance(design, design.even_weights(budget))) / design.n_sites)
+    unit = np.sqrt(
+        design.criterion(covariance(design, design.even_weights(budget))) / design.n_sites
+    )
+    wanted = design.on_target(np.eye(design.width)).T
 
     weights = cp.Variable(design.n_sites, name="w")
     known = [rows for rows in (design.prior, design.existing) if rows.shape[0]]
-    known_gains = [cp.Variable((design.width, rows.shape[0])) for rows in known]
-    gains = cp.Variable((design.width, design.rows.shape[0]), name="K")
+    known_gains = [cp.Variable((len(wanted), rows.shape[0])) for rows in known]
+    gains = cp.Variable((len(wanted), design.rows.shape[0]), name="K")
 
     variance = sum(cp.sum_squares(gain) for gain in known_gains)
     variance += sum(
@@ -85,7 +103,7 @@ def formulate_placement(
     )
     estimator = gains @ design.rows + sum(k @ h for k, h in zip(known_gains, known, strict=True))
     constraints = [
-        unit * estimator == np.eye(design.width),
+        unit * estimator == wanted,
         weights >= 0,
         weights <= 1,
         design.costs @ weights <= budget,

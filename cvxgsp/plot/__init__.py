@@ -2,13 +2,15 @@
 
 from cvxgsp.plot.estimates import convergence, tradeoff, voltage_profile
 from cvxgsp.plot.networks import network
-from cvxgsp.plot.placements import error_against_budget, weights
+from cvxgsp.plot.placements import cost_against_accuracy, error_against_budget, plan, weights
 from cvxgsp.plot.signals import spectrum
 
 __all__ = [
     "convergence",
+    "cost_against_accuracy",
     "error_against_budget",
     "network",
+    "plan",
     "spectrum",
     "tradeoff",
     "voltage_profile",

@@ -15,6 +15,7 @@ from matplotlib.collections import LineCollection
 from scipy.sparse import csgraph
 
 from cvxgsp._arrays import Array
+from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.measurements.table import check_table
 from cvxgsp.plot import style
@@ -46,7 +47,7 @@ def network(
     branches = np.stack([places[circuit.from_node], places[circuit.to_node]], axis=1)
     ax.add_collection(LineCollection(list(branches), colors=style.GREY, linewidths=0.7, zorder=1))
     x, y = grid.by_bus(places.T)
-    size = float(np.clip(5000 / len(x), 4, 90))
+    size = _dot_size(grid)
 
     groups: list[tuple[Array, str, str, str | None]] = [
         (np.ones(len(x), bool), "o", style.BLUE, None)
@@ -93,6 +94,22 @@ def network(
     _name_buses(grid, places, meters, ax)
     ax.set_axis_off()
     return ax
+
+
+def colour_branches(grid: Grid, element: str, values: pd.Series, norm: Any, ax: Axes) -> Any:
+    """Draw a value per bus, line or transformer over a `network`, for a colour bar."""
+    places, paint = _coordinates(grid), {"cmap": "plasma", "norm": norm}
+    values = values.clip(lower=norm.vmin)
+    if element == "bus":
+        return ax.scatter(*grid.by_bus(places.T), _dot_size(grid), values, zorder=2.5, **paint)
+    ends = np.array([grid.circuit.ends[element, side].node for side in SIDES[element]]).T
+    live = (ends >= 0).all(axis=1)
+    lines = LineCollection(list(places[ends[live]]), array=values[live], lw=3, zorder=2.5, **paint)
+    return ax.add_collection(lines)
+
+
+def _dot_size(grid: Grid) -> float:
+    return float(np.clip(5000 / len(grid.buses), 4, 90))
 
 
 def _name_buses(grid: Grid, places: Array, meters: Any, ax: Axes) -> None:

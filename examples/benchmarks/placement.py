@@ -1,14 +1,18 @@
 """How good the placements are, how tight their lower bound is, and how long they take."""
 
+import subprocess
+import sys
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from measuring import measure, run_parts, show
 
 import cvxgsp
+from cvxgsp.placement.building import build_design
 from cvxgsp.placement.relaxation import relax
-from cvxgsp.placement.sites import build_design
 
+FIRST_RELEASE = "61cffce"
 PAPER = {"mu": 0.1, "std_dev": 10.0}
 ALGORITHM_1 = {"method": "greedy", "criterion": "crb", "meters": "injection", "polish": False}
 
@@ -90,15 +94,39 @@ def speed() -> None:
     show("The relaxation beside the textbook problem, and greedy beside literal Algorithm 1", rows)
 
 
+def released(case: str, budget: int) -> tuple[float, float]:
+    """The seconds and the criterion of polished greedy in the first release, from git."""
+    program = (
+        f"import time, cvxgsp; grid = cvxgsp.Grid(cvxgsp.load_network({case!r})); cvxgsp.place\n"
+        "began = time.perf_counter()\n"
+        f"plan = cvxgsp.place(grid, {budget}, method='greedy', progress=False)\n"
+        "print(time.perf_counter() - began, plan.objective)"
+    )
+    with TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "cvxgsp"])
+        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
+        printed = subprocess.check_output([sys.executable, "-c", program], cwd=folder)
+    seconds, value = map(float, printed.split())
+    return seconds, value
+
+
 def large_grid() -> None:
-    grid, rows = grid_of("case1354pegase"), []
-    for polish in (False, True):
-        for method in ("greedy", "relaxed"):
-            run = measure(placed, grid, 400, {"method": method, "polish": polish}, repeats=1)
-            row = {"method": method, "polish": polish, "tr(C)": run.answer}
-            rows.append(row | {"s": run.seconds, "peak MB": run.peak_mb})
-        rows[-1]["relaxed/greedy"] = rows[-1]["s"] / rows[-2]["s"]
-    show("400 meters on case1354pegase", rows)
+    runs = [
+        ("case1354pegase", 400, m, polish)
+        for m in ("greedy", "relaxed")
+        for polish in (False, True)
+    ]
+    rows = []
+    for case, budget, method, polish in [*runs, ("case9241pegase", 200, "greedy", False)]:
+        run = measure(
+            placed, grid_of(case), budget, {"method": method, "polish": polish}, repeats=1
+        )
+        row = {"case": case, "meters": budget, "method": method, "polish": polish}
+        rows.append(row | {"tr(C)": run.answer, "s": run.seconds, "peak MB": run.peak_mb})
+        if (method, polish) == ("greedy", True):
+            seconds, value = released(case, budget)
+            rows[-1] |= {"release's tr(C)": value, "release's s/ours": seconds / run.seconds}
+    show("Large grids", rows)
 
 
 if __name__ == "__main__":

@@ -10,9 +10,9 @@ from support import dense_dc, grid, per_unit_net, random_lines, random_net, seed
 
 import cvxgsp
 from cvxgsp.placement.bounds import coverage_bound
+from cvxgsp.placement.building import build_design
 from cvxgsp.placement.criteria import covariance
 from cvxgsp.placement.relaxation import relax
-from cvxgsp.placement.sites import build_design
 
 PAPER = {"mu": 0.1, "std_dev": 10}
 ALGORITHM_1 = {"method": "greedy", "criterion": "crb", "meters": "injection", "polish": False}
@@ -122,12 +122,10 @@ def test_the_textbook_problem_agrees_with_the_fast_route(name, options):
     form = cvxgsp.formulate_placement(grid(name), 6, **options)
     value = form.problem.solve(solver="CLARABEL")
     placement = cvxgsp.place(grid(name), 6, polish=False, **options)
-    assert value == pytest.approx(placement._planner.relaxation.value, rel=1e-4)
+    assert value == pytest.approx(relax(placement._design, placement.cost).value, rel=1e-4)
     # The optimum can be flat, so the weights are compared by their value.
     weights = np.clip(form.weights.value, 0, 1)
-    assert np.trace(covariance(placement._planner.design, weights)) == pytest.approx(
-        value, rel=1e-4
-    )
+    assert np.trace(covariance(placement._design, weights)) == pytest.approx(value, rel=1e-4)
 
 
 def test_the_textbook_problem_takes_further_constraints():

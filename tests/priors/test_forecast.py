@@ -57,7 +57,7 @@ def test_deviations_follow_the_data_unless_given():
         forecast = cvxgsp.LoadForecast(rated, deviation={"load:town": 0.07})
         factors = cvxgsp.estimate(rated, readings, prior=forecast, solver="direct").factors
         assert factors.deviation["load:town"] == pytest.approx(0.07)
-        # With every load read, it is their sample variance, pooled with four usual ones for two groups.
+        # With every load read, it is their sample variance, pooled with four draws of 0.1² / 2.
         scaling = actual.load.scaling[rated.load.type.isna()]
         pooled = (scaling.var() * (len(scaling) - 1) + 4 * 0.1**2 / 2) / (len(scaling) + 3)
         assert factors.deviation["load"] == pytest.approx(pooled**0.5, rel=0.1)

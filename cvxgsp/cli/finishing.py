@@ -1,0 +1,39 @@
+"""The end of every command: its tables and its figure."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import cvxgsp
+from cvxgsp.cli import inputs
+from cvxgsp.cli.names import with_names
+from cvxgsp.cli.output import Writer, table_writer, write_all
+from cvxgsp.errors import listing
+
+
+def in_folder(
+    args: Namespace, grid: cvxgsp.Grid, tables: dict[str, pd.DataFrame]
+) -> dict[Path, Writer]:
+    if args.out is None:
+        return {}
+    return {
+        args.out / f"{name}.csv": table_writer(
+            with_names(grid.net, name, table), table.index.name or "index"
+        )
+        for name, table in tables.items()
+    }
+
+
+def finish(args: Namespace, files: dict[Path, Writer], draw: Callable[[Any], Any]) -> None:
+    if args.plot:
+        figure = draw(import_module("cvxgsp.cli.figures"))
+        files[args.plot] = lambda path: figure.savefig(path, dpi=130)
+    write_all(files, inputs.paths(args))
+    if files and not (args.command == "simulate" and args.out is None):
+        print(f"wrote {listing(files, 20)}")

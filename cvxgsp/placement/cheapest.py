@@ -1,0 +1,103 @@
+"""The cheapest plan that meets an accuracy: greedily, and exactly by the hitting-set method."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array
+from cvxgsp._progress import progress_bar
+from cvxgsp.placement.accuracy import MET, Accuracy
+from cvxgsp.placement.cores import find_core
+
+_CORES_A_ROUND = 20
+PROVED = 1 - 1e-6
+
+
+class Bounded(NamedTuple):
+    """Sites, if any were found, and a cost that no plan can undercut."""
+
+    sites: list[int] | None
+    lower_bound: float
+
+
+def hitting_set(cores: list[list[int]], costs: Array, hits: int, seconds: float) -> Bounded:
+    """The cheapest sites with that many in every core."""
+    starts = np.cumsum([0, *map(len, cores)])
+    members = sp.csr_array(
+        (np.ones(starts[-1]), np.concatenate(cores), starts), (len(cores), len(costs))
+    )
+    chosen, unit = cp.Variable(len(costs), boolean=True), costs.min()
+    problem = cp.Problem(cp.Minimize(costs / unit @ chosen), [members @ chosen >= hits])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # at the time limit
+        problem.solve(solver=cp.HIGHS, time_limit=max(seconds, 0.1), mip_rel_gap=0.0)
+    bound = max(problem.solver_stats.extra_stats.mip_dual_bound, 0.0)
+    if np.allclose(costs / unit, np.round(costs / unit), rtol=1e-12, atol=0):
+        bound = np.ceil(bound - 1e-6)
+    found = chosen.value is not None and (members @ (chosen.value > 0.5) >= hits).all()
+    return Bounded(np.flatnonzero(chosen.value > 0.5).tolist() if found else None, unit * bound)
+
+
+def greedy_plan(accuracy: Accuracy, start: list[int]) -> list[int]:
+    """Add the site that removes most of the excess for its cost, and then drop what is spare."""
+    sites, costs = list(start), accuracy.design.costs
+    while failure := next(accuracy.failures(sites), None):
+        working, loads = failure
+        failing = np.flatnonzero(loads > MET)
+        after = np.maximum(loads[failing] - accuracy.gains(working, failing), 1.0)
+        worth = np.log(loads[failing] / after).sum(axis=1) / costs
+        worth[sites] = -1
+        sites.append(int(np.argmax(worth >= worth.max() * PROVED)))
+    for site in sorted(sites, key=lambda site: -costs[site]):
+        if accuracy.is_met(rest := [other for other in sites if other != site]):
+            sites = rest
+    return sites
+
+
+def cheapest_plan(accuracy: Accuracy, best: list[int], deadline: float, progress: bool) -> Bounded:
+    """Hit the cores found so far as cheaply as can be. If that plan fails, it shows new cores."""
+    costs, rng = accuracy.design.costs, np.random.default_rng(0)
+    cores: list[list[int]] = []
+    sites, bound = list[int](), 0.0
+    with progress_bar("cores", progress) as bar:
+        while bound < PROVED * costs[best].sum() and time.monotonic() < deadline:
+            known = len(cores)
+            for _ in range(_CORES_A_ROUND):
+                mended = _mend(accuracy, sites, cores, rng, deadline)
+                if mended == sites or len(cores) - known >= _CORES_A_ROUND:
+                    break
+            best = min(best, greedy_plan(accuracy, mended), key=lambda plan: costs[plan].sum())
+            bar.update(len(cores) - known)
+            if len(cores) == known:
+                break
+            found = hitting_set(cores, costs, 1 + accuracy.spare, deadline - time.monotonic())
+            sites, bound = found.sites or sites, max(bound, found.lower_bound)
+    return Bounded(best, min(bound, costs[best].sum()))
+
+
+def _mend(
+    accuracy: Accuracy,
+    sites: list[int],
+    cores: list[list[int]],
+    rng: np.random.Generator,
+    deadline: float,
+) -> list[int]:
+    """Find a core that the sites miss, take its best site, and so on until they pass."""
+    sites, costs = list(sites), accuracy.design.costs
+    while time.monotonic() < deadline and (failures := list(accuracy.failures(sites))):
+        working, loads = failures[rng.integers(len(failures))]
+        excess = np.log(np.where(loads > MET, loads, 1.0))
+        quantity = rng.choice(len(loads), p=excess / excess.sum())
+        gains = accuracy.gains(working, np.array([quantity]))[:, 0]
+        core = find_core(accuracy, working, quantity, gains * rng.lognormal(0, 0.3, len(gains)))
+        if not (fresh := [site for site in core if site not in sites]):
+            break  # the quantity is at its limit but for rounding
+        cores.append(core)
+        sites.append(max(fresh, key=lambda site: gains[site] / costs[site]))
+    return sites

@@ -1,0 +1,50 @@
+"""The classic PMU cover: every bus has a PMU, or a neighbour whose PMU reads the branch to it."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array
+from cvxgsp.errors import InputError, listing
+from cvxgsp.measurements.table import Kind
+from cvxgsp.placement.design import Design
+from cvxgsp.placement.meters import Channels
+
+
+def cover_cores(design: Design, spare: int) -> list[list[int]]:
+    """For each node that the existing PMUs do not see, the sites that would."""
+    grid = design.grid
+    node, site = _seen(design, design.meters.channels(design.site_nodes))
+    sees = sp.csr_array((np.ones(len(node)), (node, site)), shape=(grid.n_nodes, design.n_sites))
+    wanted = np.setdiff1d(
+        np.flatnonzero(grid.bus_count), _seen(design, design.existing_channels)[0]
+    )
+    if len(hidden := wanted[np.diff(sees.indptr)[wanted] <= spare]):
+        buses = listing(grid.buses[np.isin(grid.circuit.node_of_bus, hidden)])
+        raise InputError(
+            f"the accuracy is out of reach: too few candidates see bus {buses}; add that bus or "
+            "its neighbours to candidates"
+        )
+    return [sees.indices[sees.indptr[node] : sees.indptr[node + 1]].tolist() for node in wanted]
+
+
+def greedy_cover(cores: list[list[int]], costs: Array, hits: int) -> list[int]:
+    starts = np.cumsum([0, *map(len, cores)])
+    columns = np.array([site for core in cores for site in core], int)
+    members = sp.csr_array((np.ones(len(columns)), columns, starts), (len(cores), len(costs)))
+    chosen = np.zeros(len(costs), bool)
+    while (lacking := members @ chosen < hits).any():
+        chosen[np.argmax(lacking @ members * ~chosen / costs)] = True
+    return np.flatnonzero(chosen).tolist()
+
+
+def _seen(design: Design, channels: Channels) -> tuple[Array, Array]:
+    """The nodes whose angle is read, or follows from one across a branch, and by which meter."""
+    grid, n_branches = design.grid, len(design.grid.susceptance)
+    near, is_angle = grid.terminal_node[channels.terminal], channels.kind == Kind.VA
+    across = (channels.terminal >= grid.n_nodes) & np.isin(near, near[is_angle])
+    across &= np.isin(channels.kind, (Kind.P, Kind.IA))
+    far = grid.n_nodes + (channels.terminal[across] - grid.n_nodes + n_branches) % (2 * n_branches)
+    owner = np.append(channels.owner[is_angle], channels.owner[across])
+    return np.append(near[is_angle], grid.terminal_node[far]), owner

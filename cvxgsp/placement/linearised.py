@@ -1,0 +1,167 @@
+"""The estimate that will be made, linearised: what is known beforehand, and what meters add."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array, Sparse, selection
+from cvxgsp._checks import positive
+from cvxgsp.errors import InputError, SolveError
+from cvxgsp.estimation.energy import smoothness
+from cvxgsp.estimation.epsilon_mu import check_levels
+from cvxgsp.estimation.estimator import Estimator, pose_table
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.tuning import steadied
+from cvxgsp.grid.deviations import DeviationTables
+from cvxgsp.grid.model import Grid
+from cvxgsp.grid.operating_point import Pair, suggested_state
+from cvxgsp.grid.tables import ResultTables
+from cvxgsp.measurements.models import MODELS, Model
+from cvxgsp.measurements.readings import Readings
+from cvxgsp.placement.meters import Channels
+from cvxgsp.solvers.subproblem import Smoothing
+
+_LEVEL_STD = 0.05  # p.u.; what is known of an island's voltage before any voltmeter
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The state is `state` + `basis` · y. Rows are on y, and whitened.
+
+    Attributes:
+        prior: Rows whose Gram matrix is the information before any reading.
+        existing: The rows of a table of meters that are there already, and its `readings`.
+        variable_nodes: For DC smoothness, the node whose angle each y is. Otherwise y is white.
+    """
+
+    grid: Grid
+    model: Model
+    mu: Any
+    state: Array
+    basis: Any
+    prior: Sparse
+    existing: Any
+    readings: Readings | None
+    variable_nodes: Array | None = None
+
+    def rows(self, channels: Channels) -> Any:
+        everything = np.arange(len(self.state))
+        function = self.model.function(self.grid, channels.kind, channels.terminal, everything)
+        return function.linearise(self.state, 0 * channels.std, 1 / channels.std)[0] @ self.basis
+
+    def derivatives(self, element: str, column: str) -> list[Any]:
+        angle, magnitude = np.split(self.state, [self.grid.n_nodes])
+        results = ResultTables(self.grid, angle, magnitude if self.model.is_ac else None)
+        tables = DeviationTables(results, np.asarray)
+        return [block @ self.basis for block in tables.derivatives(element, column)]
+
+
+def of_dc_smoothness(grid: Grid, mu: Any, existing: pd.DataFrame | None) -> Linearised:
+    """The angles at buses are the variables, which keeps every matrix sparse."""
+    nodes, basis = _basis(grid)
+    mu = _nominal_mu(grid, len(nodes))[0] if mu is None else positive("mu", mu)
+    prior, nothing = np.sqrt(mu) * grid.difference @ basis, sp.csr_array((0, len(nodes)))
+    found = Linearised(
+        grid, MODELS["dc"], mu, grid.no_load_angle, basis, prior, nothing, None, nodes
+    )
+    if existing is None:
+        return found
+    readings = pose_table(Estimator("dc"), grid, existing).readings
+    channels = Channels(readings.kind, readings.terminal, readings.std, readings.offset)
+    return replace(found, existing=found.rows(channels), readings=readings)
+
+
+def of_estimator(
+    grid: Grid, model: Model, prior: Any, mu: Any, existing: pd.DataFrame | None
+) -> Linearised:
+    """At the prior's mean, or under smoothness at the net's own state."""
+    estimator, levels = Estimator(model.name, prior=prior, solver="direct"), _levels(grid, model)
+    problem = pose_table(estimator, grid, levels)
+    penalties = check_levels(model, None, mu)[1]
+    if prior is None:
+        if penalties is None:
+            penalties = _nominal_mu(grid, np.count_nonzero(grid.bus_count) - 1)
+        x = problem.at(np.concatenate(suggested_state(grid)))
+    else:
+        penalties = np.zeros(1 + model.is_ac) if penalties is None else penalties
+        start = steadied(problem, problem.start) if model.is_ac else problem.start
+        x = estimator.loop().minimise(problem, Smoothing(penalties), start).x
+    if prior is None and not penalties.all():
+        raise InputError("mu must be positive, or else nothing is known of unmetered buses")
+
+    state, variables, readings = problem.variables.state(x), problem.variables, None
+    if existing is not None:
+        readings = pose_table(estimator, grid, existing).readings
+        problem = pose_table(
+            estimator, grid, pd.concat([levels, existing], ignore_index=True), warn=False
+        )
+        x, variables = problem.at(state), problem.variables
+    sub = problem.linearise(x)
+    root = _root(problem, sub, penalties, len(levels))
+    basis = selection(variables.free, len(state)).T @ root[: len(variables.free)]
+    shown = Pair(*penalties.tolist()) if model.is_ac else penalties.item()
+    white, there = (
+        sp.eye_array(root.shape[1], format="csr"),
+        sub.readings.matrix[len(levels) :] @ root,
+    )
+    return Linearised(grid, model, shown, state, basis, white, there, readings)
+
+
+def _levels(grid: Grid, model: Model) -> pd.DataFrame:
+    """A vague reading at each reference. In DC it says nothing, but a problem needs one."""
+    references = grid.references
+    held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
+    nodes = references.magnitude_node if model.is_ac else references.angle_node
+    return pd.DataFrame(
+        {
+            "measurement_type": "v" if model.is_ac else "va",
+            "element_type": "bus",
+            "element": grid.buses[first[held.searchsorted(nodes)]],
+            "value": references.magnitude if model.is_ac else np.degrees(references.angle),
+            "std_dev": _LEVEL_STD,
+        }
+    )
+
+
+def _root(problem: Problem, sub: Any, mu: Array, n_levels: int) -> Array:
+    """G, such that G Gᵀ is the covariance before any reading. QR keeps stiff rows from harm."""
+    terms = zip(mu, sub.roughness, strict=True)
+    blocks = [sub.readings.matrix[:n_levels], *(np.sqrt(m) * r.matrix for m, r in terms if m)]
+    rows = sp.vstack([*blocks, sub.priors.matrix] if problem.term else blocks, format="csr")
+    free = scipy.linalg.qr(sub.balances.matrix.toarray().T)[0][:, len(sub.balances.offset) :]
+    dense = rows @ free
+    triangle, order = scipy.linalg.qr(
+        dense[np.argsort(-np.abs(dense).max(axis=1))], mode="r", pivoting=True
+    )
+    return scipy.linalg.solve_triangular(triangle[: len(order)], free[:, order].T, trans="T").T
+
+
+def _basis(grid: Grid) -> tuple[Array, Sparse]:
+    """The variables' nodes, and the matrix from the variables to every node's angle."""
+    inner = grid.inner_nodes
+    free = np.setdiff1d(np.arange(grid.n_nodes), [*inner, *grid.references.angle_node])
+    if not len(free):
+        raise InputError("every bus is a reference, so there is nothing for meters to find")
+    basis = selection(free, grid.n_nodes).T.tocsr()
+    if len(inner):
+        balance = grid.dc_power[0][inner]
+        follow = np.linalg.solve(balance[:, inner].toarray(), -balance[:, free].toarray())
+        basis = basis + selection(inner, grid.n_nodes).T @ sp.csr_array(follow)
+    return free, sp.csr_array(basis)
+
+
+def _nominal_mu(grid: Grid, n_variables: int) -> Array:
+    """The penalties whose prior expects the energies of the net's own power flow."""
+    try:
+        energy = np.array(smoothness(grid))
+    except SolveError as error:
+        raise InputError(f"give mu: its default needs a power flow, and {error}") from None
+    if energy[0] < 1e-14:
+        raise InputError("give mu: its default comes from the power flow, and the net has no load")
+    return n_variables / np.maximum(energy, 1e-6 * energy[0])

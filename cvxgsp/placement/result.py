@@ -1,0 +1,149 @@
+"""A plan, and what it predicts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cvxgsp._arrays import Array
+from cvxgsp.errors import listing
+from cvxgsp.grid.operating_point import Pair
+from cvxgsp.measurements.rank import coverage, observable_buses
+from cvxgsp.measurements.table import Kind
+from cvxgsp.placement.cheapest import PROVED
+from cvxgsp.placement.criteria import covariance
+from cvxgsp.placement.design import Design
+from cvxgsp.placement.targets import UNITS, Column, column_named, criterion_unit
+from cvxgsp.placement.tracking import SparseInverse
+
+
+class Placement:
+    """What `place` returns.
+
+    Attributes:
+        buses: The buses that get a new meter; for unpolished greedy, in the order picked.
+        objective: With a budget, the criterion at those buses and the existing meters, in the
+            target's unit squared (rad² for angles). With an accuracy, the cost.
+        cost: What they cost together.
+        weights: The relaxation's fractional weight for each candidate bus; None for other methods.
+        greedy: With an accuracy, greedy's plan for it; otherwise None.
+        method: As given to `place`, or "exact" for the hitting-set method.
+        criterion: As given.
+        mu: The value used, given or default. So is `std_dev`, that of powers.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        sites: list[int],
+        method: str,
+        criterion: str,
+        objective: float,
+        bound: Callable[[], float],
+        limits: dict[Column, float] | None = None,
+    ) -> None:
+        self._design, self._sites, self._bound, self._limits = design, sites, bound, limits
+        self.method, self.criterion, self.objective = method, criterion, objective
+        self.mu, self.std_dev = design.space.mu, design.meters.deviation(Kind.P)
+        self.buses: list[int] = design.labels[sites].tolist()
+        self.cost = float(design.costs[sites].sum())
+        self.weights: pd.Series | None = None
+        self.greedy: Placement | None = None
+
+    @property
+    def lower_bound(self) -> float:
+        """No placement within the budget, or the accuracy, has a lower objective.
+
+        With a budget it is computed on first use. The "crb" criterion has no useful bound but 0.
+        """
+        return float(min(self._bound(), self.objective))
+
+    @cached_property
+    def observable(self) -> pd.Series:
+        """For each bus, whether the new and existing meters determine its angle."""
+        design, grid = self._design, self._design.grid
+        both = (design.existing_channels, design.meters.channels(design.site_nodes[self._sites]))
+        known = np.append(grid.inner_nodes, design.meters.empty)
+        kind = np.concatenate([*(part.kind for part in both), np.full(len(known), Kind.P)])
+        terminal = np.concatenate([*(part.terminal for part in both), known])
+        counts = (kind == Kind.P) | (kind == Kind.VA)
+        found = coverage(
+            grid, terminal[counts], kind[counts] == Kind.VA, grid.references.angle_node
+        )
+        return observable_buses(grid, found.determined)
+
+    @cached_property
+    def measurements(self) -> pd.DataFrame:
+        """The existing and the new meters as a measurement table. Fill in its values."""
+        design = self._design
+        new = design.meters.table(design.grid.positions("buses", self.buses))
+        parts = [
+            part.dropna(axis=1, how="all") for part in (design.existing_table, new) if len(part)
+        ]
+        table = pd.concat(parts, ignore_index=True) if parts else new
+        table = table.reindex(columns=new.columns.union(table.columns, sort=False))
+        texts = {
+            name: table[name].astype(object).where(table[name].notna(), None)
+            for name in ("name", "side")
+        }
+        return table.assign(**texts)
+
+    @cached_property
+    def std(self) -> pd.DataFrame:
+        """The predicted standard deviation of `vm_pu` and `va_degree` at each bus."""
+        angle = self.std_of("bus", "va_degree")
+        magnitude = self.std_of("bus", "vm_pu") if self._design.meters.is_ac else np.nan * angle
+        return pd.DataFrame({"vm_pu": magnitude, "va_degree": angle})
+
+    def std_of(self, element: str, column: str) -> pd.Series:
+        """The predicted standard deviation of any column that `target` can name."""
+        key = column_named("std_of", (element, column), self._design.meters.is_ac)
+        return predicted_std(self._design, self._sites, key)
+
+    def __repr__(self) -> str:
+        design, readings = self._design, f"readings good to {self.std_dev:.3g} MW"
+        mu = " and ".join(
+            f"{mu:.4g}" for mu in (self.mu if isinstance(self.mu, Pair) else [self.mu])
+        )
+        facts = {
+            "buses": listing(self.buses, len(self.buses)) or "none: the existing meters suffice",
+            "assuming": f"{f'mu {mu}' if np.any(self.mu) else 'the prior'} and {readings}",
+            "observable buses": f"{self.observable.sum()} of {len(self.observable)}",
+        }
+        if self._limits is not None:
+            facts |= self._accuracy_facts(self._limits)
+        else:
+            of = "" if design.column[1] == "va_degree" else f" in {design.column[1]}"
+            facts[self.criterion] = f"{self.objective:.5g} {criterion_unit(design.column)}^2{of}"
+            if self.criterion != "crb":
+                gap = self.objective / self.lower_bound
+                facts["lower bound"] = f"{self.lower_bound:.5g}, so within {gap:.3g} times the best"
+        title = f"{self.method} placement of {len(self.buses)} meters, at cost {self.cost:g}"
+        return "\n".join([title, *(f"  {label:<17} {text}" for label, text in facts.items())])
+
+    def _accuracy_facts(self, limits: dict[Column, float]) -> dict[str, str]:
+        facts = {}
+        for key, limit in limits.items():
+            std = self.std_of(*key).fillna(0.0)
+            label = key[1] if key[0] != "trafo" else ".".join(key)
+            facts[label] = f"{std.max():.3g} {UNITS[key]} at worst, of {limit:g} allowed"
+        if self.greedy is not None:
+            facts["greedy"] = f"{len(self.greedy.buses)} meters, at cost {self.greedy.cost:g}"
+            facts["lower bound"] = f"{self.lower_bound:g}, so proved optimal"
+            if self.lower_bound < PROVED * self.cost:
+                gap = 1 - self.lower_bound / self.cost
+                facts["lower bound"] = f"{self.lower_bound:g} at the time limit, a gap of {gap:.0%}"
+        return facts
+
+
+def predicted_std(design: Design, sites: list[int], key: Column) -> pd.Series:
+    weights, blocks = design.indicator(sites), design.space.derivatives(*key)
+    if design.is_sparse:
+        parts: list[Array] = [SparseInverse(design).variances(weights, block) for block in blocks]
+    else:
+        parts = [np.sum(block @ covariance(design, weights) * block, axis=1) for block in blocks]
+    std = pd.Series(np.sqrt(np.maximum(sum(parts), 0)), design.grid.net[key[0]].index, name=key[1])
+    return std.where(design.grid.circuit.node_of_bus >= 0) if key[0] == "bus" else std
