@@ -199,7 +199,7 @@ def _priors(parser: ArgumentParser) -> None:
 
 
 def _model(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", choices=("ac", "dc"), default="ac", help="(default: ac)")
+    parser.add_argument("--model", choices=("ac", "dc", "3ph"), default="ac", help="(default: ac)")
 
 
 def _meters(parser: ArgumentParser, *more: str) -> None:

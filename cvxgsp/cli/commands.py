@@ -15,7 +15,8 @@ from cvxgsp.cli.output import inert, table_writer
 from cvxgsp.cli.planning import place
 from cvxgsp.errors import InputError
 from cvxgsp.files.series import read_long, read_wide
-from cvxgsp.grid.tables import TABLES
+from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.phases import phase_column
 
 __all__ = ["estimate", "place", "series", "simulate", "smoothness"]
 
@@ -50,7 +51,7 @@ def estimate(args: Namespace) -> None:
         report.loc[suspects.index, ["value", "note"]] = suspects.assign(note="dropped as bad data")
     if result.factors is not None:
         extra["factors"] = result.factors
-    tables = {name: getattr(result, name) for name in TABLES if len(grid.net[name])}
+    tables = {name: getattr(result, name) for name in result._grid.tables if len(grid.net[name])}
     if args.std:
         extra["std"] = result.std
         for name, table in tables.items():
@@ -75,11 +76,14 @@ def series(args: Namespace) -> int:
             f"every snapshot failed, the first as {result.status.reason.iloc[0]}"
         )
     print(result)
-    keys = {"va_degree": ("bus", "va_degree")}
-    if args.model == "ac":
-        keys["vm_pu"] = ("bus", "vm_pu")
-    if len(grid.net.line):
-        keys |= {f"line_{name}": ("line", name) for name in ("p_from_mw", "loading_percent")}
+    columns = [("bus", "va_degree"), *[("bus", "vm_pu")] * (args.model != "dc")]
+    columns += [("line", "p_from_mw"), ("line", "loading_percent")] * (len(grid.net.line) > 0)
+    if args.model == "3ph":
+        columns = [
+            (element, phase_column(name, phase)) for element, name in columns for phase in PHASES
+        ]
+        columns.append(("bus", "unbalance_percent"))
+    keys = {"line_" * (element == "line") + name: (element, name) for element, name in columns}
     tables = {"status": result.status} | {name: result.table(*key) for name, key in keys.items()}
     if args.std:
         names = [f"{name}_std" for name in keys]

@@ -19,6 +19,12 @@ from cvxgsp.snapshot.result import Estimate
 
 
 def estimate(grid: Grid, result: Estimate) -> Figure:
+    if result.model == "3ph":
+        figure, axes = _stacked([5.5, 4.5])
+        used = result.measurements[result.measurements.used]
+        plot.network(grid, result.bus.unbalance_percent, meters=used, ax=axes[0])
+        plot.feeder_profile(result, ax=axes[1])
+        return figure
     is_ac = result.model == "ac"
     figure, axes = _stacked([5.5, 3, 3, 3] if is_ac else [5.5, 3])
     used = result.measurements[result.measurements.used]
@@ -32,7 +38,7 @@ def estimate(grid: Grid, result: Estimate) -> Figure:
 
 
 def series(result: EstimateSeries) -> Figure:
-    column = "vm_pu" if result.model == "ac" else "va_degree"
+    column = "va_degree" if result.model == "dc" else "vm_pu"
     figure, (ax,) = _stacked([4])
     values = getattr(result, column)
     stamps = read_stamps({0: values.index.astype(str)}, {0: "time"})

@@ -21,7 +21,12 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
     if problem.grid.unbalanced_share > _UNBALANCED:
         found.append(
             "the net has unbalanced loads, and a balanced estimate gives only the mean of the "
-            "phases, which single phases may be far from"
+            "phases, which single phases may be far from; use model='3ph' (--model 3ph)"
+        )
+    if problem.grid.phases == 1 and (problem.readings.meters.phase >= 0).any():
+        found.append(
+            "the table has readings of single phases, which a balanced model takes for readings "
+            "of all three; use model='3ph' (--model 3ph), or add up each meter's powers"
         )
     if estimator.angle_reference is None and len(problem.structure.unchecked_clocks):
         found.append(

@@ -27,7 +27,7 @@ class ErrorBars:
         self._tables: dict[str, Columns] = {}
 
     def column(self, element: str, column: str) -> Array:
-        table = table_with(element, column)
+        table = table_with(self._posterior.problem.grid, element, column)
         if table not in self._tables:
             one_of("column", column, self._posterior.tables.columns(table))
             self._tables[table] = self._work_out(table)

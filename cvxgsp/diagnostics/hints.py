@@ -92,7 +92,9 @@ def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
         hint = "currents look like A: divide them by 1000 for kA"
         suspects.append((hint, meters.kind == Kind.I, 1e3))
     if odd[readings.kind == Kind.V].any():
-        kv = take(grid.circuit.base_kv, take(grid.terminal_node, meters.terminal, -1), 1.0)
+        kv = take(
+            grid.circuit.base_kv * grid.phases, take(grid.terminal_node, meters.terminal, -1), 1.0
+        )
         in_use = (meters.kind == Kind.V) & (readings.note == "")
         level = np.median((readings.table_value * meters.scale / kv)[in_use])
         if abs(np.median(readings.value[readings.kind == Kind.V]) * np.sqrt(3) - 1) < 0.2:
@@ -163,7 +165,7 @@ def _branch_ends(problem: Problem, posterior: Posterior | None) -> Iterator[tupl
             if (rows := on_branch & np.isin(meters.terminal, terminal)).any():
                 kinds.append((f"on the {side} side of every {table}", rows))
             if worst >= grid.n_nodes and worst in terminal:
-                element = grid.net[table].index[terminal == worst][0]
+                element = np.tile(grid.net[table].index, grid.phases)[terminal == worst][0]
                 yield (
                     f"on the {side} side of {table} {element}",
                     on_branch & (meters.terminal == worst),

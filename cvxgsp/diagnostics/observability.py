@@ -11,7 +11,7 @@ import pandas as pd
 
 from cvxgsp.estimation.estimator import Estimator, warn_of_unused
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.grid.model import as_grid
+from cvxgsp.measurements.models import model_named
 from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.measurements.table import Kind, check_table
 
@@ -50,10 +50,11 @@ class Observability:
 
 def islands(problem: Problem) -> list[list[int]]:
     grid = problem.grid
-    live = grid.circuit.node_of_bus >= 0
-    groups = [part.group[grid.circuit.node_of_bus[live]] for part in problem.structure.coverage]
+    nodes = grid.circuit.node_of_bus.reshape(grid.phases, -1)
+    live = nodes[0] >= 0
+    groups = [part.group[own[live]] for part in problem.structure.coverage for own in nodes]
     members: dict[tuple[int, ...], list[int]] = {}
-    for bus, key in zip(grid.buses[live], zip(*groups, strict=True), strict=True):
+    for bus, key in zip(grid.net.bus.index[live], zip(*groups, strict=True), strict=True):
         members.setdefault(key, []).append(bus)
     return [members[key] for key in sorted(members, key=lambda k: (any(k), -len(members[k])))]
 
@@ -72,13 +73,14 @@ def observability(
     both i and ia are read. Values do not matter, except that a missing one is no reading.
 
     Args:
-        model: "ac" or "dc". By default DC if the table has only p and va, and otherwise AC.
+        model: "ac", "dc" or "3ph", which counts each phase on its own. By default DC if the table
+            has only p and va, and otherwise AC.
 
     >>> import cvxgsp, pandapower.networks as pn
     >>> observability(pn.case14(), cvxgsp.simulate(pn.case14(), [0])).islands[0]
     [0, 1, 4]
     """
-    grid = as_grid(net)
+    grid = model_named(model or "ac").grid(net)
     meters, value, std_dev = check_table(grid, measurements)
     if model is None:
         model = "dc" if np.isin(meters.kind, [Kind.P, Kind.VA]).all() else "ac"

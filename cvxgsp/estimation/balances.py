@@ -1,4 +1,4 @@
-"""What is known exactly: zero injections, and the sources inside extended wards."""
+"""What is known exactly: zero injections, extended wards, and three-phase sources."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ import numpy as np
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
+from cvxgsp.estimation.sources import SourceEquations
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.phases import PhaseGrid
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.totals import other_phases
 from cvxgsp.solvers.subproblem import Affine
 
 
@@ -32,6 +35,13 @@ class Balances:
         in_service = source.terminal >= 0
         sources = source.node[in_service]
         metered = readings.terminal[readings.kind <= Kind.Q]
+        metered = np.append(
+            metered,
+            other_phases(
+                grid, readings.terminal[readings.totals[readings.kind[readings.totals] <= Kind.Q]]
+            ),
+        )
+        self._sources = SourceEquations(variables, grid) if isinstance(grid, PhaseGrid) else None
         empty = _zero_injection_nodes(grid, zero_injection, metered)
         if len(also_empty):
             empty = np.union1d(empty, np.setdiff1d(also_empty, metered))
@@ -44,7 +54,7 @@ class Balances:
         self.kind = np.concatenate([np.full(len(nodes), kind) for kind, nodes, _ in rows])
         self.node = np.concatenate([nodes for _, nodes, _ in rows]).astype(int)
         self._value = np.concatenate([np.full(len(nodes), value) for _, nodes, value in rows])
-        if len(self):
+        if len(self.kind):
             self._function = variables.function_of(self.kind, self.node)
             admittance = grid.difference.power(2).sum(axis=0)[self.node]
             self._scale = np.where(
@@ -52,24 +62,33 @@ class Balances:
             )
 
     def __len__(self) -> int:
-        return len(self.kind)
+        return len(self.kind) + len(self._sources or ())
 
     def residual(self, x: Array) -> Array:
         """At the variables x, or at each column of them."""
-        if not len(self):
-            return np.zeros((0, *x.shape[1:]))
-        value = self._value.reshape(-1, *[1] * (x.ndim - 1))
-        return (self._function.errors(self._variables.state(x), value).T * self._scale).T
+        parts = [np.zeros((0, *x.shape[1:]))]
+        if len(self.kind):
+            value = self._value.reshape(-1, *[1] * (x.ndim - 1))
+            parts.append((self._function.errors(self._variables.state(x), value).T * self._scale).T)
+        if self._sources:
+            parts.append(self._sources.residual(self._variables.state(x)))
+        return np.concatenate(parts)
 
     def linearise(self, x: Array) -> Affine:
-        if not len(self):
-            return Affine.stack([], len(x))
-        rows = self._function.linearise(self._variables.state(x), self._value, self._scale)
-        return Affine(self._variables.widen(rows[0]), rows[1])
+        parts, state = [], self._variables.state(x)
+        if len(self.kind):
+            parts.append(self._function.linearise(state, self._value, self._scale))
+        if self._sources:
+            parts.append((self._sources.jacobian(state), self._sources.residual(state)))
+        return Affine.stack([Affine(self._variables.widen(a), b) for a, b in parts], len(x))
 
     def pull_back(self, x: Array, prices: Array) -> Array:
         """Jᵀ · prices on the state's variables, for each column."""
-        return self._function.pull_back(self._variables.state(x), self._scale[:, None] * prices)
+        state, (own, of_sources) = self._variables.state(x), np.split(prices, [len(self.kind)])
+        gradient = self._sources.pull_back(state, of_sources) if self._sources else 0.0
+        if len(self.kind):
+            gradient = gradient + self._function.pull_back(state, self._scale[:, None] * own)
+        return np.asarray(gradient)
 
 
 def _zero_injection_nodes(grid: Grid, choice: Any, metered: Array) -> Array:
@@ -77,7 +96,9 @@ def _zero_injection_nodes(grid: Grid, choice: Any, metered: Array) -> Array:
     if choice is None:
         return np.zeros(0, int)
     if isinstance(choice, Iterable) and not isinstance(choice, str):
-        nodes = grid.circuit.node_of_bus[grid.positions("zero_injection", choice)]
+        nodes = grid.circuit.node_of_bus[
+            grid.in_every_phase(grid.positions("zero_injection", choice))
+        ]
         return np.union1d(grid.inner_nodes, nodes[nodes >= 0])
     one_of("zero_injection", choice, ("aux_bus", "no_inj_bus", "zero_pwr_bus"))
     if choice == "aux_bus":

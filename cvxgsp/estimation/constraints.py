@@ -10,8 +10,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgsp._arrays import Array, selection
+from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.grid.elements import PHASES
 from cvxgsp.measurements.table import Kind
 
 
@@ -20,17 +22,26 @@ class State:
 
     Powers are those of a bus reading (consumption, without shunts; for buses joined by closed
     switches, their sum). In AC they are linearised, and exact once the loop has converged. A dead
-    bus has the constants 0 rad, 1 p.u. and no power.
+    bus has the constants 0 rad, 1 p.u. and no power. The three-phase model has the entries of
+    phase a, then b, then c.
     """
 
     def __init__(self, problem: Problem, x: Array, step: cp.Expression) -> None:
         self._problem, self._x, self._step = problem, x, step
         self._node = problem.grid.circuit.node_of_bus
 
-    def at(self, buses: Any) -> Any:
-        """The position of a bus label, or positions of several: `state.vm_pu[state.at(7)]`."""
-        positions = self._problem.grid.positions("state.at", buses)
-        return positions if isinstance(buses, Iterable) else int(positions[0])
+    def at(self, buses: Any, phase: str | None = None) -> Any:
+        """The position of a bus label, or positions of several: `state.vm_pu[state.at(7)]`.
+
+        In the three-phase model, those of one `phase`, or else of all three.
+        """
+        grid = self._problem.grid
+        positions = grid.in_every_phase(grid.positions("state.at", buses))
+        if phase is not None:
+            one_of("phase", phase, PHASES if grid.phases > 1 else ["None, in a balanced model"])
+            positions = np.split(positions, 3)[PHASES.index(phase)]
+        is_one = np.isscalar(buses) and len(positions) == 1
+        return int(positions[0]) if is_one else positions
 
     @cached_property
     def theta(self) -> cp.Expression:

@@ -81,7 +81,7 @@ def _require_observable(problem: Problem, unsmoothed: Array) -> None:
     determined = np.all([part.determined for part in parts], axis=0)
     if determined.all():
         return
-    buses = grid.buses[~grid.by_bus(determined, True).astype(bool)].tolist()
+    buses = grid.buses[~grid.by_bus(determined, True).astype(bool)].unique().tolist()
     where = f"{len(buses)} buses ({listing(buses)})" if buses else "points inside the branches"
     remedy = "add meters there" if buses else "set zero_injection='aux_bus'"
     raise NotObservableError(

@@ -15,6 +15,7 @@ from cvxgsp.estimation.loop import Outcome
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.tuning import tune_mu
 from cvxgsp.grid.deviations import DeviationTables
+from cvxgsp.grid.phase_tables import deviation_tables, result_tables
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.solvers.covariance import Covariance
 from cvxgsp.solvers.least_squares import LeastSquares
@@ -88,11 +89,11 @@ class Posterior:
     def tables(self) -> ResultTables:
         grid, variables = self.problem.grid, self.problem.variables
         metered = self.problem.readings.bus_power(grid)
-        return ResultTables(grid, *variables.split(self.state), metered)
+        return result_tables(grid, *variables.split(self.state), metered)
 
     @cached_property
     def deviations(self) -> DeviationTables:
-        return DeviationTables(self.tables, self.state_variances)
+        return deviation_tables(self.tables, self.state_variances)
 
 
 def noise_explains(chi_square: Any, n_readings: Any) -> Any:

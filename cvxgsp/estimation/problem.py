@@ -54,7 +54,7 @@ class Problem:
         empty = prior._empty_nodes(grid, model) if prior else nothing
         self.balances = Balances(variables, readings, zero_injection, empty)
         self.structure = Structure(variables, readings, self.balances)
-        self.function = variables.function_of(readings.kind, readings.terminal)
+        self.function = variables.function_for(readings)
         self._offsets = selection(take(variables.offsets, readings.offset, -1), len(variables))
         self.term = prior._bind(variables, readings, self.balances) if prior else None
         self._added: list[Term] = []

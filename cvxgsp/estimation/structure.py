@@ -20,7 +20,9 @@ class Structure:
     def __init__(self, variables: Variables, readings: Readings, balances: Balances) -> None:
         self._variables, self._n_readings = variables, len(readings.kind)
         self._kind = np.concatenate([readings.kind, balances.kind])
-        self._kind[readings.partial] = -1  # part of a node's power determines nothing
+        # Neither part of a node's power nor a sum over the phases determines anything.
+        self._kind[readings.partial] = -1
+        self._kind[readings.totals[readings.kind[readings.totals] != Kind.V]] = -1
         self._terminal = np.concatenate([readings.terminal, balances.node])
         self._parts, self._clock_islands = range(1 + variables.is_ac), readings.clock_islands
 
@@ -80,7 +82,7 @@ class Structure:
         if (is_angle := kind == Kind.IA).any():
             # A current counts only as a whole phasor, which says as much as p and q together.
             counts |= is_angle & np.isin(terminal, terminal[kind == Kind.I])
-        rows, held = np.flatnonzero(counts), self._variables.held
+        rows, held = np.flatnonzero(counts), self._variables.anchors
         held = held[held // n_nodes == k] % n_nodes
         if k == 0:
             held = np.delete(held, self._clock_islands)

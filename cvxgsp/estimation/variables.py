@@ -12,6 +12,7 @@ from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Function, Model
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.totals import TotalsFunction
 
 
 class Variables:
@@ -22,7 +23,8 @@ class Variables:
 
     Attributes:
         flat: The state that smoothness is measured from: no load, or one that `is_known`.
-        held: The positions in the state that are references. The others are `free`.
+        anchors: The positions in the state that are references.
+        held: Those that do not vary. The others are `free`.
         start: The variables at that state.
     """
 
@@ -43,6 +45,8 @@ class Variables:
             has_level[references.island[readings.terminal[readings.kind == Kind.V]]] = True
             self.flat = np.concatenate([self.flat, references.magnitude[references.island]])
             self.held = np.append(self.held, grid.n_nodes + references.magnitude_node[~has_level])
+        # A source's three phases are not quite even, so equations take the place of held values.
+        self.anchors, self.held = self.held, self.held[: 0 if model.by_phase else None]
         self.is_known = known is not None
         self.flat = self.flat if known is None else known
         self.free = np.delete(np.arange(len(self.flat)), self.held)
@@ -71,6 +75,13 @@ class Variables:
 
     def function_of(self, kind: Array, terminal: Array) -> Function:
         return self.model.function(self.grid, kind, terminal, self.free)
+
+    def function_for(self, readings: Readings) -> Function:
+        if len(readings.totals):
+            return TotalsFunction(
+                self.grid, readings.kind, readings.terminal, self.free, readings.totals
+            )
+        return self.function_of(readings.kind, readings.terminal)
 
     def widen(self, matrix: Sparse) -> Sparse:
         """Add zero columns for the variables that are not part of the state."""

@@ -38,6 +38,7 @@ def _drops(problem: Problem) -> Array:
     grid, readings, n_nodes = problem.grid, problem.readings, problem.grid.n_nodes
     read = np.full((len(Kind), len(grid.terminal_node)), np.nan)
     read[readings.kind, readings.terminal] = readings.value
+    read[readings.kind[readings.totals], readings.terminal[readings.totals]] = np.nan
     magnitude = read[Kind.V, :n_nodes]
     magnitude = np.where(np.isnan(magnitude), problem.variables.flat[n_nodes:], magnitude)
     ends = grid.terminal_node[n_nodes:].reshape(2, -1)

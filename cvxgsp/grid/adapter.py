@@ -1,4 +1,4 @@
-"""The one module that touches pandapower's internals. It only ever changes copies."""
+"""The balanced model, through pandapower's internals. It only ever changes copies."""
 
 from __future__ import annotations
 
@@ -115,7 +115,7 @@ def compile_circuit(net: Any, extra_slack: int | None) -> Circuit:
             f"pandapower cannot build a model of this net ({type(error).__name__}: {error}); "
             "pandapower.diagnostic helps to find the element at fault"
         ) from error
-    return _with_charging(net, _circuit(scratch, whole, live))
+    return _with_charging(net, circuit_of(scratch, whole, live))
 
 
 def _with_charging(net: Any, circuit: Circuit) -> Circuit:
@@ -217,7 +217,7 @@ def _is_connected(table: pd.DataFrame) -> bool:
     return at_buses and "in_service" in table and bool(table.in_service.any())
 
 
-def _circuit(net: Any, whole: dict[str, Any], live: dict[str, Any]) -> Circuit:
+def circuit_of(net: Any, whole: dict[str, Any], live: dict[str, Any]) -> Circuit:
     bus, branch = live["bus"], live["branch"]
     n_nodes, n_branches = len(bus), len(branch)
     energised = live["internal"]["branch_is"]

@@ -97,11 +97,15 @@ class DeviationTables(ResultTables):
         return columns
 
     def _current_std(self, terminal: Array) -> Array:
-        """Of |I|. Near zero, an error across the current's direction adds to it as well."""
-        current = take(self._current, terminal, 0.0)
-        turned = scale_rows(self._pick(self._by_current, terminal), np.exp(-1j * np.angle(current)))
+        return self._size_std(
+            take(self._current, terminal, 0.0), self._pick(self._by_current, terminal)
+        )
+
+    def _size_std(self, phasor: Array, derivative: Sparse) -> Array:
+        """Of a phasor's size. Near zero, an error across its direction adds to it as well."""
+        turned = scale_rows(derivative, np.exp(-1j * np.angle(phasor)))
         along, across = np.square(self._std([turned.real, turned.imag]))
-        return np.sqrt(along + across**2 / (across + 4 / 3 * np.abs(current) ** 2 + 1e-300))
+        return np.sqrt(along + across**2 / (across + 4 / 3 * np.abs(phasor) ** 2 + 1e-300))
 
     def _std(self, blocks: list[Sparse]) -> list[Array]:
         rows = sp.vstack(blocks, format="csr", dtype=float)

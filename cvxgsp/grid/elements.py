@@ -120,6 +120,48 @@ def _rated_powers(table: str, rows: pd.DataFrame) -> list[tuple[Any, Any, Any]]:
     return [(rows.bus, np.nan, np.nan)]
 
 
+def phase_injectors(net: Any) -> pd.DataFrame:
+    """`injectors` for phase a, then b, then c. Delta elements' powers are between phases."""
+    whole = injectors(net).assign(is_delta=False)
+    for table in {"load", "sgen", *ASYMMETRIC}.intersection(whole.table):
+        rows = whole.table == table
+        whole.loc[rows, "is_delta"] = is_delta(net[table].loc[whole.element[rows]])
+    parts = []
+    for number, phase in enumerate(PHASES):
+        part = whole.assign(phase=number, p_mw=whole.p_mw / 3, q_mvar=whole.q_mvar / 3)
+        for table in ASYMMETRIC:
+            rows, columns = whole.table == table, [f"p_{phase}_mw", f"q_{phase}_mvar"]
+            own = net[table].loc[whole.element[rows], columns].to_numpy(float)
+            part.loc[rows, ["p_mw", "q_mvar"]] = POWER_SIGN[table] * own
+        parts.append(part)
+    return pd.concat(parts, ignore_index=True)
+
+
+def is_delta(rows: pd.DataFrame) -> Array:
+    return np.array(
+        [str(kind).strip().lower() == "delta" for kind in rows.get("type", rows.index)], bool
+    )
+
+
+def to_wye(powers: Array, delta: Array) -> Array:
+    """P and Q, by kind and then as `phase_injectors`, as they fall on phases at even voltages."""
+    between = (powers[0] + 1j * powers[1])[delta]
+    turn = np.exp(1j * np.pi / 6) / np.sqrt(3)
+    on_phases = between * turn.conjugate() + np.roll(between, len(between) // 3, axis=0) * turn
+    powers = powers.copy()
+    powers[:, delta] = on_phases.real, on_phases.imag
+    return powers
+
+
+def as_wye(members: pd.DataFrame) -> pd.DataFrame:
+    if "is_delta" not in members:
+        return members
+    p_mw, q_mvar = to_wye(
+        members[["p_mw", "q_mvar"]].to_numpy(float).T, members.is_delta.to_numpy(bool)
+    )
+    return members.assign(p_mw=p_mw, q_mvar=q_mvar)
+
+
 def total_rating(net: Any) -> float:
     """The MW of all loads and generators together: a ceiling on any flow."""
     columns = [net[table].p_mw for table in ("load", "sgen", "gen", "storage")]

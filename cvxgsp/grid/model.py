@@ -15,8 +15,14 @@ from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.graph.operators import incidence
 from cvxgsp.grid import elements
-from cvxgsp.grid.adapter import Circuit, compile_circuit, private_copy, run_power_flow
-from cvxgsp.grid.ratings import Ratings, find_ratings
+from cvxgsp.grid.adapter import (
+    Circuit,
+    compile_circuit,
+    private_copy,
+    run_power_flow,
+    solved_voltages,
+)
+from cvxgsp.grid.ratings import Ratings, find_ratings, limits
 from cvxgsp.grid.references import References, find_references, no_load_angles
 from cvxgsp.solvers.laplacian import solve_grounded
 
@@ -36,6 +42,8 @@ class Grid:
     The public members are `buses`, `laplacian` and `signal`. The rest serve the package.
     """
 
+    phases = 1
+    tables: tuple[str, ...] = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
     buses: pd.Index
     net: Any
     circuit: Circuit
@@ -161,6 +169,10 @@ class Grid:
             )
         return nodes
 
+    def in_every_phase(self, positions: Array) -> Array:
+        """Positions in net.bus, as positions in `buses`."""
+        return np.add.outer(len(self.net.bus) * np.arange(self.phases), positions).ravel()
+
     def by_bus(self, by_node: Array, fill: Any = np.nan) -> Array:
         return take(by_node, self.circuit.node_of_bus, fill)
 
@@ -255,7 +267,13 @@ class Grid:
 
     @cached_property
     def ratings(self) -> Ratings:
-        return find_ratings(self.net, self.circuit, self.injectors, self.references.angle_node)
+        return find_ratings(
+            self.net,
+            self.circuit,
+            self.injectors,
+            self.references.angle_node,
+            limits(self.net, self.circuit),
+        )
 
     @cached_property
     def total_rating(self) -> float:
@@ -268,6 +286,10 @@ class Grid:
     @cached_property
     def ac_power_flow(self) -> Any:
         return run_power_flow(self.net, "ac")
+
+    def solved_voltages(self) -> tuple[Array, Array]:
+        """The angle and the magnitude at each node, as the AC power flow has them."""
+        return solved_voltages(self.ac_power_flow, self.circuit)
 
     @cached_property
     def has_power_flow(self) -> bool:

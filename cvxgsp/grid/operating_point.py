@@ -7,7 +7,6 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from cvxgsp._arrays import Array, wrap
-from cvxgsp.grid.adapter import solved_voltages
 from cvxgsp.grid.model import Grid
 from cvxgsp.solvers.laplacian import solve_grounded
 
@@ -24,7 +23,7 @@ class Pair(NamedTuple, Generic[T]):
 
 def ac_state(grid: Grid) -> tuple[Array, Array]:
     """The angle and magnitude at each node in the AC power flow."""
-    angle, magnitude = solved_voltages(grid.ac_power_flow, grid.circuit)
+    angle, magnitude = grid.solved_voltages()
     return continuous_angles(grid, angle), magnitude
 
 
@@ -78,4 +77,7 @@ def typical_meter_error(grid: Grid) -> float:
 
 def from_references(grid: Grid, angle: Array) -> Array:
     references = grid.references
-    return angle + (references.angle - angle[references.angle_node])[references.island]
+    turn = references.angle - angle[references.angle_node]
+    if grid.phases > 1:  # the phases turn together
+        turn = np.tile(np.angle(np.exp(1j * turn).reshape(3, -1).sum(axis=0)), 3)
+    return angle + turn[references.island]

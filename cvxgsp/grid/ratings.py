@@ -29,7 +29,9 @@ class Ratings:
     limit: Array
 
 
-def find_ratings(net: Any, circuit: Circuit, injectors: pd.DataFrame, ground: Array) -> Ratings:
+def find_ratings(
+    net: Any, circuit: Circuit, injectors: pd.DataFrame, ground: Array, limit: Array
+) -> Ratings:
     n_nodes = len(circuit.base_kv)
     rated = np.nan_to_num(injectors[["p_mw", "q_mvar"]].to_numpy(float)) / net.sn_mva
     scaled = rated * np.nan_to_num(injectors.scaling.to_numpy(float))[:, None]
@@ -38,10 +40,10 @@ def find_ratings(net: Any, circuit: Circuit, injectors: pd.DataFrame, ground: Ar
     carry = scale_rows(drop, 1 / np.abs(circuit.impedance))
     flow = carry @ solve_grounded(drop.T @ carry, ground, drawn)
     largest = np.maximum(np.hypot(*flow.T[:2]), np.hypot(*flow.T[2:]))
-    return Ratings(drawn[:, 0], largest, _limits(net, circuit))
+    return Ratings(drawn[:, 0], largest, limit)
 
 
-def _limits(net: Any, circuit: Circuit) -> Array:
+def limits(net: Any, circuit: Circuit) -> Array:
     line, trafo, n_nodes = net.line, net.trafo, len(circuit.base_kv)
     line_kv = take(circuit.base_kv, circuit.ends["line", "from"].node)
     mva = {

@@ -12,7 +12,7 @@ from cvxgsp._checks import one_of
 from cvxgsp.grid.elements import shunt_powers
 from cvxgsp.grid.model import Grid
 
-TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
+TABLES = Grid.tables
 VOLTAGES = "voltages"  # the part of the bus table that is quick to work out
 Columns = dict[str, Array]
 
@@ -171,10 +171,10 @@ class ResultTables:
         return np.sqrt(3) * rated_kv * columns[f"i_{side}_ka"]
 
 
-def table_with(element: str, column: str) -> str:
+def table_with(grid: Grid, element: str, column: str) -> str:
     """The smallest table that has this column of an element's results."""
-    one_of("element", element, TABLES)
-    return VOLTAGES if element == "bus" and column in ("vm_pu", "va_degree") else element
+    one_of("element", element, grid.tables)
+    return VOLTAGES if element == "bus" and str(column).startswith(("vm_", "va_")) else element
 
 
 def _divide_among_buses(grid: Grid, by_node: Array, metered: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp._checks import one_of
 from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.grid.phases import as_phase_grid
 from cvxgsp.measurements.ac import AcFunction
 from cvxgsp.measurements.dc import DcFunction
 
@@ -42,10 +43,13 @@ class Model:
     is_ac: bool
     function: Callable[[Grid, Array, Array, Array], Function]
     grid: Callable[[Any], Grid] = as_grid
+    by_phase: bool = False
 
 
 MODELS = {
-    model.name: model for model in (Model("ac", True, AcFunction), Model("dc", False, DcFunction))
+    "ac": Model("ac", True, AcFunction),
+    "dc": Model("dc", False, DcFunction),
+    "3ph": Model("3ph", True, AcFunction, as_phase_grid, by_phase=True),
 }
 
 

@@ -70,7 +70,8 @@ def coverage(grid: Grid, terminal: Array, is_voltage: Array, held: Array) -> Cov
 
 def observable_buses(grid: Grid, determined: Array) -> pd.Series:
     """A flag per bus from a flag per node. A dead bus is not observable."""
-    return pd.Series(grid.by_bus(determined, False), grid.buses.copy(), name="observable")
+    flags = grid.by_bus(determined, False).reshape(grid.phases, -1).all(axis=0)
+    return pd.Series(flags, grid.net.bus.index.copy(), name="observable")
 
 
 def critical(grid: Grid, terminal: Array, is_voltage: Array, held: Array) -> Array:

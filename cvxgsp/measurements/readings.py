@@ -41,6 +41,7 @@ class Readings:
         clock_islands: The island of each of the first offsets, which angles by one clock share.
         partial: The quantities that are only part of a node's power. The offset of each is minus
             the rest, which a prior knows of.
+        totals: The quantities that are of all three phases together.
         no_load: In DC, the no-load value of each angle, near which its reading is taken to lie.
     """
 
@@ -58,6 +59,7 @@ class Readings:
     offset: Array
     clock_islands: Array
     partial: Array
+    totals: Array
     no_load: Array | None
 
     def quantities(self, table_value: Array) -> Array:
@@ -84,6 +86,8 @@ class Readings:
         """The MW and the Mvar read at each bus that is part of a sum, and NaN elsewhere."""
         power = np.full((2, len(grid.buses)), np.nan)
         for row in range(len(self.kind) - len(self.sums), len(self.kind)):
+            if row in self.totals:
+                continue
             span = slice(*self.mix.indptr[row : row + 2])
             rows = self.mix.indices[span]
             consumed = self.mix.data[span] * self.table_value[rows] * grid.base_mva
@@ -166,6 +170,7 @@ def bind(
     kind, terminal = meters.kind[first], meters.terminal[first]
     offset, clocked = np.full(len(kind), -1), own_clock & ((kind == Kind.VA) | (kind == Kind.IA))
     islands = grid.references.island[grid.terminal_node[terminal[clocked]]]
+    islands %= len(grid.references.angle) // grid.phases
     islands, offset[clocked] = np.unique(islands, return_inverse=True)
     last = np.arange(len(kind) - len(partial), len(kind))
     offset[last] = len(islands) + np.arange(len(last))
@@ -185,6 +190,7 @@ def bind(
         offset=offset,
         clock_islands=islands,
         partial=last,
+        totals=np.flatnonzero((meters.phase[first] < 0) & (grid.phases > 1)),
         no_load=no_load,
     )
 
@@ -216,13 +222,14 @@ def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> tuple[list[list[_Pa
     active_buses = defaultdict(list)
     for bus in injectors_at:
         active_buses[grid.circuit.node_of_bus[bus]].append(bus)
-    by_node: dict[tuple[int, int], _Parts] = defaultdict(dict)
+    by_node: dict[tuple[int, int, bool], _Parts] = defaultdict(dict)
+    is_total = (meters.phase < 0) & (grid.phases > 1)
     for row in rows.tolist():
-        parts = by_node[meters.kind[row], meters.terminal[row]]
+        parts = by_node[meters.kind[row], meters.terminal[row], is_total[row]]
         parts.setdefault((meters.bus[row], meters.injector[row]), []).append(row)
 
     sums = []
-    for (_, node), parts in by_node.items():
+    for (_, node, _), parts in by_node.items():
         # Bus readings go first; element readings that are left may cover the node once more.
         while parts:
             cover = [key for key in parts if key[1] < 0]
@@ -232,7 +239,7 @@ def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> tuple[list[list[_Pa
             if not all(key in parts for key in cover):
                 break
             sums.append([parts.pop(key) for key in cover])
-    return sums, list(by_node.values())
+    return sums, [parts for key, parts in by_node.items() if not key[2]]
 
 
 def _partial_sums(left_over: list[_Parts], lumped: set[int]) -> list[list[_Part]]:

@@ -11,12 +11,13 @@ import pandas as pd
 from cvxgsp._arrays import Array, take
 from cvxgsp._checks import one_of, positive, random_generator, whole
 from cvxgsp.errors import InputError
-from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import ac_state, dc_state, typical_meter_error
 from cvxgsp.grid.tables import ResultTables
+from cvxgsp.measurements.models import model_named
 from cvxgsp.measurements.table import BRANCH_SIDES, KIND_NAMES, Kind
 
-_KINDS = {"ac": ("v", "p", "q"), "dc": ("p",)}
 _VOLTAGE_ERROR_PU = 0.002
 _ANGLE_ERROR_DEGREE = 0.1
 
@@ -38,7 +39,7 @@ def simulate(
         net: A pandapower net or a `Grid`.
         buses: The metered buses, or how many to draw at random; all by default. Buses joined by
             closed switches are metered together, since only their sum is an injection.
-        model: "ac" or "dc", the power flow that is read.
+        model: "ac", "dc" or "3ph", the power flow that is read. "3ph" reads each `phase`.
         std_dev: The deviation of powers in MW and Mvar, or one per kind in the table's units, as
             in {"p": 1.0, "v": 0.004}. Defaults: 2% of the mean rated load or generator for
             powers, the matching current, 0.002 p.u. and 0.1°.
@@ -51,17 +52,18 @@ def simulate(
     >>> simulate(pn.case14(), [7], model="dc").element_type.tolist()
     ['bus', 'trafo']
     """
-    one_of("model", model, _KINDS)
+    is_ac = model_named(model).is_ac
     one_of("meters", meters, ("all", "injection"))
-    kinds = _KINDS[model] if kinds is None else [kinds] if isinstance(kinds, str) else list(kinds)
+    usual = ("v", "p", "q") if is_ac else ("p",)
+    kinds = usual if kinds is None else [kinds] if isinstance(kinds, str) else list(kinds)
     for name in kinds:
-        one_of("kinds", name, KIND_NAMES if model == "ac" else ("p", "va"))
-    grid, rng = as_grid(net), random_generator(seed)
+        one_of("kinds", name, KIND_NAMES if is_ac else ("p", "va"))
+    grid, rng = model_named(model).grid(net), random_generator(seed)
     metered = _metered_buses(grid, buses, rng)
-    angle, magnitude = ac_state(grid) if model == "ac" else (dc_state(grid), np.ones(grid.n_nodes))
-    results = ResultTables(grid, angle, magnitude if model == "ac" else None)
+    angle, magnitude = ac_state(grid) if is_ac else (dc_state(grid), np.ones(grid.n_nodes))
+    results = ResultTables(grid, angle, magnitude if is_ac else None)
 
-    places = [_at_buses(grid, metered, results, model)]
+    places = [_at_buses(grid, metered, results, is_ac)]
     if meters == "all":
         places += _at_branch_ends(grid, metered, results.power, angle, magnitude)
     rows: dict[str, list[Array]] = {}
@@ -72,7 +74,10 @@ def simulate(
                 deviation = meter_deviation(grid, std_dev, name, place["kv"])
                 cells = (name, place["element_type"], place["element"], place[name], deviation)
                 names = ("measurement_type", "element_type", "element", "value", "std_dev", "side")
-                for column, cell in zip(names, (*cells, place["side"]), strict=True):
+                named = dict(zip(names, (*cells, place["side"]), strict=True))
+                for column, cell in (
+                    named | ({"phase": place["phase"]} if grid.phases > 1 else {})
+                ).items():
                     dtype = None if isinstance(cell, np.ndarray | float) else object
                     rows.setdefault(column, []).append(np.full(count, cell, dtype))
     if not rows:
@@ -88,7 +93,7 @@ def simulate(
 def _metered_buses(grid: Grid, buses: Any, rng: np.random.Generator) -> Array:
     """A mask over net.bus."""
     node_of_bus = grid.circuit.node_of_bus
-    live = np.flatnonzero(node_of_bus >= 0)
+    live = np.flatnonzero(node_of_bus[: len(grid.net.bus)] >= 0)
     if buses is None:
         chosen = live
     elif isinstance(buses, Iterable):
@@ -99,23 +104,30 @@ def _metered_buses(grid: Grid, buses: Any, rng: np.random.Generator) -> Array:
         raise InputError(f"buses is {buses}, but only {len(live)} are energised; ask for fewer")
     if not len(chosen):
         raise InputError("buses is empty; list at least one bus, or give a count")
-    return np.isin(node_of_bus, grid.live_nodes("buses", chosen))
+    return np.isin(node_of_bus, grid.live_nodes("buses", grid.in_every_phase(chosen)))
 
 
-def _at_buses(grid: Grid, metered: Array, results: ResultTables, model: str) -> dict[str, Any]:
+def _phase_names(chosen: Array) -> Array:
+    """For a mask over the three phases' elements."""
+    return np.array(PHASES, object)[3 * np.flatnonzero(chosen) // len(chosen)]
+
+
+def _at_buses(grid: Grid, metered: Array, results: ResultTables, is_ac: bool) -> dict[str, Any]:
     own = None
     if grid.bus_count.max() > 1:
         # Only the power flow's own table knows how the buses of one node share its power.
-        solved = (grid.ac_power_flow if model == "ac" else grid.dc_power_flow).res_bus
-        solved = solved.reindex(grid.buses).fillna(0.0)
-        passive = results.passive_power
-        own = np.array([solved.p_mw - passive.real, solved.q_mvar - passive.imag])
+        solved = (grid.ac_power_flow if is_ac else grid.dc_power_flow)[
+            "res_bus" + "_3ph" * (grid.phases > 1)
+        ]
+        own = np.nan_to_num([grid.column_of(solved, name) for name in ("p_mw", "q_mvar")])
+        own -= [results.passive_power.real, results.passive_power.imag]
     power = results.bus_power(own)[metered]
     voltages = results.bus_voltages()
     return {
         "element_type": "bus",
         "element": grid.buses.to_numpy()[metered],
         "side": None,
+        "phase": _phase_names(metered),
         "kv": grid.by_bus(grid.circuit.base_kv)[metered],
         "p": power.real,
         "q": power.imag,
@@ -139,8 +151,17 @@ def _at_branch_ends(
             node, flow = ends.node[here], power[ends.terminal[here]]
             kv = grid.circuit.base_kv[node]
             current = (flow / (np.sqrt(3) * kv * magnitude[node] * np.exp(1j * angle[node]))).conj()
-            place = {"element_type": table, "element": grid.net[table].index.to_numpy()[here]}
-            place |= {"side": side, "kv": kv, "p": flow.real, "q": flow.imag}
+            place = {
+                "element_type": table,
+                "element": np.tile(grid.net[table].index, grid.phases)[here],
+            }
+            place |= {
+                "side": side,
+                "phase": _phase_names(here),
+                "kv": kv,
+                "p": flow.real,
+                "q": flow.imag,
+            }
             places.append(place | {"i": np.abs(current), "ia": np.angle(current, deg=True)})
     return places
 

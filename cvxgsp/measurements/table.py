@@ -14,7 +14,7 @@ import pandas as pd
 from cvxgsp._arrays import Array, take
 from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing
 from cvxgsp.grid.adapter import SIDES
-from cvxgsp.grid.elements import POWER_SIGN
+from cvxgsp.grid.elements import ASYMMETRIC, PHASES, POWER_SIGN
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements import units
 
@@ -23,7 +23,7 @@ BRANCH_SIDES = {
     table: [side for side in SIDES[table] if side != "internal"]
     for table in ("line", "trafo", "trafo3w", "impedance")
 }
-_READABLE_INJECTORS = ("load", "sgen", "gen", "ext_grid", "storage", "motor")
+_READABLE_INJECTORS = ("load", "sgen", "gen", "ext_grid", "storage", "motor", *ASYMMETRIC)
 _ELEMENT_TYPES = list(
     dict.fromkeys(["bus", *BRANCH_SIDES, *_READABLE_INJECTORS, *POWER_SIGN, "shunt", "switch"])
 )
@@ -52,6 +52,7 @@ class Meters:
         scale: Per unit (or radians) for each of the table's units, sign included.
         bus: The position in net.bus, for rows that are not on a branch.
         injector: The row of `Grid.injectors`, for a power read on one load or generator.
+        phase: 0, 1 or 2, or −1 for all three. In a three-phase grid, those have phase a's places.
     """
 
     table: pd.DataFrame
@@ -61,6 +62,7 @@ class Meters:
     bus: Array
     injector: Array
     note: Array
+    phase: Array
 
 
 def check_table(
@@ -171,9 +173,13 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
     label = _as_float(table.element)
     side = _codes(table.side, _SIDE_NAMES)
 
+    phase = _phases(grid, table, kind, faults)
     for code in np.flatnonzero(np.bincount(element_type + 1)[1:]):
         name, rows = _ELEMENT_TYPES[code], element_type == code
         element = _find_elements(grid, name, table.element, label, rows, faults)
+        element += (
+            (element >= 0) * len(grid.net[name]) * np.maximum(phase[rows], 0) * (grid.phases > 1)
+        )
         if name in BRANCH_SIDES:
             faults.add(
                 rows & (kind >= Kind.V), "measurement_type", "is read at a bus, not a branch"
@@ -186,8 +192,9 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
             terminal[rows] = take(grid.circuit.node_of_bus, element, -1)
         elif name in _READABLE_INJECTORS:
             own = grid.injectors[grid.injectors.table == name]
-            row_of = pd.Series(own.index, own.element).reindex(grid.net[name].index, fill_value=-1)
-            injector[rows] = take(row_of.to_numpy(), element, -1)
+            row_of = np.full((grid.phases, len(grid.net[name])), -1)
+            row_of[own.get("phase", 0), grid.net[name].index.get_indexer(own.element)] = own.index
+            injector[rows] = take(row_of.ravel(), element, -1)
             injector[rows & (kind > Kind.Q)] = -1
             note[rows & (kind > Kind.Q)] = f"only p and q are used on a {name}"
             bus[rows] = take(grid.injectors.bus.to_numpy(), injector[rows], -1)
@@ -205,7 +212,7 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
         np.pi / 180,
     )
     if (column := units.unit_column(table)) is not None:
-        in_units = units.in_units(table[column], kind, scale, kv, np.zeros(len(kind), bool))
+        in_units = units.in_units(table[column], kind, scale, kv * grid.phases, phase >= 0)
         unfit = np.isnan(in_units) & (terminal >= 0) & (kind >= 0)
         if units.names_any(table[column]):
             faults.add(unfit, column, f"is not a unit of this reading; {units.ADVICE}")
@@ -214,7 +221,26 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
             warnings.warn(
                 f"the column {column} holds no unit, and is ignored; {units.ADVICE}", stacklevel=2
             )
-    return Meters(table, kind, terminal, scale, bus, injector, note)
+    return Meters(table, kind, terminal, scale, bus, injector, note, phase)
+
+
+def _phases(grid: Grid, table: pd.DataFrame, kind: Array, faults: _Faults) -> Array:
+    column = units.phase_column(table)
+    phase = (
+        np.full(len(kind), -1)
+        if column is None
+        else _codes(units.phase_names(table), [*PHASES, ""])
+    )
+    if grid.phases > 1:
+        if column is not None:
+            faults.add(
+                phase < 0, column, "is not a, b, c, L1, L2 or L3; leave it empty for a total"
+            )
+        single = np.isin(kind, (Kind.I, Kind.IA, Kind.VA)) & (
+            phase == (-1 if column is None else 3)
+        )
+        faults.add(single, "measurement_type", "belongs to one phase; name it in a column phase")
+    return np.where(phase == 3, -1, phase)
 
 
 def _find_elements(
@@ -255,7 +281,7 @@ def _branch_terminals(
     terminal = np.full(len(side), -1)
     unmatched = element >= 0
     for option in BRANCH_SIDES[name]:
-        end_bus = take(grid.net[name][f"{option}_bus"].to_numpy(), element)
+        end_bus = take(np.tile(grid.net[name][f"{option}_bus"], grid.phases), element)
         here = (side == _SIDE_NAMES.index(option)) | (side_bus == end_bus)
         terminal[here] = take(grid.circuit.ends[name, option].terminal, element[here], -1)
         unmatched &= ~here

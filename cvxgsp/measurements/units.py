@@ -31,6 +31,10 @@ def unit_column(table: pd.DataFrame) -> Any:
     return next((name for name in table if str(name).strip().lower() in ("unit", "units")), None)
 
 
+def phase_column(table: pd.DataFrame) -> Any:
+    return next((name for name in table if str(name).strip().lower() == "phase"), None)
+
+
 def in_units(cells: pd.Series, kind: Array, scale: Array, kv: Array, phase_wise: Array) -> Array:
     """`scale`, which is for pandapower's units, for those in the cells. NaN for an unfit one.
 
@@ -65,8 +69,7 @@ def in_megawatts(table: pd.DataFrame, source: Any) -> Array:
 
 def phase_names(table: pd.DataFrame) -> pd.Series:
     """The column `phase` as a, b, c or "" for none. Anything else stays as it is."""
-    column = next((name for name in table if str(name).strip().lower() == "phase"), None)
-    if column is None:
+    if (column := phase_column(table)) is None:
         return pd.Series("", table.index)
     spelt = {cell: _spelt(str(cell)) for cell in table[column].unique()}
     return (

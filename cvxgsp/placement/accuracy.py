@@ -48,6 +48,7 @@ class Accuracy:
         # In these variables, what is known before any new meter is the identity.
         root = _inverse_root(design.base.toarray()).T
         self.targets, self.rows = np.vstack(blocks) @ root, design.rows @ root
+        self.gram = self.rows.T @ self.rows
 
     def root(self, sites: Any) -> Array:
         """G, such that G Gᵀ is the covariance with these sites."""

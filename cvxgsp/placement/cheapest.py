@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -13,9 +13,9 @@ import scipy.sparse as sp
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
 from cvxgsp.placement.accuracy import MET, Accuracy
-from cvxgsp.placement.cores import find_core
+from cvxgsp.placement.cores import find_core, find_quotas, with_spare
 
-_CORES_A_ROUND = 20
+_CORES_A_ROUND = 40
 PROVED = 1 - 1e-6
 
 
@@ -26,21 +26,17 @@ class Bounded(NamedTuple):
     lower_bound: float
 
 
-def hitting_set(cores: list[list[int]], costs: Array, hits: int, seconds: float) -> Bounded:
-    """The cheapest sites with that many in every core."""
-    starts = np.cumsum([0, *map(len, cores)])
-    members = sp.csr_array(
-        (np.ones(starts[-1]), np.concatenate(cores), starts), (len(cores), len(costs))
-    )
+def hitting_set(members: Any, costs: Array, seconds: float) -> Bounded:
+    """The cheapest sites whose shares add up to 1 in every row: a core, or a quota."""
     chosen, unit = cp.Variable(len(costs), boolean=True), costs.min()
-    problem = cp.Problem(cp.Minimize(costs / unit @ chosen), [members @ chosen >= hits])
+    problem = cp.Problem(cp.Minimize(costs / unit @ chosen), [members @ chosen >= 1])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")  # at the time limit
         problem.solve(solver=cp.HIGHS, time_limit=max(seconds, 0.1), mip_rel_gap=0.0)
     bound = max(problem.solver_stats.extra_stats.mip_dual_bound, 0.0)
     if np.allclose(costs / unit, np.round(costs / unit), rtol=1e-12, atol=0):
         bound = np.ceil(bound - 1e-6)
-    found = chosen.value is not None and (members @ (chosen.value > 0.5) >= hits).all()
+    found = chosen.value is not None and (members @ (chosen.value > 0.5) >= PROVED).all()
     return Bounded(np.flatnonzero(chosen.value > 0.5).tolist() if found else None, unit * bound)
 
 
@@ -63,7 +59,7 @@ def greedy_plan(accuracy: Accuracy, start: list[int]) -> list[int]:
 def cheapest_plan(accuracy: Accuracy, best: list[int], deadline: float, progress: bool) -> Bounded:
     """Hit the cores found so far as cheaply as can be. If that plan fails, it shows new cores."""
     costs, rng = accuracy.design.costs, np.random.default_rng(0)
-    cores: list[list[int]] = []
+    cores: list[Array] = []
     sites, bound = list[int](), 0.0
     with progress_bar("cores", progress) as bar:
         while bound < PROVED * costs[best].sum() and time.monotonic() < deadline:
@@ -76,7 +72,7 @@ def cheapest_plan(accuracy: Accuracy, best: list[int], deadline: float, progress
             bar.update(len(cores) - known)
             if len(cores) == known:
                 break
-            found = hitting_set(cores, costs, 1 + accuracy.spare, deadline - time.monotonic())
+            found = hitting_set(sp.csr_array(np.array(cores)), costs, deadline - time.monotonic())
             sites, bound = found.sites or sites, max(bound, found.lower_bound)
     return Bounded(best, min(bound, costs[best].sum()))
 
@@ -84,7 +80,7 @@ def cheapest_plan(accuracy: Accuracy, best: list[int], deadline: float, progress
 def _mend(
     accuracy: Accuracy,
     sites: list[int],
-    cores: list[list[int]],
+    cores: list[Array],
     rng: np.random.Generator,
     deadline: float,
 ) -> list[int]:
@@ -98,6 +94,9 @@ def _mend(
         core = find_core(accuracy, working, quantity, gains * rng.lognormal(0, 0.3, len(gains)))
         if not (fresh := [site for site in core if site not in sites]):
             break  # the quantity is at its limit but for rounding
-        cores.append(core)
+        cores.append(accuracy.design.indicator(core) / (1 + accuracy.spare))
+        for quota in find_quotas(accuracy, working, int(loads.argmax())):
+            # Shares too small for the solver to keep are rounded up, which is safe.
+            cores.append(np.maximum(with_spare(quota) if accuracy.spare else quota, 1e-6))
         sites.append(max(fresh, key=lambda site: gains[site] / costs[site]))
     return sites

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, Sparse
 from cvxgsp.errors import InputError, listing
 from cvxgsp.measurements.table import Kind
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.meters import Channels
 
 
-def cover_cores(design: Design, spare: int) -> list[list[int]]:
-    """For each node that the existing PMUs do not see, the sites that would."""
+def cover_cores(design: Design, spare: int) -> Sparse:
+    """A row for each node that the existing PMUs do not see, with a share for its sites."""
     grid = design.grid
     node, site = _seen(design, design.meters.channels(design.site_nodes))
     sees = sp.csr_array((np.ones(len(node)), (node, site)), shape=(grid.n_nodes, design.n_sites))
@@ -26,15 +26,12 @@ def cover_cores(design: Design, spare: int) -> list[list[int]]:
             f"the accuracy is out of reach: too few candidates see bus {buses}; add that bus or "
             "its neighbours to candidates"
         )
-    return [sees.indices[sees.indptr[node] : sees.indptr[node + 1]].tolist() for node in wanted]
+    return sees[wanted].sign() / (1 + spare)
 
 
-def greedy_cover(cores: list[list[int]], costs: Array, hits: int) -> list[int]:
-    starts = np.cumsum([0, *map(len, cores)])
-    columns = np.array([site for core in cores for site in core], int)
-    members = sp.csr_array((np.ones(len(columns)), columns, starts), (len(cores), len(costs)))
+def greedy_cover(members: Sparse, costs: Array) -> list[int]:
     chosen = np.zeros(len(costs), bool)
-    while (lacking := members @ chosen < hits).any():
+    while (lacking := members @ chosen < 1).any():
         chosen[np.argmax(lacking @ members * ~chosen / costs)] = True
     return np.flatnonzero(chosen).tolist()
 

@@ -108,7 +108,7 @@ def place(
     design = design_of(max_nodes=MAX_NODES_GREEDY if is_cover else MAX_NODES_DENSE)
     if is_cover:
         cores = cover_cores(design, spare)
-        quick = greedy_cover(cores, design.costs, 1 + spare)
+        quick = greedy_cover(cores, design.costs)
     else:
         needs = Accuracy(design, limits, int(spare))
         needs.refuse_if_out_of_reach()
@@ -118,7 +118,7 @@ def place(
     if not quick:
         best = Bounded(quick, 0.0)
     elif is_cover:
-        best = hitting_set(cores, design.costs, 1 + spare, deadline - time.monotonic())
+        best = hitting_set(cores, design.costs, deadline - time.monotonic())
     else:
         best = cheapest_plan(needs, quick, deadline, progress)
     sites = min(best.sites or quick, quick, key=lambda plan: design.costs[plan].sum())

@@ -1,6 +1,7 @@
 """Figures of results. Each function draws on the `ax` given, or a new one, and returns it."""
 
 from cvxgsp.plot.estimates import convergence, tradeoff, voltage_profile
+from cvxgsp.plot.feeders import feeder_profile
 from cvxgsp.plot.networks import network
 from cvxgsp.plot.placements import cost_against_accuracy, error_against_budget, plan, weights
 from cvxgsp.plot.signals import spectrum
@@ -9,6 +10,7 @@ __all__ = [
     "convergence",
     "cost_against_accuracy",
     "error_against_budget",
+    "feeder_profile",
     "network",
     "plan",
     "spectrum",

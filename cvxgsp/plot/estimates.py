@@ -11,8 +11,6 @@ from cvxgsp._checks import one_of
 from cvxgsp.plot import style
 from cvxgsp.snapshot.result import Estimate
 
-_Z_95 = 1.96
-
 
 def voltage_profile(
     result: Estimate,
@@ -25,16 +23,17 @@ def voltage_profile(
     """The estimate at each bus, with its 95% band.
 
     Args:
-        column: "vm_pu" or "va_degree". By default magnitudes for AC and angles for DC.
+        column: "vm_pu" or "va_degree". By default magnitudes for AC and angles for DC. A
+            three-phase estimate has "vm_a_pu" and so on; see also `feeder_profile`.
         truth: A table like `net.res_bus`, to draw beside it.
     """
-    columns = ("vm_pu", "va_degree") if result.model == "ac" else ("va_degree",)
+    columns = ["va_degree"] if result.model == "dc" else list(result.bus.filter(regex="^v[ma]_"))
     column = column or columns[0]
     one_of("column", column, columns)
     ax, values = style.axes(ax, (8, 3.6)), result.bus[column].to_numpy()
     at, seen = np.arange(len(values)), result.observable.to_numpy()
     if band:
-        reach = _Z_95 * result.std[column].to_numpy()
+        reach = style.Z_95 * result.std[column].to_numpy()
         ax.fill_between(
             at,
             values - reach,
@@ -53,7 +52,7 @@ def voltage_profile(
         ax.plot(
             at, truth[column].reindex(result.bus.index), "x", color=style.RED, ms=size, label="true"
         )
-    ax.set_ylabel(style.UNITS[column])
+    ax.set_ylabel(style.UNITS.get(column, column))
     style.label_buses(ax, result.bus.index)
     style.legend_above(ax)
     return ax

@@ -19,9 +19,11 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#CC79A7",
     "#999999",
 )
+Z_95 = 1.96
 UNITS = {
     "vm_pu": "voltage magnitude (p.u.)",
     "va_degree": "voltage angle (degrees)",
+    "unbalance_percent": "voltage unbalance (%)",
     "p_mw": "active power (MW)",
     "q_mvar": "reactive power (Mvar)",
 }

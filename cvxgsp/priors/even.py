@@ -22,6 +22,7 @@ class EvenLoad(PowerPrior):
         sources = grid.injectors[grid.injectors.p_mw.isna()]
         labels = grid.buses[first[node >= 0]]
         self._members = pd.DataFrame({"table": "bus", "element": labels, "label": labels})
+        self._members["phase"] = first[node >= 0] // len(grid.net.bus)
         self._is_source = np.isin(node[node >= 0], [*sources.node, *grid.references.angle_node])
         self._typical = typical_mw
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
-from cvxgsp.grid.elements import injectors
+from cvxgsp.grid.elements import ASYMMETRIC, as_wye, injectors, phase_injectors
 from cvxgsp.grid.model import as_grid
 from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.priors.power_prior import PowerPrior
@@ -68,13 +68,13 @@ class LoadForecast(PowerPrior):
 
     def _powers(self, model: Model) -> Powers:
         if model.name not in self._built:
-            found = grouped(self._net, members_of(self._net, model), *self._options)
+            found = grouped(self._net, as_wye(members_of(self._net, model)), *self._options)
             self._built[model.name] = rated_powers(*found, 1 + model.is_ac)
         return self._built[model.name]
 
 
 def members_of(net: Any, model: Model) -> pd.DataFrame:
-    elements = injectors(net)
+    elements = phase_injectors(net) if model.by_phase else injectors(net)
     return elements.assign(label=net.bus.index[elements.bus])
 
 
@@ -91,7 +91,7 @@ def grouped(
     rows = []
     stated = _by_group("factors", factors, names), _by_group("deviation", deviation, names)
     for name, factor, spread in zip(names, *stated, strict=True):
-        in_step = factor is None and _table_of(name) == "load"
+        in_step = factor is None and _table_of(name) in ("load", "asymmetric_load")
         if factor is None:
             factor = 1.0 if _table_of(name) in _EQUIVALENTS else _RATED_FACTOR
         spread = np.nan if spread is None else positive("deviation", spread)
@@ -119,6 +119,9 @@ def rated_powers(
     size = np.abs(rated).max(axis=0)
     # A rating of zero, as for reactive power at unity power factor, is not quite certain.
     scale = np.maximum(np.abs(rated), 0.02 * size)
+
+    if "phase" in elements:  # three independent thirds are to stray as far as the whole does
+        scale *= np.where(elements.table.isin(ASYMMETRIC), 1.0, np.sqrt(3))
 
     def by_group(by_kind: Array) -> Sparse:
         return sp.block_diag([scale_rows(in_group, values) for values in by_kind], format="csr")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError, listing
+from cvxgsp.grid.elements import PHASES, as_wye, to_wye
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
 from cvxgsp.priors.forecast import members_of
@@ -62,32 +63,58 @@ def past_of(net: Any, given: dict[Key, Array], model: Model) -> Past:
     keys = list(zip(elements.table, elements.element, strict=True))
     rows = [row for row, key in enumerate(keys) if key in columns and not np.isnan(rated[0, row])]
     if not rows:
-        raise InputError("the history has no load or generator that is in service; check the net")
+        raise InputError("the history has no load or generator in service; check its tables")
     members, rated = elements.iloc[rows].reset_index(drop=True), rated[:, rows]
 
-    active, reactive = ([_series(columns[keys[row]], kind) for row in rows] for kind in "pq")
+    shares = _shares(members)
+    active, reactive = (
+        [
+            _series(columns[keys[row]], kind, phase, share)
+            for row, phase, share in zip(
+                rows, members.get("phase", [None] * len(rows)), shares, strict=True
+            )
+        ]
+        for kind in "pq"
+    )
     if lacking := [
         f"{keys[row][0]} {keys[row][1]}" for row, p in zip(rows, active, strict=True) if p is None
     ]:
-        raise InputError(f"the history of {listing(lacking)} lacks active power; give its p_mw too")
+        raise InputError(
+            f"the history of {listing(dict.fromkeys(lacking))} lacks active power; give its p_mw too"
+        )
     is_guess = np.array([q is None for q in reactive])
     with np.errstate(divide="ignore", invalid="ignore"):
         ratio = np.clip(np.nan_to_num(rated[1] / rated[0], posinf=0, neginf=0), -2, 2)
     reactive = [r * p if q is None else q for r, p, q in zip(ratio, active, reactive, strict=True)]
     series = np.array([active, reactive])
+    if model.by_phase:
+        series, rated = (to_wye(part, members.is_delta.to_numpy(bool)) for part in (series, rated))
     peak = np.take_along_axis(series, np.nanargmax(np.abs(series), axis=-1)[..., None], -1)[..., 0]
     rating = np.where(np.abs(rated[0]) > 0, np.nan_to_num(rated), peak)
     size = np.abs(rating).max(axis=0)
     size = np.where(size > 0, size, 0.1 * size.mean() or 1e-6)
     is_free = np.array([np.zeros(len(rows), bool), np.isnan(rated[1]) & is_guess])
-    others = elements.drop(elements.index[rows]).reset_index(drop=True)
+    others = as_wye(elements.drop(elements.index[rows]).reset_index(drop=True))
     return Past(members, others, series, rating, size, is_free, is_guess)
 
 
-def _series(columns: dict[str, Array], kind: str) -> Any:
+def _series(columns: dict[str, Array], kind: str, phase: int | None, share: float) -> Any:
+    """One phase or all three, from whichever of the two the history has."""
     unit = {"p": "mw", "q": "mvar"}[kind]
-    phases = [columns[name] for phase in "abc" if (name := f"{kind}_{phase}_{unit}") in columns]
-    return np.sum(phases, axis=0) if phases else columns.get(f"{kind}_{unit}")
+    phases = [columns.get(f"{kind}_{name}_{unit}") for name in PHASES]
+    if given := [values for values in phases if values is not None]:
+        own = np.sum(given, axis=0) if phase is None else phases[phase]
+        return 0 * given[0] if own is None else own
+    total = columns.get(f"{kind}_{unit}")
+    return None if total is None else share * total
+
+
+def _shares(members: pd.DataFrame) -> Array:
+    """Of its element's total, the part that falls on each member."""
+    if "phase" not in members:
+        return np.ones(len(members))
+    rated = np.abs(members.p_mw.to_numpy(float)).reshape(3, -1) + 1e-30
+    return (rated / rated.sum(axis=0)).ravel()
 
 
 def _with_whole_buses(net: Any, elements: pd.DataFrame, columns: Any, model: Model) -> pd.DataFrame:
@@ -106,7 +133,15 @@ def _with_whole_buses(net: Any, elements: pd.DataFrame, columns: Any, model: Mod
         )
     if not buses:
         return elements
-    powers = elements[within].groupby("label")[["p_mw", "q_mvar"]]
-    whole = powers.agg(lambda part: part.sum(skipna=False)).reindex(buses, fill_value=0.0)
-    whole = whole.rename_axis("label").reset_index().assign(table="bus", scaling=1.0)
-    return pd.concat([elements[~within], whole.assign(element=whole.label)], ignore_index=True)
+    parts = []
+    for phase in range(3) if model.by_phase else [None]:
+        own = elements.phase == phase if model.by_phase else True
+        powers = as_wye(elements)[within & own]
+        whole = powers.groupby("label")[["p_mw", "q_mvar"]].agg(lambda part: part.sum(skipna=False))
+        whole = whole.reindex(buses, fill_value=0.0).rename_axis("label").reset_index()
+        whole = whole.assign(table="bus", element=whole.label, scaling=1.0)
+        parts += [
+            elements[~within & own],
+            whole.assign(phase=phase, is_delta=False) if model.by_phase else whole,
+        ]
+    return pd.concat(parts, ignore_index=True)

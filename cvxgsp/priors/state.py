@@ -83,13 +83,13 @@ class StatePrior(Prior):
                     "bus, and optionally as many magnitudes after them"
                 )
             return np.broadcast_to(mean, mean.shape or len(buses))
-        if "va_degree" not in mean:
+        angle, magnitude = (variables.grid.column_of(mean, name) for name in ("va_degree", "vm_pu"))
+        if not mean.columns.astype(str).str.fullmatch("va_([abc]_)?degree").any():
             raise InputError("the prior's mean needs a column va_degree, as net.res_bus has")
-        angle = np.radians(mean.va_degree.reindex(buses).to_numpy(float))
+        angle = np.radians(angle)
         if variables.is_ac:
             angle = flat_angle + wrap(angle - flat_angle)
-        has_magnitudes = "vm_pu" in mean and mean.vm_pu.notna().any()
-        return np.append(angle, mean.vm_pu.reindex(buses)) if has_magnitudes else angle
+        return angle if np.isnan(magnitude).all() else np.append(angle, magnitude)
 
 
 def _root(precision: Array) -> float | Sparse:

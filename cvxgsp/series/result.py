@@ -11,8 +11,11 @@ import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
+from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.grid.tables import Columns, ResultTables, table_with
+from cvxgsp.grid.phase_tables import result_tables
+from cvxgsp.grid.phases import phase_column
+from cvxgsp.grid.tables import Columns, table_with
 from cvxgsp.series.running import Run
 from cvxgsp.series.snapshots import Column, Snapshots
 
@@ -47,12 +50,12 @@ class EstimateSeries:
     @cached_property
     def va_degree(self) -> pd.DataFrame:
         """Voltage angles, with a row per snapshot and a column per bus."""
-        return self.table("bus", "va_degree")
+        return self._voltages("va_degree")
 
     @cached_property
     def vm_pu(self) -> pd.DataFrame:
-        """Voltage magnitudes, with a row per snapshot and a column per bus."""
-        return self.table("bus", "vm_pu")
+        """Voltage magnitudes, with a row per snapshot and a column per bus, or phase and bus."""
+        return self._voltages("vm_pu")
 
     def table(self, element: str, column: str) -> pd.DataFrame:
         """One column of a result table over time, as in `table("line", "loading_percent")`."""
@@ -69,6 +72,11 @@ class EstimateSeries:
         """The standard deviations of `table`. They take an estimate of each snapshot on its own."""
         return self._std_of([(element, column)])[0]
 
+    def _voltages(self, column: str) -> pd.DataFrame:
+        if self._grid.phases == 1:
+            return self.table("bus", column)
+        return pd.concat({p: self.table("bus", phase_column(column, p)) for p in PHASES}, axis=1)
+
     def _std_of(self, keys: list[Column]) -> list[pd.DataFrame]:
         for key in keys:
             self._check(*key)
@@ -82,8 +90,8 @@ class EstimateSeries:
 
     def _columns(self, element: str, column: str, rows: slice) -> Columns:
         angle, magnitude = np.split(self._state[rows], [self._grid.n_nodes], axis=1)
-        tables = ResultTables(self._grid, angle, magnitude if self._is_ac else None)
-        return tables.columns(table_with(element, column))
+        tables = result_tables(self._grid, angle, magnitude if self._is_ac else None)
+        return tables.columns(table_with(self._grid, element, column))
 
     def _frame(self, element: str, cells: Array) -> pd.DataFrame:
         return pd.DataFrame(cells, self.status.index, self._grid.net[element].index.copy())
@@ -94,10 +102,8 @@ class EstimateSeries:
         return vars(self) | {"_run": replace(self._run, job=job)}
 
     def __repr__(self) -> str:
-        status = self.status
-        title = (
-            f"{self.model.upper()} series: {status.ok.sum()} of {len(status)} snapshots estimated"
-        )
+        status, name = self.status, self.model.upper().replace("3PH", "Three-phase")
+        title = f"{name} series: {status.ok.sum()} of {len(status)} snapshots estimated"
         doubted = int(np.sum(status.doubt != ""))
         lines = [title + f", {doubted} of them implausible" * (doubted > 0)]
         for verb, texts in (("failed", status.reason), ("is implausible", status.doubt)):

@@ -42,7 +42,7 @@ def estimate(
     Args:
         net: A pandapower net or a `Grid`.
         measurements: A table like `net.measurement`, which is the default.
-        model: "ac", or "dc" for angles from the p and va readings alone.
+        model: "ac", "dc" for angles from the p and va readings alone, or "3ph" for each phase.
         epsilon: The bound: a number in DC, a pair (angle, magnitude) in AC. See `smoothness`.
         mu: The penalty instead, in the same shape. 0 is plain WLS. If neither is given, mu is
             chosen from the data.

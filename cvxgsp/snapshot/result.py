@@ -18,7 +18,7 @@ from cvxgsp.errors import InputError
 from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.grid.tables import TABLES
+from cvxgsp.grid.tables import VOLTAGES
 from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.solvers.subproblem import loss_value
 
@@ -37,7 +37,7 @@ class Estimate:
     `epsilon`, `mu`, `energy` and `active` are one value in DC, and a pair (angle, magnitude) in AC.
 
     Attributes:
-        model: "ac" or "dc".
+        model: "ac", "dc" or "3ph", whose tables are like `res_bus_3ph` and its siblings.
         epsilon: The bound that was given, or None.
         mu: The penalty: given, chosen from the data, or equivalent to the bound (0 if slack).
         energy: The estimate's θᵀLθ, and vᵀLv.
@@ -91,7 +91,8 @@ class Estimate:
     @cached_property
     def std(self) -> pd.DataFrame:
         """The standard deviation of `vm_pu` and `va_degree` at each bus."""
-        return pd.DataFrame({name: self.std_of("bus", name) for name in ("vm_pu", "va_degree")})
+        names = self._posterior.tables.columns(VOLTAGES)
+        return pd.DataFrame({name: self.std_of("bus", name) for name in names})
 
     def std_of(self, element: str, column: str) -> pd.Series:
         """The standard deviation of any result column, as in `std_of("line", "p_from_mw")`."""
@@ -133,17 +134,18 @@ class Estimate:
         """Fill `net.res_bus_est` and its siblings, as pandapower's estimator does."""
         if not isinstance(net, dict):
             raise InputError(f"write_to needs a pandapower net; got {type(net).__name__}")
-        tables = {name: getattr(self, name) for name in TABLES}
+        tables = {name: getattr(self, name) for name in self._grid.tables}
         for name, table in tables.items():
             if name not in net or set(net[name].index) != set(table.index):
                 raise InputError(f"net.{name} differs from the estimated net's; pass that net")
+        suffix = "_3ph" * (self._grid.phases > 1)
         for name, table in tables.items():
-            net[f"res_{name}_est"] = table.reindex(net[name].index)
+            net[f"res_{name}{suffix}_est"] = table.reindex(net[name].index)
 
     def __repr__(self) -> str:
         readings, outcome = self._problem.readings, self._posterior.outcome
         steps = len(outcome.path)
-        title = f"{self.model.upper()} estimate, {self.status}"
+        title = f"{self.model.upper().replace('3PH', 'Three-phase')} estimate, {self.status}"
         lines = [
             f"{title} after {steps} iteration{'s' * (steps > 1)}" if self._problem.is_ac else title
         ]
@@ -194,7 +196,7 @@ class Estimate:
 
     def _observable_text(self) -> str:
         node = self._grid.circuit.node_of_bus
-        text = f"{self.observable.sum()} of {np.sum(node >= 0)}"
+        text = f"{self.observable.sum()} of {np.sum(node >= 0) // self._grid.phases}"
         largest = max(map(len, islands(self._problem)))
         if largest > max(2 * self.observable.sum(), 1):
             text += f" from the reference, but {largest} relative to each other"

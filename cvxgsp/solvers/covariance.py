@@ -50,9 +50,10 @@ class Covariance:
 
     def rough_variances(self, rows: Sparse) -> Array:
         """Values whose sums over many rows are those of `variances`, from a few solves."""
-        if rows.shape[0] * rows.shape[1] <= _MOST_SOLVED:
+        if rows.shape[0] * rows.shape[1] <= 4 * _SMALL:
             return self.variances(rows)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows.shape[0], _PROBES))
+        count = _PROBES if rows.shape[0] > 1000 else 3 * _PROBES  # fewer rows average less
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (rows.shape[0], count))
         return np.mean(signs * (rows @ self._linear.apply_inverse(rows.T @ signs, 1e-2)), axis=1)
 
     def _without_inverse(self, rows: Sparse) -> Array:
