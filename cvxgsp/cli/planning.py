@@ -54,7 +54,7 @@ def place(args: Namespace) -> None:
 def _compare(
     args: Namespace, grid: cvxgsp.Grid, budgets: list[float], options: dict[str, Any]
 ) -> None:
-    methods = {"methods": [args.method]} if args.method else {}
+    methods: dict[str, Any] = {"methods": [args.method]} if args.method else {}
     table = cvxgsp.compare_placements(grid, budgets, **options, **methods)
     print(_comparison_text(table))
     files = in_folder(args, grid, {"comparison": table.set_index("budget")})

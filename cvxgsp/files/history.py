@@ -83,7 +83,9 @@ def _from_wide(
         return words(heading) in known
 
     def is_header(cells: list[str]) -> bool:
-        return any(map(is_element, cells[1:])) or (len(cells) > 1 and "time" in plain(cells[0]))
+        # Not a row of numbers, whose decimal commas might pass for delimiters between indices.
+        is_titled = len(cells) > 1 and not cells[0][:1].isdigit()
+        return is_titled and (any(map(is_element, cells[1:])) or "time" in plain(cells[0]))
 
     expected = f"a time, then indices or names of net.{table}"
     sheet = read_sheet(path, is_header, expected, encoding)

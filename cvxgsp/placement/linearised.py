@@ -86,7 +86,7 @@ def of_estimator(
     penalties = check_levels(model, None, mu)[1]
     if prior is None:
         if penalties is None:
-            penalties = _nominal_mu(grid, np.count_nonzero(grid.bus_count) - 1)
+            penalties = _nominal_mu(grid, int(np.count_nonzero(grid.bus_count)) - 1)
         x = problem.at(np.concatenate(suggested_state(grid)))
     else:
         penalties = np.zeros(1 + model.is_ac) if penalties is None else penalties

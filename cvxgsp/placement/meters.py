@@ -85,7 +85,7 @@ class MeterKind:
         active, rows = grid.injectors.groupby("node").bus.unique(), []
         std_dev = {kind: self.deviation(kind) for kind in Kind if kind != Kind.I}
         for kind, terminal, _, owner in zip(*self.channels(node_of_bus[buses]), strict=True):
-            places = [ends[terminal]] if terminal >= grid.n_nodes else []
+            places: list[Any] = [ends[terminal]] if terminal >= grid.n_nodes else []
             if not places:
                 # A busbar's power is the sum over its buses, which together have one deviation.
                 own = active.get(terminal, [buses[owner]]) if kind <= Kind.Q else [buses[owner]]

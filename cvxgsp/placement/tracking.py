@@ -98,7 +98,7 @@ class TrackedSelection(Selection):
                 close = worth >= worth.max() - _CLOSE * abs(worth.max())
                 if not len(open_ := np.flatnonzero(close & ~is_exact)):
                     break
-                site = open_[0] if is_exact[worth.argmax()] else worth.argmax()
+                site = int(open_[0] if is_exact[worth.argmax()] else worth.argmax())
                 gains[site] = np.sum(design.on_target(self._root(self._weights, site)) ** 2)
                 is_exact[site] = True
         return self._value - np.where(is_exact, gains, np.minimum(gains, 0.0))

@@ -101,7 +101,8 @@ def colour_branches(grid: Grid, element: str, values: pd.Series, norm: Any, ax: 
     places, paint = _coordinates(grid), {"cmap": "plasma", "norm": norm}
     values = values.clip(lower=norm.vmin)
     if element == "bus":
-        return ax.scatter(*grid.by_bus(places.T), _dot_size(grid), values, zorder=2.5, **paint)
+        x, y = grid.by_bus(places.T)
+        return ax.scatter(x, y, _dot_size(grid), values, zorder=2.5, **paint)
     ends = np.array([grid.circuit.ends[element, side].node for side in SIDES[element]]).T
     live = (ends >= 0).all(axis=1)
     lines = LineCollection(list(places[ends[live]]), array=values[live], lw=3, zorder=2.5, **paint)
@@ -121,8 +122,10 @@ def _name_buses(grid: Grid, places: Array, meters: Any, ax: Axes) -> None:
     for position in first[np.isin(held, nodes)] if len(nodes) <= _NAMED_UP_TO else ():
         label, name = grid.buses[position], grid.net.bus.name.iloc[position]
         text = f"{label}" if pd.isna(name) or str(name) in ("", str(label)) else f"{label}: {name}"
-        where, style_ = places[grid.circuit.node_of_bus[position]], {"size": 7, "parse_math": False}
-        ax.annotate(text, where, xytext=(8, 6), textcoords="offset points", **style_)
+        where = places[grid.circuit.node_of_bus[position]]
+        ax.annotate(
+            text, where, xytext=(8, 6), textcoords="offset points", size=7, parse_math=False
+        )
 
 
 def _metered_nodes(grid: Grid, meters: Any) -> Array:

@@ -80,7 +80,7 @@ def past_of(net: Any, given: dict[Key, Array], model: Model) -> Past:
         f"{keys[row][0]} {keys[row][1]}" for row, p in zip(rows, active, strict=True) if p is None
     ]:
         raise InputError(
-            f"the history of {listing(dict.fromkeys(lacking))} lacks active power; give its p_mw too"
+            f"the history of {listing(dict.fromkeys(lacking))} has no p_mw; give that too"
         )
     is_guess = np.array([q is None for q in reactive])
     with np.errstate(divide="ignore", invalid="ignore"):

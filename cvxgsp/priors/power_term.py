@@ -51,7 +51,9 @@ class PowerTerm(Term):
         floor = adding.power(2) @ powers.floor.ravel() + vague * (powers.size / grid.base_mva) ** 2
         if powers.unsplit is not None:
             floor += slots.is_split * (adding.power(2) @ powers.unsplit.ravel())
-        self._floor = np.concatenate([floor, np.zeros(len(regulated)), powers.factor_spread < 0])
+        self._floor: Array = np.concatenate(
+            [floor, np.zeros(len(regulated)), powers.factor_spread < 0]
+        )
         n_spreads = len(powers.spreads.usual)
         of_powers = sp.hstack([adding.power(2) @ powers.squares, sp.csr_array((len(floor), 1))])
         of_others = np.append(np.full(len(regulated), n_spreads), powers.factor_spread)

@@ -79,7 +79,7 @@ class CvxpySolver:
         change = orthonormal(sub, squares.mu, squares.step)
         in_y = constrain and (lambda y: constrain(change.to_step(y)))
         convex = build(change.sub, smoothing, self._loss, in_y)
-        found = self.solve_built(convex, change.sub, final=final, to_step=change.to_step)
+        found = self.solve_built(convex, change.sub, final=final, to_step=change.to_step.__call__)
         prices = found.prices * change.balance_scale
         return replace(found, step=change.to_step(found.step), prices=prices)
 

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 import cvxgsp
 
-DRAWS = 100
+DRAWS = 40
 
 
 def iterations(grid: cvxgsp.Grid, readings: Any, epsilon: Any, solver: str = "clarabel") -> float:

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 import cvxgsp
 
-BAD_DATA_DRAWS = 1000
+BAD_DATA_DRAWS = 400
 GROSS_ERROR = 20  # deviations
 REDUNDANCY_CLASSES = [-np.inf, 0.05, 0.3, 0.55, np.inf]
 

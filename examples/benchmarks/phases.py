@@ -120,10 +120,8 @@ def ours(grid: cvxgsp.Grid, readings: pd.DataFrame) -> np.ndarray:
     return estimate(grid, readings, model="3ph", mu=0, solver="direct").bus[VM].to_numpy()
 
 
-def peer() -> None:
-    net = pn.ieee_european_lv_asymmetric()
-    pp.runpp_3ph(net)
-    readings = cvxgsp.simulate(net, model="3ph", std_dev=1e-4)
+def beside_the_peer(net: Any, std_dev: float) -> dict[str, Any]:
+    readings = cvxgsp.simulate(net, model="3ph", std_dev=std_dev)
     # With the buses' powers too, power-grid-model finds its matrix singular (its issue 864).
     readings = readings[(readings.element_type != "bus") | (readings.measurement_type == "v")]
     own, other = (
@@ -131,18 +129,17 @@ def peer() -> None:
         measure(theirs, as_grid_model(net, readings)),
     )
     apart, truth = np.abs(own.answer - other.answer), net.res_bus_3ph[VM].to_numpy()
-    row = {"ours s": own.seconds, "peer s": other.seconds, "ours/peer": own.seconds / other.seconds}
-    row |= {
-        "ours MB": own.peak_mb,
-        "peer MB": other.peak_mb,
-        "apart, LV": apart[1:].max(),
-        "source": apart[0].max(),
-    }
+    row = {"noise W": 1e6 * std_dev, "ours s": own.seconds, "peer s": other.seconds}
+    row |= {"ours MB": own.peak_mb, "peer MB": other.peak_mb, "apart, LV": apart[1:].max()}
     errors = {"our error": own.answer - truth, "peer's": other.answer - truth}
-    show(
-        "Every voltage and branch flow read, in p.u.",
-        [row | {k: np.abs(v).max() for k, v in errors.items()}],
-    )
+    return row | {"source": apart[0].max()} | {k: np.abs(v[1:]).max() for k, v in errors.items()}
+
+
+def peer() -> None:
+    net = pn.ieee_european_lv_asymmetric()
+    pp.runpp_3ph(net)
+    rows = [beside_the_peer(net, std_dev) for std_dev in (2e-5, 1e-4)]
+    show("Every voltage and branch flow read; differences in p.u.", rows)
 
 
 def few_meters(phases_known: bool, at_peak: bool) -> dict[str, Any]:
