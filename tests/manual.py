@@ -44,7 +44,7 @@ def run(block, names):
                     assert main(arguments) == 0, command
                 else:
                     # Installing and testing are what .ci/run does.
-                    assert program in ("python3", ".", "pip", "pytest"), command
+                    assert program in ("python3", ".", "pip", "pytest", "sphinx-build"), command
     return printed.getvalue()
 
 

@@ -95,8 +95,12 @@ def _mend(
         if not (fresh := [site for site in core if site not in sites]):
             break  # the quantity is at its limit but for rounding
         cores.append(accuracy.design.indicator(core) / (1 + accuracy.spare))
-        for quota in find_quotas(accuracy, working, int(loads.argmax())):
-            # Shares too small for the solver to keep are rounded up, which is safe.
-            cores.append(np.maximum(with_spare(quota) if accuracy.spare else quota, 1e-6))
+        cores += _quotas(accuracy, working, int(loads.argmax()))
         sites.append(max(fresh, key=lambda site: gains[site] / costs[site]))
     return sites
+
+
+def _quotas(accuracy: Accuracy, sites: list[int], quantity: int) -> list[Array]:
+    # Shares too small for the solver to keep are rounded up, which is safe.
+    found = find_quotas(accuracy, sites, quantity)
+    return [np.maximum(with_spare(quota) if accuracy.spare else quota, 1e-6) for quota in found]

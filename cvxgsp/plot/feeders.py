@@ -5,8 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PolyCollection
-from matplotlib.colors import to_rgb
+from matplotlib.collections import LineCollection
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 from pandapower.topology import calc_distance_to_bus
 
 from cvxgsp.errors import InputError
@@ -44,6 +45,7 @@ def feeder_profile(
     looks = {"vm_pu": ("estimate", style.BLUE)}
     if result.model == "3ph":
         looks = {f"vm_{p}_pu": (f"phase {p}", colour) for p, colour in _PHASE_COLOURS.items()}
+    ends = np.take_along_axis(ends, np.argsort(at_ends(km), axis=1), axis=1)
     x = at_ends(km)
     for column, (label, colour) in looks.items():
         y = at_ends(result.bus[column])
@@ -52,8 +54,11 @@ def feeder_profile(
             corners = np.stack(
                 [np.hstack([x, x[:, ::-1]]), np.hstack([y - reach, (y + reach)[:, ::-1]])], 2
             )
-            pale = 0.8 + 0.2 * np.array(to_rgb(colour))
-            ax.add_collection(PolyCollection(list(corners), color=pale, lw=0.3, zorder=1))
+            # One path, so that the bands of a phase's branches do not darken each other.
+            band_path = Path.make_compound_path_from_polys(
+                corners[np.isfinite(corners).all((1, 2))]
+            )
+            ax.add_patch(PathPatch(band_path, color=colour, alpha=0.18, lw=0))
         ax.add_collection(
             LineCollection(list(np.stack([x, y], 2)), color=colour, lw=1.2, label=label)
         )

@@ -124,7 +124,13 @@ def _name_buses(grid: Grid, places: Array, meters: Any, ax: Axes) -> None:
         text = f"{label}" if pd.isna(name) or str(name) in ("", str(label)) else f"{label}: {name}"
         where = places[grid.circuit.node_of_bus[position]]
         ax.annotate(
-            text, where, xytext=(8, 6), textcoords="offset points", size=7, parse_math=False
+            text,
+            where,
+            xytext=(8, 6),
+            textcoords="offset points",
+            size=7,
+            rotation=20,
+            parse_math=False,
         )
 
 

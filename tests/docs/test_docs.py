@@ -1,6 +1,5 @@
 import inspect
 import re
-import runpy
 import shutil
 
 import matplotlib.pyplot as plt
@@ -10,8 +9,8 @@ from support import ROOT
 
 import cvxgsp
 
-TUTORIAL = ROOT / "examples/tutorial"
-STEPS = [page for page in PAGES if page.name[0].isdigit()]
+RUN_ELSEWHERE = ("tutorial", "docstrings")  # by test_course, and by the site's build
+MANUAL = [p for p in PAGES if blocks(p) and not {p.parent.name, p.stem} & {*RUN_ELSEWHERE}]
 
 
 def name_of(page):
@@ -27,7 +26,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:the estimate is implausible; bus powers seem to count")
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p not in STEPS], ids=name_of)
+@pytest.mark.parametrize("page", MANUAL, ids=name_of)
 def test_the_code_on_a_page_runs_and_prints_what_is_shown(page):
     names, printed = {}, ""
     for block in blocks(page):
@@ -35,21 +34,6 @@ def test_the_code_on_a_page_runs_and_prints_what_is_shown(page):
             assert_shows(block.content, printed)
         elif block.language != "math":
             printed = run(block, names)
-
-
-@pytest.mark.parametrize("page", STEPS, ids=name_of)
-def test_a_tutorial_step_shows_its_script_and_the_output(page, monkeypatch, capsys):
-    (script,) = TUTORIAL.glob(f"step{page.name[0]}_*.py")
-    monkeypatch.syspath_prepend(TUTORIAL)
-    runpy.run_path(script)
-    printed = re.sub(r"wrote .*\n", "", capsys.readouterr().out)
-    assert_shows("".join(b.content for b in blocks(page) if b.language == "text"), printed)
-    source = "".join(path.read_text("utf-8") for path in (script, TUTORIAL / "three_buses.py"))
-    assert [b for b in blocks(page) if b.language == "python" and b.content not in source] == []
-
-
-def test_the_tutorial_has_a_page_for_every_script():
-    assert len(STEPS) == len(list(TUTORIAL.glob("step*.py"))) == 8
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name_of)

@@ -1,0 +1,58 @@
+"""The site: `sphinx-build -W docs site`."""
+
+from pathlib import Path
+
+import jupytext
+
+project = "cvxgsp"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
+html_theme, html_title = "furo", "cvxgsp"
+html_show_copyright = False
+
+myst_enable_extensions = ["dollarmath"]
+myst_fence_as_directive = ["math"]
+myst_heading_anchors = 3
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "auto", 300, True
+nb_merge_streams = True
+default_role = "literal"
+autodoc_typehints, autodoc_member_order = "none", "bysource"
+napoleon_use_ivar = True
+
+_DOCS = Path(__file__).parent
+_LESSONS = sorted(_DOCS.glob("tutorial/[0-9]*.md"))
+# The pages have no directives of Sphinx's own, so that they read well in the repository.
+_CONTENTS = {
+    "index": [
+        *("estimating", "priors", "three-phase", "diagnostics", "placement", "series", "files"),
+        *("tutorial/README", "mathematics", "paper", "benchmarks", "api", "docstrings"),
+        "contributing",
+    ],
+    "tutorial/README": [*(lesson.stem for lesson in _LESSONS), "solutions"],
+}
+
+
+def _write_notebooks(app):
+    folder = Path(app.outdir, "tutorial")
+    folder.mkdir(parents=True, exist_ok=True)
+    for lesson in _LESSONS:
+        notebook = jupytext.read(lesson, fmt="md:myst")
+        notebook.metadata.pop("jupytext", None)
+        jupytext.write(notebook, folder / f"{lesson.stem}.ipynb")
+
+
+def _complete(app, name, source):
+    if name == "index":
+        source[0] = (_DOCS.parent / "README.md").read_text("utf-8").replace("](docs/", "](")
+    if name in _CONTENTS:
+        source[0] += "\n```{toctree}\n:hidden:\n\n" + "\n".join(_CONTENTS[name]) + "\n```\n"
+    if _DOCS / f"{name}.md" in _LESSONS:
+        link = f'<p><a href="{Path(name).name}.ipynb" download>Download the notebook</a></p>'
+        source[0] = source[0].replace("\n**Aim.**", f"\n{link}\n\n**Aim.**", 1)
+
+
+def setup(app):
+    from pygments.lexers.special import TextLexer
+
+    app.add_lexer("csv", TextLexer)
+    app.connect("builder-inited", _write_notebooks)
+    app.connect("source-read", _complete)
