@@ -1,4 +1,4 @@
-"""The site: `sphinx-build -W docs site`."""
+"""The site: `sphinx-build -W -j auto docs site`."""
 
 from pathlib import Path
 
@@ -14,6 +14,7 @@ myst_fence_as_directive = ["math"]
 myst_heading_anchors = 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "auto", 300, True
 nb_merge_streams = True
+nb_ipywidgets_js = {}  # or else pages would fetch scripts from the web
 default_role = "literal"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar = True

@@ -74,7 +74,7 @@ def apply_filter(
 
 
 def low_pass_ratio(response: ArrayLike, k: int) -> float:
-    """η_k = max(|ψ_{k+1}|, ..., |ψ_N|) / min(|ψ_1|, ..., |ψ_k|), the paper's Definition 1.
+    """`η_k = max(|ψ_{k+1}|, ..., |ψ_N|) / min(|ψ_1|, ..., |ψ_k|)`, the paper's Definition 1.
 
     `response` holds ψ at the ascending frequencies. Below 1, the filter is low-pass of order k.
 

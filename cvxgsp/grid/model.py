@@ -101,7 +101,7 @@ class Grid:
 
     @property
     def laplacian(self) -> Sparse:
-        """L, with a row per node and the weight |b| per branch, per unit on `net.sn_mva`."""
+        """L, with a row per node and the weight `|b|` per branch, per unit on `net.sn_mva`."""
         return sp.csr_array(self.difference.T @ self.difference)
 
     def signal(self, values: pd.Series) -> Array:
