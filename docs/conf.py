@@ -8,6 +8,7 @@ project = "cvxgsp"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 html_theme, html_title = "furo", "cvxgsp"
 html_show_copyright = False
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 characters a line
 
 myst_enable_extensions = ["dollarmath"]
 myst_fence_as_directive = ["math"]

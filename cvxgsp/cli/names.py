@@ -14,7 +14,7 @@ _BY_BUS = ("std", "predicted_std", "observable", "weights")
 
 def with_names(net: Any, title: str, table: pd.DataFrame) -> pd.DataFrame:
     """The table that will be written under this title, with a last column of names if it can."""
-    if {"element_type", "element"} <= {*table.columns}:
+    if {"element_type", "element"} <= {*table.columns} and "element_name" not in table:
         names = np.full(len(table), None, object)
         for kind, rows in table.groupby("element_type").indices.items():
             cells = table.element.iloc[rows]
