@@ -121,7 +121,8 @@ def _name_buses(grid: Grid, places: Array, meters: Any, ax: Axes) -> None:
     held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
     for position in first[np.isin(held, nodes)] if len(nodes) <= _NAMED_UP_TO else ():
         label, name = grid.buses[position], grid.net.bus.name.iloc[position]
-        text = f"{label}" if pd.isna(name) or str(name) in ("", str(label)) else f"{label}: {name}"
+        shown = f'"{name}"' if str(name).isdigit() else name  # or it reads as a second index
+        text = f"{label}" if pd.isna(name) or str(name) in ("", str(label)) else f"{label}: {shown}"
         where = places[grid.circuit.node_of_bus[position]]
         ax.annotate(
             text,

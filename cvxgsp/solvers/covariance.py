@@ -72,7 +72,7 @@ class Covariance:
         blocks = (
             rows[first : first + count].toarray().T for first in range(0, rows.shape[0], count)
         )
-        variances = [np.sum(g * self._linear.apply_inverse(g, 1e-5), axis=0) for g in blocks]
+        variances = [self._linear.inverse_forms(g) for g in blocks]
         return np.maximum(np.concatenate([np.zeros(0), *variances]), 0.0)
 
     @cached_property

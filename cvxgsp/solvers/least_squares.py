@@ -59,6 +59,12 @@ class LeastSquares:
         """C·g, where the covariance C is the inverse gain on the states that keep the balances."""
         return self._solve(g, accuracy)[0]
 
+    def inverse_forms(self, g: Array) -> Array:
+        """gᵀC·g for each column. The defects cancel the solve's error to first order."""
+        step, prices = self._solve(g, 1e-5)
+        defect, imbalance = self._defects(g, step, prices)
+        return np.sum((g + defect) * step, axis=0) + np.sum(prices * imbalance, axis=0)
+
     def noise(self, rng: np.random.Generator, count: int) -> Array:
         """Columns g whose covariance is the gain, so that C·g has the covariance C."""
         parts = [

@@ -13,10 +13,10 @@ from support import (
     random_lines,
     random_readings,
     seeds,
-    without_ratings,
 )
 
 import cvxgsp
+from cvxgsp.diagnostics import error_bars
 from cvxgsp.solvers import covariance
 
 
@@ -49,12 +49,12 @@ def test_std_predicts_the_scatter_of_ac_estimates():
         np.testing.assert_allclose(scatter, results[0].std[column], rtol=0.2, atol=1e-12)
 
 
-def test_a_slack_bound_takes_its_error_bars_from_the_evidence(readings118):
-    net = without_ratings(case("case118"))
+def test_a_slack_bound_takes_its_error_bars_from_the_evidence(readings118, monkeypatch):
+    monkeypatch.setattr(error_bars, "second_opinion", lambda *_: None)
+    net = case("case118")
     slack, tuned = (cvxgsp.estimate(net, readings118, model="dc", epsilon=e) for e in (20, None))
     at_that_mu = cvxgsp.estimate(net, readings118, model="dc", mu=tuned.mu).std.va_degree
-    assert (slack.std.va_degree >= at_that_mu * (1 - 1e-6)).all()
-    assert (slack.std.va_degree / at_that_mu).median() < 1.5
+    np.testing.assert_allclose(slack.std.va_degree, at_that_mu, rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", ["ac", "dc"])

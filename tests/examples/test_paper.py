@@ -20,7 +20,7 @@ def test_all_of_table_one_matches():
 def test_a_quick_run_makes_every_figure_and_keeps_the_orderings(tmp_path):
     options = ["--trials", "20", "--ac-trials", "8", "--buses", "48", "--variances", "0.01"]
     assert "runs did not converge" in script(
-        "figures.py", *options, "--jobs", "2", "--out", tmp_path
+        "figures.py", *options, "--jobs", "1", "--out", tmp_path
     )
     assert len(list(tmp_path.glob("*.png"))) == 7
 

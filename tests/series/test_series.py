@@ -108,6 +108,8 @@ def test_parallel_and_dask_runs_equal_the_serial_one():
     cluster = LocalCluster(
         n_workers=2,
         threads_per_worker=1,
+        processes=False,  # the run above had processes, and each takes seconds to start
+        protocol="tcp://",
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
