@@ -20,6 +20,8 @@ from cvxgsp.solvers.subproblem import Smoothing
 
 _TYPICAL_DROP = 0.01  # rad or p.u. across a branch; only where the search starts
 _EXACT_UP_TO = 1000  # variables; beyond, the rank stands in for γ
+# Among this many variables some weakly held one always wanders, and no spread depends on it.
+_WANDERING_FROM = 10_000
 _SETTLED = 0.01  # relative change of every tuned value
 # The spreads creep towards their values, so where a round is dear, a few rounds overshoot.
 _LARGE_UPDATES, _OVERSHOOT = 5, 0.7
@@ -101,6 +103,8 @@ def steadied(problem: Problem, x: Array) -> Array:
 
 def _rough_solve(problem: Problem, smoothing: Smoothing, x: Array) -> Array:
     tolerance = 1e-4 if len(x) <= _EXACT_UP_TO else 3e-3
+    if problem.term is not None and len(x) > _WANDERING_FROM:
+        tolerance = 1e-2
     return Loop(DirectSolver(), tolerance=tolerance).minimise(problem, smoothing, x).x
 
 
