@@ -25,7 +25,7 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # Spreadsheets run a cell that starts like this, unless an apostrophe comes first.
 FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
-Row = list[Any]
+Row = tuple[Any, ...]  # not a list, which the garbage collector would visit again and again
 IsHeader = Callable[[list[str]], bool]
 
 
@@ -94,10 +94,10 @@ def _table(
     header = next(filter(is_header, titles), None)
     if header is None:
         return None
-    rows, lines, faults = [], [], []
+    rows, lines, faults, repeated_header = [], [], [], tuple(header)
     for line, row in numbered:
         is_comment = str(row[0] if row else "").startswith("#") and row.count("") >= len(row) - 1
-        if row.count("") == len(row) or row == header or is_comment:
+        if row.count("") == len(row) or row == repeated_header or is_comment:
             continue
         if any(cell != "" for cell in row[len(header) :]):
             faults.append(
@@ -118,7 +118,7 @@ def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, Row
         for row in reader:
             if reader.line_num > line and any(cell.count(delimiter) > 2 for cell in row):
                 raise csv.Error("a quote is opened there and swallows the rows below")
-            yield line, [cell.strip().strip("\ufeff\u200b") for cell in row]
+            yield line, tuple([cell.strip().strip("\ufeff\u200b") for cell in row])
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{path}, line {line}: {error}; check the quotes on that line") from None
@@ -155,7 +155,7 @@ def _workbook_rows(values: Any, formulas: Any) -> Iterator[tuple[int, Row]]:
 
 
 def _cells(row: Iterable[Any]) -> Row:
-    return [
+    return tuple(
         cell if type(cell) in (int, float) else "" if cell is None else str(cell).strip()
         for cell in row
-    ]
+    )
