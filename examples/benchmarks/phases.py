@@ -11,6 +11,7 @@ import pandapower.networks as pn
 import pandas as pd
 from measuring import in_parallel, measure, run_parts, show
 from power_grid_model import MeasuredTerminalType, PowerGridModel, WindingType, initialize_array
+from power_grid_model.errors import PowerGridError
 
 import cvxgsp
 from cvxgsp import estimate  # now, so that no timed call pays for the import
@@ -124,21 +125,23 @@ def beside_the_peer(net: Any, std_dev: float) -> dict[str, Any]:
     readings = cvxgsp.simulate(net, model="3ph", std_dev=std_dev)
     # With the buses' powers too, power-grid-model finds its matrix singular (its issue 864).
     readings = readings[(readings.element_type != "bus") | (readings.measurement_type == "v")]
-    own, other = (
-        measure(ours, cvxgsp.Grid(net), readings),
-        measure(theirs, as_grid_model(net, readings)),
-    )
-    apart, truth = np.abs(own.answer - other.answer), net.res_bus_3ph[VM].to_numpy()
-    row = {"noise W": 1e6 * std_dev, "ours s": own.seconds, "peer s": other.seconds}
-    row |= {"ours MB": own.peak_mb, "peer MB": other.peak_mb, "apart, LV": apart[1:].max()}
-    errors = {"our error": own.answer - truth, "peer's": other.answer - truth}
-    return row | {"source": apart[0].max()} | {k: np.abs(v[1:]).max() for k, v in errors.items()}
+    own, truth = measure(ours, cvxgsp.Grid(net), readings), net.res_bus_3ph[VM].to_numpy()
+    row = {"noise W": 1e6 * std_dev, "ours s": own.seconds, "ours MB": own.peak_mb}
+    row["our error"] = np.abs(own.answer - truth)[1:].max()
+    try:
+        other = measure(theirs, as_grid_model(net, readings))
+    except PowerGridError as error:
+        return row | {"peer fails": type(error).__name__}
+    apart = np.abs(own.answer - other.answer)
+    row |= {"peer s": other.seconds, "peer MB": other.peak_mb}
+    row["peer's error"] = np.abs(other.answer - truth)[1:].max()
+    return row | {"apart, LV": apart[1:].max(), "source": apart[0].max()}
 
 
 def peer() -> None:
     net = pn.ieee_european_lv_asymmetric()
     pp.runpp_3ph(net)
-    rows = [beside_the_peer(net, std_dev) for std_dev in (2e-5, 1e-4)]
+    rows = [beside_the_peer(net, std_dev) for std_dev in (5e-5, 1e-4, 2e-4)]
     show("Every voltage and branch flow read; differences in p.u.", rows)
 
 
