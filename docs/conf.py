@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import jupytext
+from jupyter_client import KernelManager
 
 project = "cvxgsp"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
@@ -16,6 +17,8 @@ myst_heading_anchors = 3
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error = "auto", 300, True
 nb_merge_streams = True
 nb_ipywidgets_js = {}  # or else pages would fetch scripts from the web
+if hasattr(KernelManager, "transport_encryption"):  # or else each lesson's kernel warns
+    KernelManager.transport_encryption.default_value = "auto"
 default_role = "literal"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
 napoleon_use_ivar = True
@@ -56,5 +59,6 @@ def setup(app):
     from pygments.lexers.special import TextLexer
 
     app.add_lexer("csv", TextLexer)
+    app.extensions["sphinx-mathjax-offline"].parallel_read_safe = True  # it only copies files
     app.connect("builder-inited", _write_notebooks)
     app.connect("source-read", _complete)
