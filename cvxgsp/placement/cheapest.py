@@ -16,6 +16,7 @@ from cvxgsp.placement.accuracy import MET, Accuracy
 from cvxgsp.placement.cores import find_core, find_quotas, with_spare
 
 _CORES_A_ROUND = 40
+_WORTH_A_SWAP = 0.999
 PROVED = 1 - 1e-6
 
 
@@ -74,7 +75,27 @@ def cheapest_plan(accuracy: Accuracy, best: list[int], deadline: float, progress
                 break
             found = hitting_set(sp.csr_array(np.array(cores)), costs, deadline - time.monotonic())
             sites, bound = found.sites or sites, max(bound, found.lower_bound)
+    best = _most_accurate(accuracy, best, deadline)
     return Bounded(best, min(bound, costs[best].sum()))
+
+
+def _most_accurate(accuracy: Accuracy, sites: list[int], deadline: float) -> list[int]:
+    """Many plans are equally cheap. Swap sites, at no cost, while that lowers the sum of loads."""
+    costs = accuracy.design.costs
+    while True:
+        loads, swaps = accuracy.loads(sites), []
+        for site in sites:
+            if time.monotonic() > deadline:
+                return sites
+            rest = [other for other in sites if other != site]
+            after = accuracy.loads(rest) - accuracy.gains(rest, np.arange(len(loads)))
+            share = np.round(after.sum(axis=1) / loads.sum(), 6)
+            is_better = (share < _WORTH_A_SWAP) & (after.max(axis=1) <= MET)
+            for new in np.setdiff1d(np.flatnonzero(is_better & (costs <= costs[site])), sites):
+                swaps.append((share[new], sorted([*rest, int(new)])))
+        if not (better := next((plan for _, plan in sorted(swaps) if accuracy.is_met(plan)), [])):
+            return sites
+        sites = better
 
 
 def _mend(

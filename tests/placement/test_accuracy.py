@@ -65,6 +65,10 @@ def test_the_cheapest_plan_is_the_enumerated_one(seed, has_costs, has_existing, 
     assert plan.cost == pytest.approx(min(costs[list(s)].sum() for s in good))
     assert plan.lower_bound == pytest.approx(plan.cost) and "proved optimal" in str(plan)
     assert tuple(plan.buses) in good and tuple(sorted(plan.greedy.buses)) in good
+    total = flow_variances(net, [*existing, *plan.buses]).sum()
+    for other in good:
+        if not has_costs and len({*other} ^ {*plan.buses}) == 2 and len(other) == len(plan.buses):
+            assert flow_variances(net, [*existing, *other]).sum() > 0.998 * total
 
 
 @settings(max_examples=8)
