@@ -43,7 +43,7 @@ class Term(ABC):
         """`residual` for each column of x."""
         return np.column_stack([self.residual(column) for column in x.T])
 
-    def evidence(self, residual: Array, redundancy: Array) -> Array:
+    def evidence(self, x: Array, residual: Array, redundancy: Array) -> Array:
         """What one solve says of the spreads, in a form that adds up over snapshots."""
         return np.zeros(0)
 

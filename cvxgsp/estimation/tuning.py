@@ -75,9 +75,9 @@ def tune_deviations(
         evidence = []
         for problem, term, x, solver in zip(problems, terms, states, solvers, strict=True):
             sub = problem.linearise(x)
-            residual = sub.priors(solver.solve(sub, smoothing, final=not is_large).step)
+            step = solver.solve(sub, smoothing, final=not is_large).step
             redundancy = 1 - Covariance(solver.linear).rough_variances(sub.priors.matrix)
-            evidence.append(term.evidence(residual, redundancy))
+            evidence.append(term.evidence(x + step, sub.priors(step), redundancy))
         before, variance = terms[0].variance, terms[0].towards(np.sum(evidence, axis=0))
         if is_large and count < _LARGE_UPDATES - 2:
             variance = variance * np.clip(variance / before, 0.25, 4.0) ** _OVERSHOOT

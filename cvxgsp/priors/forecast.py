@@ -23,6 +23,7 @@ _STATED_FACTOR_STD = 0.05
 _EQUIVALENTS = ("ward", "xward", "dcline")  # their powers are set points, not ratings
 _USUAL_DEVIATION = 0.1
 _DISPATCHED_DEVIATION = 0.25  # a market moves each power station on its own
+_SCATTER = 0.2  # of their output: the more wind and sun there is, the more their plants differ
 # An element that draws more than its group keeps its power factor, roughly. This correlation of
 # its two deviations is what lets reactive flows tell load from generation.
 _POWER_FACTOR_CORRELATION = 0.7
@@ -45,7 +46,7 @@ class LoadForecast(PowerPrior):
             "table:value", or just "table" where the cell is empty. None groups by table.
         factors: What is known of the factors beforehand: a number (to within 0.05), a pair (mean,
             deviation), or a dict of those by group or table. The default, (0.3, 0.3), suits
-            ratings; give 1 if the powers are a forecast for the hour.
+            ratings, and widens with the tuning; give 1 if the powers are a forecast for the hour.
         deviation: How far an element strays from its group, as a fraction of its rating: a
             number, or a dict by group or table. Where not given, it is tuned from the readings.
 
@@ -92,11 +93,12 @@ def grouped(
     stated = _by_group("factors", factors, names), _by_group("deviation", deviation, names)
     for name, factor, spread in zip(names, *stated, strict=True):
         in_step = factor is None and _table_of(name) in ("load", "asymmetric_load")
+        is_guess = factor is None and _table_of(name) not in _EQUIVALENTS
         if factor is None:
-            factor = 1.0 if _table_of(name) in _EQUIVALENTS else _RATED_FACTOR
+            factor = _RATED_FACTOR if is_guess else 1.0
         spread = np.nan if spread is None else positive("deviation", spread)
-        rows.append((*_factor(factor), spread, in_step))
-    columns = ["mean", "std", "deviation", "in_step"]
+        rows.append((*_factor(factor), spread, in_step, is_guess))
+    columns = ["mean", "std", "deviation", "in_step", "is_guess"]
     groups = pd.DataFrame(rows, names.rename("group"), columns)
     return elements.assign(group=group), groups.assign(
         count=np.bincount(group + 1, minlength=1)[1:]
@@ -111,7 +113,8 @@ def rated_powers(
     Args:
         elements: A row per element, with its `group` position, `p_mw` and `q_mvar`.
         groups: A row per group, with the factor's `mean` and `std`, a `deviation` or NaN, its
-            `count`, and whether it is `in_step` with the other loads.
+            `count`, whether it is `in_step` with the other loads, and whether the factor
+            `is_guess` rather than stated.
         typical: The MW of a typical element, if these are not all that there are.
     """
     given = elements[["p_mw", "q_mvar"]].to_numpy(float).T[:n_kinds]
@@ -132,19 +135,24 @@ def rated_powers(
     fineness = np.clip(sum(_table_of(name) == "load" for name in groups.index), 1, 10)
     usual = np.where(dispatched, _DISPATCHED_DEVIATION, _USUAL_DEVIATION / np.sqrt(fineness))
     alignment = rated[0] * rated[-1] / np.maximum(scale[0] * scale[-1], 1e-300)
+    spreads = Spreads(np.where(np.isnan(deviation), usual, deviation), np.isnan(deviation))
+    # If the factors that the meters see are far from the guess, so may be those that they do not.
+    is_guess = np.pad(groups.is_guess.to_numpy(bool), (0, len(deviation) - len(groups)))
+    of_guesses = Spreads(np.ones(1), np.array([spreads.tuned.any()]), 1.0, against_narrower=1e9)
     return Powers(
         members=elements,
         mean=0 * given,
         loadings=by_group(rated),
         factor_mean=np.tile(groups["mean"].to_numpy(float), n_kinds),
         factor_rows=_factor_rows(groups, n_kinds),
-        factor_spread=np.full(len(deviation), -1),
-        squares=by_group(scale**2),
+        factor_spread=np.where(is_guess, len(deviation), -1),
+        squares=sp.hstack([by_group(scale**2), sp.csr_array((scale.size, 1))], "csr"),
         floor=np.tile((size == 0) * (0.01 * (typical or size.mean())) ** 2, (n_kinds, 1)),
         correlation=_POWER_FACTOR_CORRELATION * alignment,
-        spreads=Spreads(np.where(np.isnan(deviation), usual, deviation), np.isnan(deviation)),
+        spreads=spreads + of_guesses,
         groups=groups.index,
         size=float(size.sum()),
+        scatter=_SCATTER * np.array([_table_of(name).endswith("sgen") for name in groups.index]),
     )
 
 

@@ -26,8 +26,8 @@ _COMPONENTS = 20
 _FACTOR_STD = 0.01  # like that of a voltage, since the loop measures all its steps alike
 _LEAST_REST = 0.02  # of a series' variance: the future is never quite like the past
 # How far the seasons may have moved a group, and one member, as shares of the rating.
-_GROUP_DRIFT, _OWN_DRIFT = 0.05, 0.01
-_DRIFT_OF_CHANGES = 0.2
+_GROUP_DRIFT, _OWN_DRIFT = 0.08, 0.015
+_DRIFT_OF_CHANGES = 0.125
 _UNREAD_REACTIVE = 0.1  # of the active power, where the power factor is only the rating's
 _MOST_POWER_FLOWS = 4000
 
@@ -152,7 +152,8 @@ class LoadHistory(PowerPrior):
             ),
             floor=np.zeros((n_kinds, count)),
             correlation=np.clip(correlation, -0.7, 0.7),
-            spreads=Spreads(np.ones(4), np.ones(4, bool)),
+            # Nobody says how old a history is, so its spreads widen readily.
+            spreads=Spreads(np.ones(4), np.ones(4, bool), against_wider=1.0),
             groups=past.members.index[:0],
             size=float(past.size.sum()),
         )

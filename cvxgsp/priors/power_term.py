@@ -90,18 +90,25 @@ class PowerTerm(Term):
         gradient[: len(on_state)] += on_state
         return gradient
 
-    def evidence(self, residual: Array, redundancy: Array) -> Array:
+    def evidence(self, x: Array, residual: Array, redundancy: Array) -> Array:
         """Each spread's share of the squared residuals, and of their expectation.
 
-        The probability of the readings is stationary where the two are equal.
+        The probability of the readings is stationary where the two are equal. The last two rows
+        are the usual variances at these factors, and a count by which to average them.
         """
         count, variance = len(self._floor), self.variance
         share = scale_rows(self._squares, 1 / self._row_variance).T
         seen = variance**2 * (share @ residual[:count] ** 2)
-        return np.array([seen, np.maximum(variance * (share @ redundancy[:count]), 0.0)])
+        expected = np.maximum(variance * (share @ redundancy[:count]), 0.0)
+        powers, usual = self._powers, self._spreads.usual.copy()
+        factors = np.minimum(np.abs(x[self._variables.of_prior[: len(powers.groups)]]), 1.0)
+        least = np.tile(powers.scatter * factors, len(powers.mean))
+        usual[: len(least)] = np.maximum(usual[: len(least)], least)
+        return np.array([seen, expected, usual**2, np.ones(len(usual))])
 
     def towards(self, evidence: Array) -> Array:
-        return self._spreads.towards_evidence(*evidence)
+        seen, expected, usual, snapshots = evidence
+        return self._spreads.towards_evidence(seen, expected, usual / snapshots)
 
     def tune(self, variance: Array) -> None:
         """Set the squares of the spreads. That whitens each row, and each Q row given its P row."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,30 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse
 
-_USUAL_WEIGHT = 4.0  # how many readings' worth of evidence a usual spread counts for
 _CHANGE = 0.4  # the usual change, as a share of the usual spread
 
 
 @dataclass(frozen=True)
 class Spreads:
-    """Scales of the deviations, which are `tuned` from the readings or else stay as `usual`."""
+    """Scales of the deviations, which are `tuned` from the readings or else stay as `usual`.
+
+    A usual one counts for some readings' worth of evidence `against_wider`, or `against_narrower`.
+    """
 
     usual: Array
     tuned: Array
+    against_wider: Array | float = 4.0
+    against_narrower: Array | float = 4.0
 
-    def towards_evidence(self, seen: Array, expected: Array) -> Array:
-        """The variances, from the squares `seen` in as many `expected` degrees of freedom."""
-        pooled = (seen + _USUAL_WEIGHT * self.usual**2) / (expected + _USUAL_WEIGHT)
+    def towards_evidence(self, seen: Array, expected: Array, usual: Array) -> Array:
+        """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms."""
+        weight = np.where(seen > expected * usual, self.against_wider, self.against_narrower)
+        pooled = (seen + weight * usual) / (expected + weight)
         return np.where(self.tuned, pooled, self.usual**2)
 
     def __add__(self, other: Spreads) -> Spreads:
-        return Spreads(np.append(self.usual, other.usual), np.append(self.tuned, other.tuned))
+        fields = (np.broadcast_arrays(*astuple(one)) for one in (self, other))
+        return Spreads(*map(np.append, *fields))
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class Powers:
         correlation: Of each member's two deviations.
         groups: The groups of a forecast. Theirs are the first factors and the first spreads.
         size: The MVA of all the members together.
+        scatter: For each group, the share of its factor that its usual spread is at least.
         unsplit: A further variance of each member that cancels in its node's sum.
     """
 
@@ -63,6 +70,7 @@ class Powers:
     spreads: Spreads
     groups: pd.Index
     size: float
+    scatter: Array | float = 0.0
     unsplit: Array | None = None
 
     def as_changes(self) -> Powers:
@@ -73,10 +81,11 @@ class Powers:
             self,
             mean=0 * self.mean,
             factor_mean=0 * self.factor_mean,
-            factor_spread=np.where(self.factor_spread < 0, count, self.factor_spread),
+            factor_spread=np.full(len(self.factor_spread), count),
             squares=sp.hstack([self.squares, sp.csr_array((self.mean.size, 1))], "csr"),
             spreads=spreads + Spreads(np.array([_CHANGE]), np.array([True])),
             groups=pd.Index([]),
+            scatter=0.0,
         )
 
     def __add__(self, other: Powers) -> Powers:
@@ -100,4 +109,5 @@ class Powers:
             spreads=self.spreads + other.spreads,
             groups=self.groups,
             size=self.size + other.size,
+            scatter=self.scatter,
         )

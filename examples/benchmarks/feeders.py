@@ -16,7 +16,7 @@ from simbench_year import MV_GRIDS, Year, af_wls
 
 import cvxgsp
 
-TIMES = 20
+TIMES = 40
 HALF_A_YEAR = 182  # days
 
 
@@ -76,7 +76,7 @@ def with_history(code: str, noise: float, times: int = TIMES) -> dict[str, Any]:
     )
 
 
-def forecast_alone(code: str, times: int = TIMES) -> dict[str, Any]:
+def forecast_alone(code: str, times: int = 100) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     year, row = Year(code), {"grid": code}
     meters, nets = (
@@ -102,7 +102,7 @@ def forecast_alone(code: str, times: int = TIMES) -> dict[str, Any]:
     return row | {name: score.against("af-wls")["ours"] for name, score in scores.items()}
 
 
-def every_prior(code: str, times: int = TIMES) -> dict[str, Any]:
+def every_prior(code: str, times: int = 20) -> dict[str, Any]:
     """HV loses half of its meters, MV has its own, and LV reads the substation and 5% of buses."""
     warnings.simplefilter("ignore")
     year, scores = Year(code), Scores()

@@ -20,7 +20,7 @@ VM = [f"vm_{phase}_pu" for phase in "abc"]
 POWERS = [
     f"{kind}_{phase}_{unit}" for kind, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc"
 ]
-RATING_MW, DRAWS = 0.003, 20
+RATING_MW, DRAWS = 0.003, 60
 
 
 def as_grid_model(net: Any, readings: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -63,6 +63,22 @@ def test_deviations_follow_the_data_unless_given():
         assert factors.deviation["load"] == pytest.approx(pooled**0.5, rel=0.1)
 
 
+def test_what_the_meters_see_widens_the_guess_for_what_they_do_not():
+    def factors(level, **options):
+        net = per_unit_net([(0, bus, 0.0, 0.01) for bus in range(1, 7)])
+        pp.create_sgens(net, range(1, 7), 1.0, type=[*"abcdef"])
+        readings = table([("p", "bus", bus, -level, 1e-3, None) for bus in range(1, 6)])
+        prior = cvxgsp.LoadForecast(net, **options)
+        return cvxgsp.estimate(net, readings, model="dc", prior=prior).factors
+
+    usual, high = factors(0.3), factors(1.0)
+    assert usual.factor_std["sgen:f"] == pytest.approx(0.3, rel=0.01)
+    assert high.factor_std["sgen:f"] > 0.55
+    assert factors(1.0, factors=(0.3, 0.3)).factor_std["sgen:f"] == pytest.approx(0.3, rel=0.01)
+    assert usual.deviation["sgen:a"] == pytest.approx(0.1, rel=0.02)
+    assert high.deviation["sgen:a"] == pytest.approx(0.2 * high.factor["sgen:a"], rel=0.05)
+
+
 def test_forecast_together_with_a_bound():
     rated, _, readings = feeder_at((0.4, 0.8))
     forecast = cvxgsp.LoadForecast(rated)

@@ -51,7 +51,7 @@ def test_a_history_beats_the_ratings_and_knows_its_error(feeder):
 
 def test_one_reading_gives_the_regression_on_the_past():
     net, rng = per_unit_net([(0, 1, 0, 0.1), (1, 2, 0, 0.1)]), np.random.default_rng(0)
-    pp.create_loads(net, [1, 2], 1.0)
+    pp.create_loads(net, [1, 2], 0.5)  # the seasons' drift, a share of this, stays small
     past = 0.5 + 0.1 * rng.normal(size=(2000, 2)) @ [[1, 0.8], [0, 0.6]]
     history = cvxgsp.LoadHistory(net, {("load", "p_mw"): pd.DataFrame(past)})
     reading = table([("p", "bus", 1, 0.6, 1e-4, None)])
