@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import symptoms
-from cvxgsp.diagnostics.second_opinion import attempt
+from cvxgsp.diagnostics.second_opinion import attempt, with_prior
 from cvxgsp.errors import SolveError, listing
 from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
@@ -19,6 +19,7 @@ from cvxgsp.measurements.table import BRANCH_SIDES, Kind
 _Correction = tuple[str, Array, Array]  # the hint, and the corrected values and deviations
 _Unit = tuple[str, Array, Array | float]  # the hint, the rows, and what to divide them by
 _MAX_ITERATIONS = 20
+_DEAR_FROM = 1000  # variables
 _STRAY_SHARE = 0.005  # a wrong unit puts more readings out of scale than this
 _VOLTAGE_UNITS = {
     "kV: divide them by the bus's vn_kv": 1.0,
@@ -37,6 +38,9 @@ def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | No
     estimator = replace(estimator.direct(), max_iterations=_MAX_ITERATIONS)
     # A failure may be the fault of the constraints or the solver, and not of the readings.
     posterior = posterior or attempt(estimator, problem)
+    # A bound that binds lets every trial through the sieve, so where they are dear, lift it first.
+    if posterior and _is_bound(posterior) and len(problem.start) > _DEAR_FROM:
+        posterior = with_prior(estimator, problem, estimator.prior) or posterior
     if posterior and _is_sound(posterior):
         return []
     grid, readings = problem.grid, problem.readings
@@ -70,6 +74,12 @@ def explained(error: SolveError, estimator: Estimator, problem: Problem) -> Solv
 
 def has_odd_units(problem: Problem) -> bool:
     return bool(_wrong_units(problem))
+
+
+def _is_bound(posterior: Posterior) -> bool:
+    outcome = posterior.outcome
+    binds = outcome.smoothing.epsilon is not None and outcome.solution.active.any()
+    return bool(binds) and not posterior.fits()
 
 
 def _is_sound(posterior: Posterior) -> bool:

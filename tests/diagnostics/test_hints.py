@@ -13,6 +13,7 @@ from support import (
 )
 
 import cvxgsp
+from cvxgsp.estimation.estimator import Estimator
 
 
 def spoil(readings, net, mistake):
@@ -128,3 +129,16 @@ def test_per_unit_powers_and_one_reversed_branch_are_named():
         readings.eval("element_type == 'line' & element == 2 & side == 'to'"), "value"
     ] *= -1
     assert "to side of line 2" in message_of(grid("case14"), readings)
+
+
+@pytest.mark.parametrize(("share", "sign"), [(0.5, 1), (1.2, -1)])
+def test_a_tight_bound_on_a_large_grid_sets_off_no_round_of_trials(share, sign, monkeypatch):
+    large = grid("case1354pegase")
+    readings = cvxgsp.simulate(large, 540, model="dc")
+    readings.loc[readings.element_type == "bus", "value"] *= sign
+    solves, solve = [], Estimator.solve
+    monkeypatch.setattr(Estimator, "solve", lambda *a, **k: solves.append(1) or solve(*a, **k))
+    epsilon = share * cvxgsp.smoothness(large).angle
+    with pytest.warns(UserWarning, match="epsilon binds" if sign > 0 else "change their sign"):
+        cvxgsp.estimate(large, readings, model="dc", epsilon=epsilon, solver="direct")
+    assert len(solves) == 2 or sign < 0
