@@ -24,6 +24,7 @@ _EQUIVALENTS = ("ward", "xward", "dcline")  # their powers are set points, not r
 _USUAL_DEVIATION = 0.1
 _DISPATCHED_DEVIATION = 0.25  # a market moves each power station on its own
 _SCATTER = 0.2  # of their output: the more wind and sun there is, the more their plants differ
+_HOUSE_SCATTER = 0.75  # of their mean draw, as among SimBench's low-voltage households
 # An element that draws more than its group keeps its power factor, roughly. This correlation of
 # its two deviations is what lets reactive flows tell load from generation.
 _POWER_FACTOR_CORRELATION = 0.7
@@ -123,16 +124,19 @@ def rated_powers(
     # A rating of zero, as for reactive power at unity power factor, is not quite certain.
     scale = np.maximum(np.abs(rated), 0.02 * size)
 
+    tables = pd.Index(map(_table_of, groups.index), dtype=object)
+    scatter = _SCATTER * tables.isin(["sgen", "asymmetric_sgen"])
     if "phase" in elements:  # three independent thirds are to stray as far as the whole does
         scale *= np.where(elements.table.isin(ASYMMETRIC), 1.0, np.sqrt(3))
+        scatter[(tables == "asymmetric_load") & groups.is_guess.to_numpy(bool)] = _HOUSE_SCATTER
 
     def by_group(by_kind: Array) -> Sparse:
         return sp.block_diag([scale_rows(in_group, values) for values in by_kind], format="csr")
 
     deviation = np.tile(groups.deviation.to_numpy(float), n_kinds)
-    dispatched = np.tile([_table_of(name) == "gen" for name in groups.index], n_kinds).astype(bool)
+    dispatched = np.tile(tables == "gen", n_kinds)
     # The finer the loads are grouped, the less is left for an element to differ by.
-    fineness = np.clip(sum(_table_of(name) == "load" for name in groups.index), 1, 10)
+    fineness = np.clip(np.sum(tables == "load"), 1, 10)
     usual = np.where(dispatched, _DISPATCHED_DEVIATION, _USUAL_DEVIATION / np.sqrt(fineness))
     alignment = rated[0] * rated[-1] / np.maximum(scale[0] * scale[-1], 1e-300)
     spreads = Spreads(np.where(np.isnan(deviation), usual, deviation), np.isnan(deviation))
@@ -152,7 +156,7 @@ def rated_powers(
         spreads=spreads + of_guesses,
         groups=groups.index,
         size=float(size.sum()),
-        scatter=_SCATTER * np.array([_table_of(name).endswith("sgen") for name in groups.index]),
+        scatter=scatter,
     )
 
 

@@ -216,6 +216,22 @@ def test_every_way_to_estimate_holds_the_truth(name):
         np.testing.assert_allclose(phasors(direct.bus), phasors(result.bus), atol=1e-4)
 
 
+def test_houses_that_no_meter_sees_are_taken_to_scatter_widely():
+    net = feeder(4, even=True)
+    net.load["in_service"] = net.sgen["in_service"] = False
+    readings = cvxgsp.simulate(net, net.trafo.lv_bus, model="3ph", noise=False)
+    totals = readings.query("element_type == 'trafo' and measurement_type != 'v'")
+    totals = totals.groupby(["measurement_type", "element_type", "element", "side"], as_index=False)
+    totals = totals[["value", "std_dev"]].sum()
+    found = [
+        cvxgsp.estimate(net, totals, model="3ph", solver="direct", prior=prior).factors.iloc[0]
+        for prior in (cvxgsp.LoadForecast(net, groups=None, factors=f) for f in (None, 1))
+    ]
+    assert found[0].factor > 0.5
+    assert found[0].deviation == pytest.approx(0.75 * found[0].factor, rel=0.1)
+    assert found[1].deviation == pytest.approx(0.1, rel=0.1)
+
+
 def test_series_observability_and_bad_data():
     net, _, readings = sparse_case()
     options = {"model": "3ph", "prior": cvxgsp.LoadForecast(net, factors=1, deviation=0.6)}
