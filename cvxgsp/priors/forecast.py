@@ -25,6 +25,7 @@ _USUAL_DEVIATION = 0.1
 _DISPATCHED_DEVIATION = 0.25  # a market moves each power station on its own
 _SCATTER = 0.2  # of their output: the more wind and sun there is, the more their plants differ
 _HOUSE_SCATTER = 0.75  # of their mean draw, as among SimBench's low-voltage households
+_HOUSE_MARGIN = 1.11  # ten of those mostly miss the few large ones, and show too small a spread
 # An element that draws more than its group keeps its power factor, roughly. This correlation of
 # its two deviations is what lets reactive flows tell load from generation.
 _POWER_FACTOR_CORRELATION = 0.7
@@ -125,10 +126,10 @@ def rated_powers(
     scale = np.maximum(np.abs(rated), 0.02 * size)
 
     tables = pd.Index(map(_table_of, groups.index), dtype=object)
-    scatter = _SCATTER * tables.isin(["sgen", "asymmetric_sgen"])
+    houses = (tables == "asymmetric_load") & groups.is_guess.to_numpy(bool) & ("phase" in elements)
+    scatter = np.where(houses, _HOUSE_SCATTER, _SCATTER * tables.isin(["sgen", "asymmetric_sgen"]))
     if "phase" in elements:  # three independent thirds are to stray as far as the whole does
         scale *= np.where(elements.table.isin(ASYMMETRIC), 1.0, np.sqrt(3))
-        scatter[(tables == "asymmetric_load") & groups.is_guess.to_numpy(bool)] = _HOUSE_SCATTER
 
     def by_group(by_kind: Array) -> Sparse:
         return sp.block_diag([scale_rows(in_group, values) for values in by_kind], format="csr")
@@ -139,7 +140,8 @@ def rated_powers(
     fineness = np.clip(np.sum(tables == "load"), 1, 10)
     usual = np.where(dispatched, _DISPATCHED_DEVIATION, _USUAL_DEVIATION / np.sqrt(fineness))
     alignment = rated[0] * rated[-1] / np.maximum(scale[0] * scale[-1], 1e-300)
-    spreads = Spreads(np.where(np.isnan(deviation), usual, deviation), np.isnan(deviation))
+    tuned, margin = np.isnan(deviation), np.tile(np.where(houses, _HOUSE_MARGIN, 1.0), n_kinds)
+    spreads = Spreads(np.where(tuned, usual, deviation), tuned, margin=margin)
     # If the factors that the meters see are far from the guess, so may be those that they do not.
     is_guess = np.pad(groups.is_guess.to_numpy(bool), (0, len(deviation) - len(groups)))
     of_guesses = Spreads(np.ones(1), np.array([spreads.tuned.any()]), 1.0, against_narrower=1e9)

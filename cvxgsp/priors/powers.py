@@ -18,18 +18,20 @@ class Spreads:
     """Scales of the deviations, which are `tuned` from the readings or else stay as `usual`.
 
     A usual one counts for some readings' worth of evidence `against_wider`, or `against_narrower`.
+    A tuned one is then multiplied by its `margin`.
     """
 
     usual: Array
     tuned: Array
     against_wider: Array | float = 4.0
     against_narrower: Array | float = 4.0
+    margin: Array | float = 1.0
 
     def towards_evidence(self, seen: Array, expected: Array, usual: Array) -> Array:
         """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms."""
         weight = np.where(seen > expected * usual, self.against_wider, self.against_narrower)
         pooled = (seen + weight * usual) / (expected + weight)
-        return np.where(self.tuned, pooled, self.usual**2)
+        return np.where(self.tuned, self.margin**2 * pooled, self.usual**2)
 
     def __add__(self, other: Spreads) -> Spreads:
         fields = (np.broadcast_arrays(*astuple(one)) for one in (self, other))
