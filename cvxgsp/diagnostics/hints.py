@@ -62,6 +62,11 @@ def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | No
 
 def explained(error: SolveError, estimator: Estimator, problem: Problem) -> SolveError:
     """The error with the mistake that may have caused it."""
+    if needed := _energies_beyond_bound(estimator, problem):
+        return SolveError(
+            f"{str(error).partition('; ')[0]}; the bound may leave no state that meets the zero "
+            f"injections, so raise epsilon: without it, the readings are fitted at {needed}"
+        )
     if hints := find_hints(estimator, problem, None):
         return SolveError(f"{error}. Hint: {hints[0]}")
     if (odd := np.flatnonzero(symptoms.out_of_scale(problem))).size:
@@ -74,6 +79,20 @@ def explained(error: SolveError, estimator: Estimator, problem: Problem) -> Solv
 
 def has_odd_units(problem: Problem) -> bool:
     return bool(_wrong_units(problem))
+
+
+def _energies_beyond_bound(estimator: Estimator, problem: Problem) -> str:
+    """Those of a sound estimate without the bound, if the bound can be what made a solve fail."""
+    # Without equalities or constraints, the no-load state meets every bound.
+    if estimator.epsilon is None or estimator.constraints or not len(problem.balances.kind):
+        return ""
+    free = with_prior(estimator, problem, estimator.prior)
+    if free is None or not _is_sound(free):
+        return ""
+    energies = free.problem.energies(free.outcome.x)
+    if (energies <= np.asarray(estimator.epsilon, float)).all():
+        return ""
+    return " and ".join(f"{energy:.3g}" for energy in energies)
 
 
 def _is_bound(posterior: Posterior) -> bool:

@@ -91,17 +91,18 @@ def test_a_wrong_answer_marked_optimal_is_caught(readings118, monkeypatch):
         cvxgsp.estimate(grid("case118"), readings118, model="dc", mu=1)
 
 
-@pytest.mark.parametrize("solver", ["direct", "clarabel"])
-def test_a_bound_that_the_zero_injections_cannot_meet(solver):
-    readings = cvxgsp.simulate(grid("case118"), 20)
-    with pytest.raises(cvxgsp.SolveError, match="raise epsilon"):
-        cvxgsp.estimate(
-            grid("case118"),
-            readings,
-            epsilon=(1e-6, 1e-6),
-            zero_injection="no_inj_bus",
-            solver=solver,
-        )
+@pytest.mark.parametrize(
+    ("name", "meters", "solver"),
+    [("case118", 20, "direct"), ("case118", 20, "clarabel"), ("case9", 4, "clarabel")],
+)
+def test_a_bound_that_the_zero_injections_cannot_meet(name, meters, solver):
+    readings = cvxgsp.simulate(grid(name), meters)
+    options = {"zero_injection": "no_inj_bus", "solver": solver}
+    with pytest.raises(cvxgsp.SolveError, match="raise epsilon") as caught:
+        cvxgsp.estimate(grid(name), readings, epsilon=(1e-6, 1e-6), **options)
+    assert "solver=" not in str(caught.value)
+    advised = [float(word) for word in str(caught.value).split()[-3::2]]
+    assert cvxgsp.estimate(grid(name), readings, epsilon=advised, **options).plausible
 
 
 @pytest.mark.parametrize("seed", range(8))
