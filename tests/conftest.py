@@ -7,12 +7,13 @@ os.environ["MPLBACKEND"] = "Agg"
 
 import copy  # noqa: E402
 import functools  # noqa: E402
+import gc  # noqa: E402
+import importlib  # noqa: E402
 import json  # noqa: E402
 
 import pandas as pd  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import HealthCheck, Phase, settings  # noqa: E402
-from pandapower.networks import power_system_test_cases  # noqa: E402
 from support import READINGS_118, ROOT  # noqa: E402
 
 settings.register_profile(
@@ -25,10 +26,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(50_000)  # pandas makes many small objects, and few cycles
 
-# pandapower takes a second or more to load a case, and most pages and docstrings load one.
-_load_case = functools.cache(power_system_test_cases.sorted_from_json)
-power_system_test_cases.sorted_from_json = lambda *a, **k: copy.deepcopy(_load_case(*a, **k))
+
+def build_once(module_name, name):
+    module = importlib.import_module(module_name)
+    build = functools.cache(getattr(module, name))
+    setattr(module, name, lambda *args, **options: copy.deepcopy(build(*args, **options)))
+
+
+# pandapower takes a second to load a case, much of it for empty nets, and many tests load one.
+build_once("pandapower.networks.power_system_test_cases", "sorted_from_json")
+build_once("pandapower.io_utils", "create_empty_network")
+build_once("pandapower.convert_format", "create_empty_network")
 
 
 @pytest.fixture
