@@ -17,10 +17,13 @@ if TYPE_CHECKING:
     from cvxgsp.files.networks import load_network
     from cvxgsp.grid.model import Grid
     from cvxgsp.measurements.simulation import simulate
-    from cvxgsp.placement.comparison import compare_placements
-    from cvxgsp.placement.planner import place
-    from cvxgsp.placement.result import Placement
-    from cvxgsp.placement.textbook import PlacementFormulation, formulate_placement
+    from cvxgsp.placement import (
+        Placement,
+        PlacementFormulation,
+        compare_placements,
+        formulate_placement,
+        place,
+    )
     from cvxgsp.priors.forecast import LoadForecast
     from cvxgsp.priors.history import LoadHistory
     from cvxgsp.priors.state import StatePrior
@@ -84,10 +87,13 @@ _NAMES_BY_MODULE = {
     "estimation.energy": ["smoothness"],
     "files.measurements": ["read_measurements"],
     "measurements.simulation": ["simulate"],
-    "placement.comparison": ["compare_placements"],
-    "placement.planner": ["place"],
-    "placement.result": ["Placement"],
-    "placement.textbook": ["PlacementFormulation", "formulate_placement"],
+    "placement": [
+        "Placement",
+        "PlacementFormulation",
+        "compare_placements",
+        "formulate_placement",
+        "place",
+    ],
 }
 
 

@@ -1,0 +1,64 @@
+"""The flags that several commands share."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser
+from pathlib import Path
+
+
+def priors(parser: ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--forecast", action="store_true", help="use the grid's rated loads and generation")
+    add(
+        "--history",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="learn from past powers: timed measurement files, or files like load_p_mw.csv",
+    )
+
+
+def model(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", choices=("ac", "dc", "3ph"), default="ac", help="(default: ac)")
+
+
+def meters(parser: ArgumentParser, *more: str) -> None:
+    add = parser.add_argument
+    add(
+        "--meters",
+        choices=("all", "injection", *more),
+        default="all",
+        help="whether a metered bus reads its branches too",
+    )
+    add("--std-dev", type=float, metavar="MW", help="a power reading's standard deviation")
+    add("--seed", type=int, default=0)
+
+
+def bus(word: str) -> int | str:
+    """An index, or else a name."""
+    return int(word) if word.isdecimal() else word
+
+
+def output_folder(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="write the tables here")
+
+
+def file_format(parser: ArgumentParser) -> None:
+    parser.add_argument("--encoding", help="the code page of files that are not Unicode")
+    parser.add_argument(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="'.' or ',', for numbers that read both ways",
+    )
+
+
+def plot(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const=True,
+        type=Path,
+        metavar="FILE",
+        help="draw a figure, to FILE (.png, .svg, .pdf) or else beside the tables",
+    )
