@@ -12,11 +12,11 @@ if TYPE_CHECKING:
     from cvxgsp.diagnostics.observability import Observability, observability
     from cvxgsp.estimation.constraints import State
     from cvxgsp.estimation.energy import smoothness
-    from cvxgsp.estimation.textbook import Formulation, formulate, tradeoff
     from cvxgsp.files.measurements import read_measurements
     from cvxgsp.files.networks import load_network
     from cvxgsp.grid.model import Grid
     from cvxgsp.measurements.simulation import simulate
+    from cvxgsp.modelling.formulation import Formulation, formulate, tradeoff
     from cvxgsp.placement import (
         Placement,
         PlacementFormulation,
@@ -75,7 +75,7 @@ _NAMES_BY_MODULE = {
     "estimation.constraints": ["State"],
     "snapshot.estimate": ["estimate"],
     "priors.forecast": ["LoadForecast"],
-    "estimation.textbook": ["Formulation", "formulate", "tradeoff"],
+    "modelling.formulation": ["Formulation", "formulate", "tradeoff"],
     "diagnostics.observability": ["Observability", "observability"],
     "snapshot.result": ["Estimate"],
     "series.estimates": ["estimate_series"],

@@ -37,6 +37,13 @@ def spans(starts: Array, lengths: Array) -> Array:
     return np.arange(lengths.sum()) + np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
 
 
+def scattered(count: int, most: int) -> Array:
+    """Up to `most` of `count` times. Multiples of the golden ratio fall evenly on every cycle."""
+    if count <= most:
+        return np.arange(count)
+    return (np.arange(most) * ((5**0.5 - 1) / 2) % 1 * count).astype(int)
+
+
 def take(values: Array, positions: Array, fill: float = np.nan) -> Array:
     """values[..., positions], with `fill` where the position is negative."""
     padding = np.full((*values.shape[:-1], 1), fill)

@@ -31,6 +31,10 @@ class NotObservableError(CvxgspError):
 class SolveError(CvxgspError):
     """A solve failed, did not converge, or gave an answer that is not optimal."""
 
+    def __init__(self, cause: str = "", remedy: str = "") -> None:
+        super().__init__(f"{cause}; {remedy}" if remedy else cause)
+        self.cause = cause
+
 
 def listing(items: Collection[object], most: int = 10) -> str:
     """Join items for a message, and count those that do not fit."""

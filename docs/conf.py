@@ -29,7 +29,7 @@ _LESSONS = sorted(_DOCS.glob("tutorial/[0-9]*.md"))
 _CONTENTS = {
     "index": [
         *("estimating", "priors", "three-phase", "diagnostics", "placement", "series", "files"),
-        *("tutorial/README", "mathematics", "paper", "benchmarks"),
+        *("tutorial/README", "mathematics", "assumptions", "paper", "benchmarks"),
         *("benchmarks-placement", "benchmarks-three-phase", "api", "docstrings", "contributing"),
     ],
     "tutorial/README": [*(lesson.stem for lesson in _LESSONS), "solutions"],

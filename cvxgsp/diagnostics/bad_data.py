@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxgsp import assumptions
 from cvxgsp._checks import positive, whole
-from cvxgsp.diagnostics.hints import find_hints, has_odd_units
+from cvxgsp.diagnostics.hints import explaining, find_hints, has_odd_units
 from cvxgsp.diagnostics.screening import screen
-from cvxgsp.diagnostics.solving import solve_or_explain
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.estimator import Estimator, pose_table
-from cvxgsp.estimation.prior import Prior
-
-ALPHA, MAX_SUSPECTS = 0.05, 20
+from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.priors.prior import Prior
 
 
 def find_bad_data(
@@ -30,8 +28,8 @@ def find_bad_data(
     prior: Prior | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
     solver: str | None = "direct",
-    alpha: float = ALPHA,
-    max_suspects: int = MAX_SUSPECTS,
+    alpha: float = assumptions.BAD_DATA_CHANCE,
+    max_suspects: int = assumptions.MOST_SUSPECTS,
     angle_reference: str | None = None,
 ) -> pd.DataFrame:
     """The suspect rows of the table, worst first, under their own index.
@@ -70,11 +68,12 @@ def find_bad_data(
     problem = pose_table(estimator, net, measurements, sentinels=True)
     found = screen(estimator, problem, alpha, max_suspects)
     many_odd = len(found.suspects) > 1 and has_odd_units(problem)
-    if many_odd and (hints := find_hints(estimator, problem, None)):
-        solve_or_explain(estimator, problem)  # a table in the wrong unit mostly ends here
-        warnings.warn(f"these suspects share a cause: {hints[0]}", stacklevel=2)
-    elif found.posterior is None and (found.exhausted or not found.suspects):
-        solve_or_explain(estimator, problem)
+    hints = find_hints(estimator, problem, None) if many_odd else []
+    if hints or (found.posterior is None and (found.exhausted or not found.suspects)):
+        with explaining(estimator, problem):  # a table in the wrong unit mostly ends here
+            estimator.solve(problem)
+        for hint in hints:
+            warnings.warn(f"these suspects share a cause: {hint}", stacklevel=2)
     elif found.exhausted:
         warnings.warn(
             f"the fit is still implausible without {max_suspects} readings; the deviations may be "

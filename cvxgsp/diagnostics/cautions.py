@@ -5,20 +5,19 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from cvxgsp import assumptions
 from cvxgsp.errors import listing
-from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 from cvxgsp.measurements.table import Kind
-
-_UNBALANCED = 0.05  # of all the ratings
+from cvxgsp.modelling.estimator import Estimator
 
 
 def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
     """Those that hold whatever the values are."""
     found = []
-    if problem.grid.unbalanced_share > _UNBALANCED:
+    if problem.grid.unbalanced_share > assumptions.UNBALANCED_SHARE:
         found.append(
             "the net has unbalanced loads, and a balanced estimate gives only the mean of the "
             "phases, which single phases may be far from; use model='3ph' (--model 3ph)"
@@ -51,11 +50,11 @@ def _may_be_file_numbers(problem: Problem) -> bool:
 def unknown_directions(posterior: Posterior) -> list[str]:
     """Whether a state with reversed flows fits as well."""
     problem, readings = posterior.problem, posterior.problem.readings
-    if not posterior.outcome.rivals or not len(lone := problem.structure.lone_ammeters(0)):
+    if not posterior.rivals or not len(lone := problem.structure.lone_ammeters(0)):
         return []
     active = problem.variables.function_of(np.full(len(lone), Kind.P), readings.terminal[lone])
     ours, noise = active.values(posterior.state), 3 * readings.std[lone]
-    theirs = np.array([active.values(problem.variables.state(x)) for x in posterior.outcome.rivals])
+    theirs = np.array([active.values(problem.variables.state(x)) for x in posterior.rivals])
     flips = ((ours * theirs < 0) & (np.abs(ours - theirs) > np.maximum(noise, np.abs(ours)))).any(
         axis=0
     )

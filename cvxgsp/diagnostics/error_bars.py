@@ -10,15 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
 from cvxgsp.diagnostics.second_opinion import second_opinion
-from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.tables import Columns, table_with
-
-# One μ for lines and transformers alike can also make smoothness's own deviations far too wide.
-_WIDEST = 2.0
+from cvxgsp.modelling.estimator import Estimator
 
 
 class ErrorBars:
@@ -49,5 +47,5 @@ class ErrorBars:
                 if name.endswith("degree") and other.problem.is_ac:
                     apart = (apart + 180) % 360 - 180
                 theirs = np.hypot(their_std[name], apart)
-                std[name] = np.fmax(np.fmin(std[name], _WIDEST * theirs), theirs)
+                std[name] = np.fmax(np.fmin(std[name], assumptions.WIDEST_BARS * theirs), theirs)
         return {name: np.where(np.isnan(values[name]), np.nan, std[name]) for name in values}

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import symptoms
-from cvxgsp.diagnostics.second_opinion import attempt, with_prior
+from cvxgsp.diagnostics.second_opinion import with_prior
 from cvxgsp.errors import SolveError, listing
-from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
+from cvxgsp.modelling.estimator import Estimator
 
 _Correction = tuple[str, Array, Array]  # the hint, and the corrected values and deviations
 _Unit = tuple[str, Array, Array | float]  # the hint, the rows, and what to divide them by
-_MAX_ITERATIONS = 20
-_DEAR_FROM = 1000  # variables
-_STRAY_SHARE = 0.005  # a wrong unit puts more readings out of scale than this
 _VOLTAGE_UNITS = {
     "kV: divide them by the bus's vn_kv": 1.0,
     "volts, line to line: divide them by 1000 * vn_kv": 1e3,
@@ -34,39 +33,50 @@ _CLOCK = (
 
 
 def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | None) -> list[str]:
-    """Try each correction on an implausible estimate, or on a failed one (`posterior=None`)."""
-    estimator = replace(estimator.direct(), max_iterations=_MAX_ITERATIONS)
+    """Try the likely corrections on an implausible estimate, or on a failed one (None)."""
+    estimator = replace(estimator.direct(), max_iterations=tolerances.TRIAL_ITERATIONS)
     # A failure may be the fault of the constraints or the solver, and not of the readings.
-    posterior = posterior or attempt(estimator, problem)
-    # A bound that binds lets every trial through the sieve, so where they are dear, lift it first.
-    if posterior and _is_bound(posterior) and len(problem.start) > _DEAR_FROM:
-        posterior = with_prior(estimator, problem, estimator.prior) or posterior
+    posterior = posterior or estimator.attempt(estimator.pose_without(problem, []))
     if posterior and _is_sound(posterior):
         return []
-    grid, readings = problem.grid, problem.readings
-    conventions = [
-        c for c in _convention_corrections(problem, posterior) if _could_mend(posterior, c[1])
-    ]
-    trials = [
-        (estimator, *correction) for correction in (*_unit_corrections(problem), *conventions)
-    ]
+    readings = problem.readings
+    # Where readings are out of all scale, the estimate is too wrong to judge their correction.
+    trials = list(_in_other_units(problem, _unit_mistakes(problem)))
+    others = [*_per_unit_corrections(problem), *_convention_corrections(problem, posterior)]
     if (readings.kind == Kind.VA).any() and not len(readings.clock_islands):
-        own_clock = replace(estimator, angle_reference="readings")
-        trials.insert(0, (own_clock, _CLOCK, readings.table_value, readings.table_std))
-    for trying, hint, value, std_dev in trials:
-        mended = attempt(trying, trying.pose(grid, readings.meters, value, std_dev))
+        others.insert(0, (_CLOCK, _without_offset(problem, posterior), readings.table_std))
+    for hint, value, std_dev in trials + _promising(posterior, others):
+        trying = replace(estimator, angle_reference="readings") if hint == _CLOCK else estimator
+        mended = trying.attempt(trying.pose(problem.grid, readings.meters, value, std_dev))
         if mended is not None and _is_sound(mended):
             return [f"{hint} (the fit would then be {mended.chi_square:.3g})"]
     return []
 
 
-def explained(error: SolveError, estimator: Estimator, problem: Problem) -> SolveError:
-    """The error with the mistake that may have caused it."""
-    if needed := _energies_beyond_bound(estimator, problem):
-        return SolveError(
-            f"{str(error).partition('; ')[0]}; the bound may leave no state that meets the zero "
-            f"injections, so raise epsilon: without it, the readings are fitted at {needed}"
-        )
+@contextmanager
+def explaining(estimator: Estimator, problem: Problem) -> Iterator[None]:
+    """Add to a failed solve's error the mistake that may have caused it."""
+    try:
+        yield
+    except SolveError as error:
+        raise _explained(error, estimator, problem) from None
+
+
+def has_odd_units(problem: Problem) -> bool:
+    return bool(_wrong_units(problem))
+
+
+def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> SolveError:
+    epsilon = problem.smoothness.epsilon
+    # Without equalities or constraints, the no-load state meets every bound.
+    if epsilon is not None and len(problem.balances.kind) and not estimator.constraints:
+        free = with_prior(estimator, problem, estimator.prior)
+        needed = free.problem.smoothness.energies(free.x) if free and _is_sound(free) else epsilon
+        if (needed > epsilon).any():
+            fitted_at = " and ".join(f"{energy:.3g}" for energy in needed)
+            return SolveError(
+                error.cause, f"raise epsilon: without it, the readings are fitted at {fitted_at}"
+            )
     if hints := find_hints(estimator, problem, None):
         return SolveError(f"{error}. Hint: {hints[0]}")
     if (odd := np.flatnonzero(symptoms.out_of_scale(problem))).size:
@@ -77,28 +87,40 @@ def explained(error: SolveError, estimator: Estimator, problem: Problem) -> Solv
     return error
 
 
-def has_odd_units(problem: Problem) -> bool:
-    return bool(_wrong_units(problem))
+def _promising(posterior: Posterior | None, corrections: list[_Correction]) -> list[_Correction]:
+    """Those that would remove most of a poor fit, as the estimate's own factorisation predicts."""
+    if posterior is None or posterior.fits() or not corrections:
+        return corrections
+    readings = posterior.problem.readings
+    _, values, stds = map(np.array, zip(*corrections, strict=True))
+    left = posterior.residual[:, None] + _left_of(posterior, values)
+    reweighted = np.sqrt(
+        (readings.mix.power(2) @ readings.table_std**2)[:, None]
+        / (readings.mix.power(2) @ stds.T**2)
+    )
+    fits = np.sum((reweighted * left) ** 2, axis=0)
+    best = np.sort(np.argsort(fits)[:3])  # in AC the prediction is too rough to trust its order
+    return [corrections[k] for k in best if fits[k] < assumptions.PROMISING * posterior.chi_square]
 
 
-def _energies_beyond_bound(estimator: Estimator, problem: Problem) -> str:
-    """Those of a sound estimate without the bound, if the bound can be what made a solve fail."""
-    # Without equalities or constraints, the no-load state meets every bound.
-    if estimator.epsilon is None or estimator.constraints or not len(problem.balances.kind):
-        return ""
-    free = with_prior(estimator, problem, estimator.prior)
-    if free is None or not _is_sound(free):
-        return ""
-    energies = free.problem.energies(free.outcome.x)
-    if (energies <= np.asarray(estimator.epsilon, float)).all():
-        return ""
-    return " and ".join(f"{energy:.3g}" for energy in energies)
+def _left_of(posterior: Posterior, values: Array) -> Array:
+    """How the residuals would change, after a new fit, for each row of other table values."""
+    readings = posterior.problem.readings
+    shifts = ((readings.value - readings.quantities(values).T) / readings.std).T
+    return posterior.left_after_refit(
+        shifts if readings.whitener is None else readings.whitener @ shifts
+    )
 
 
-def _is_bound(posterior: Posterior) -> bool:
-    outcome = posterior.outcome
-    binds = outcome.smoothing.epsilon is not None and outcome.solution.active.any()
-    return bool(binds) and not posterior.fits()
+def _without_offset(problem: Problem, posterior: Posterior | None) -> Array:
+    """The table's values, with the angles turned by the amount that fits best."""
+    readings, kind = problem.readings, problem.readings.meters.kind
+    if posterior is None:
+        return readings.table_value
+    turn = np.where((kind == Kind.VA) | (kind == Kind.IA), 1e-3 / readings.meters.scale, 0.0)
+    left = _left_of(posterior, (readings.table_value + turn)[None])[:, 0]
+    best = -(left @ posterior.residual) / (left @ left + 1e-300)
+    return readings.table_value + np.clip(best, -1e3 * np.pi, 1e3 * np.pi) * turn
 
 
 def _is_sound(posterior: Posterior) -> bool:
@@ -113,11 +135,11 @@ def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
     grid, readings, meters = problem.grid, problem.readings, problem.readings.meters
     odd, suspects = symptoms.out_of_scale(problem), list[_Unit]()
     is_power, is_current = readings.kind <= Kind.Q, readings.kind == Kind.I
-    if odd[is_power].sum() > _STRAY_SHARE * is_power.sum():
+    if odd[is_power].sum() > assumptions.ODD_SHARE * is_power.sum():
         units = "kW and kvar" if by == 1e3 else "W and var"
         hint = f"powers look like {units}: divide them by {by:.0f} for MW and Mvar"
         suspects.append((hint, meters.kind <= Kind.Q, by))
-    if odd[is_current].sum() > _STRAY_SHARE * is_current.sum():
+    if odd[is_current].sum() > assumptions.ODD_SHARE * is_current.sum():
         hint = "currents look like A: divide them by 1000 for kA"
         suspects.append((hint, meters.kind == Kind.I, 1e3))
     if odd[readings.kind == Kind.V].any():
@@ -137,18 +159,29 @@ def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
     return suspects
 
 
-def _unit_corrections(problem: Problem) -> Iterator[_Correction]:
-    grid, readings = problem.grid, problem.readings
-    suspects, is_power = _wrong_units(problem), readings.meters.kind <= Kind.Q
+def _unit_mistakes(problem: Problem) -> list[list[_Unit]]:
+    """Each wrong unit alone, all of them together, and W in place of kW."""
+    suspects = _wrong_units(problem)
     mistakes = [[suspect] for suspect in suspects] + [suspects] * (len(suspects) > 1)
     if suspects and suspects[0][0].startswith("powers"):
         mistakes.append(_wrong_units(problem, by=1e6))
+    return mistakes
+
+
+def _per_unit_corrections(problem: Problem) -> Iterator[_Correction]:
+    grid, readings = problem.grid, problem.readings
     largest = np.abs(readings.value[readings.kind <= Kind.Q]).max(initial=0)
     for base in sorted({grid.base_mva, 100.0} - {1.0}):
         # Scaled up, they must still be powers that the net could carry.
         if 0 < largest * grid.base_mva * base < (3 * grid.total_rating or np.inf):
             hint = f"powers look like per unit on {base:g} MVA: multiply them by {base:g}"
-            mistakes.append([(hint, is_power, 1 / base)])
+            yield from _in_other_units(
+                problem, [[(hint, readings.meters.kind <= Kind.Q, 1 / base)]]
+            )
+
+
+def _in_other_units(problem: Problem, mistakes: list[list[_Unit]]) -> Iterator[_Correction]:
+    readings = problem.readings
     for units in mistakes:
         divisor = np.prod([np.where(rows, by, 1.0) for _, rows, by in units], axis=0)
         hint, value = "; ".join(hint for hint, _, _ in units), readings.table_value / divisor
@@ -202,12 +235,3 @@ def _branch_ends(problem: Problem, posterior: Posterior | None) -> Iterator[tupl
     yield from kinds
     if len(kinds) > 1:
         yield "on all branches", on_branch
-
-
-def _could_mend(posterior: Posterior | None, value: Array) -> bool:
-    """A quick sieve. No refit removes the part of a misfit that lies along the present residual."""
-    if posterior is None or posterior.fits() or posterior.problem.readings.whitener is not None:
-        return True
-    readings, residual = posterior.problem.readings, posterior.residual
-    shift = (readings.quantities(value) - readings.value) / readings.std
-    return bool(residual @ (residual - shift) < 0.8 * posterior.chi_square)

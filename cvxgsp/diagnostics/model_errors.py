@@ -5,28 +5,24 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from cvxgsp import assumptions
 from cvxgsp.diagnostics.changes import Candidates, Change, dead_residuals
 from cvxgsp.diagnostics.screening import normalised_residuals
-from cvxgsp.diagnostics.second_opinion import attempt
 from cvxgsp.errors import CvxgspError
-from cvxgsp.estimation.estimator import Estimator, pose_table
 from cvxgsp.estimation.posterior import Posterior
-from cvxgsp.estimation.prior import Prior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.tuning import typical_mu
-from cvxgsp.estimation.valleys import best_valley, has_valleys
 from cvxgsp.measurements.table import check_table
-from cvxgsp.solvers.subproblem import Smoothing
+from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.priors.prior import Prior
 
 _COLUMNS = ["element_type", "element", "column", "value", "fit"]
-_ALPHA = 1e-3
-_LEAST_GAIN = 16.0  # in χ²: four deviations
 _BATCH, _MOST_BATCHES = 30, 5
 _MOST_TAP_STEPS = 40
 
@@ -98,21 +94,19 @@ class _Trials:
     """Estimates on changed nets. None is tuned, since tuning would hide part of the misfit."""
 
     def __init__(self, estimator: Estimator, problem: Problem) -> None:
-        self._estimator, self._problem = estimator, problem
-        smoothing = estimator.stated_smoothing(problem)
-        if smoothing is None:
-            tuned = attempt(estimator, problem)
-            smoothing = tuned.outcome.smoothing if tuned else Smoothing(typical_mu(problem))
-        self._smoothing = smoothing
+        tuning = {type(term): term.tuning for term in problem.terms if term.tunable}
+        if problem.smoothness.tunable and (tuned := estimator.attempt(problem)):
+            tuning[type(problem.smoothness)] = tuned.problem.smoothness.mu  # it has no usual value
+        self._estimator, self._problem = replace(estimator, tuning=tuning), problem
         self.scores: dict[Change, float] = {}
-        self.base = self._solve(problem)
+        self.base = estimator.attempt(problem.with_tuning(tuning))
         self.before = self._score(self.base)
 
     def fits(self, score: float) -> bool:
         freedom = float(len(self._problem.readings.value))
-        if self.base is not None and self._problem.prior is None:
+        if self.base is not None and self._problem.smoothness.is_alone:
             freedom = max(self.base.redundancy.sum(), 1.0)
-        return bool(chdtrc(freedom, score) >= _ALPHA)
+        return bool(chdtrc(freedom, score) >= assumptions.MODEL_ERROR_CHANCE)
 
     def run(self, change: Change) -> None:
         if change.column == "closed":
@@ -133,7 +127,7 @@ class _Trials:
     def explanations(self) -> list[tuple[Change, float]]:
         """The best value for each element, where that removes most of the misfit."""
         expected = len(self._problem.readings.value)
-        gain = max(_LEAST_GAIN, (self.before - expected) / 2)
+        gain = max(assumptions.LEAST_GAIN, (self.before - expected) / 2)
         if self.base is not None:
             gain = max(gain, 0.9 * normalised_residuals(self.base).max() ** 2)
         best: dict[tuple[str, int], tuple[Change, float]] = {}
@@ -150,23 +144,13 @@ class _Trials:
         with suppress(CvxgspError):
             changed = grid.rebuilt(net)
             located = check_table(changed, self._problem.readings.meters.table)
-            return self._score(self._solve(self._estimator.pose(changed, *located)))
+            return self._score(self._estimator.attempt(self._estimator.pose(changed, *located)))
         return np.inf
-
-    def _solve(self, problem: Problem) -> Posterior | None:
-        estimator, smoothing = self._estimator, self._smoothing
-        with suppress(CvxgspError):
-            if has_valleys(problem):
-                outcome = best_valley(problem, estimator.loop(), lambda x: (smoothing, x))
-            else:
-                outcome = estimator.loop().minimise(problem, smoothing, problem.start)
-            return Posterior(problem, outcome)
-        return None
 
     @staticmethod
     def _score(posterior: Posterior | None) -> float:
         if posterior is None:
             return np.inf
         problem = posterior.problem
-        misfit = np.sum(problem.prior_residual(posterior.outcome.x) ** 2)
+        misfit = np.sum(problem.prior_residual(posterior.x) ** 2)
         return float(posterior.chi_square + misfit + np.sum(dead_residuals(problem) ** 2))

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxgsp.estimation.estimator import Estimator, warn_of_unused
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.models import model_named
 from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.measurements.table import Kind, check_table
+from cvxgsp.modelling.estimator import Estimator, warn_of_unused
 
 
 class Observability:

@@ -9,21 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, scale_rows
 from cvxgsp.diagnostics import symptoms
-from cvxgsp.diagnostics.second_opinion import attempt
 from cvxgsp.errors import InputError, SolveError
-from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.tuning import typical_mu
+from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.solvers.covariance import Covariance
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.subproblem import Affine
-
-GROSS = 30.0  # deviations
-_LEAST_REDUNDANCY = 1e-4  # below this, a normalised residual is rounding over rounding
-_TIE = 1.0  # a difference in χ² too small to tell two explanations apart
 
 
 class Suspect(NamedTuple):
@@ -57,7 +52,7 @@ def screen(
     """
     found, problem = Screening([], None, False), whole
     while True:
-        posterior = attempt(estimator, problem)
+        posterior = estimator.attempt(problem)
         suspect = _worst(estimator, problem, posterior, alpha, least)
         found = Screening(found.suspects, posterior, suspect is not None)
         if suspect is None or len(found.suspects) == most:
@@ -77,8 +72,12 @@ def passes(like: Posterior, chi_square: Any, alpha: float) -> Any:
 def normalised_residuals(posterior: Posterior) -> Array:
     """Each residual over its own deviation; 0 where nothing checks the reading."""
     redundancy = posterior.redundancy
-    checked = redundancy > _LEAST_REDUNDANCY
-    return checked * np.abs(posterior.residual) / np.sqrt(np.maximum(redundancy, _LEAST_REDUNDANCY))
+    checked = redundancy > tolerances.LEAST_REDUNDANCY
+    return (
+        checked
+        * np.abs(posterior.residual)
+        / np.sqrt(np.maximum(redundancy, tolerances.LEAST_REDUNDANCY))
+    )
 
 
 def _worst(
@@ -92,7 +91,7 @@ def _worst(
     if unusable:
         with suppress(SolveError):
             sizes = _at_first_step(estimator.pose_without(problem, []))
-            if sizes.max() > GROSS:
+            if sizes.max() > assumptions.GROSS:
                 return _largest(problem, sizes, guess=True)
     if posterior is None or (least and posterior.fits() and np.abs(posterior.residual).max() < 3):
         return None
@@ -107,13 +106,15 @@ def _is_good(posterior: Posterior | None) -> bool:
 
 def _largest(problem: Problem, sizes: Array, guess: bool) -> Suspect:
     worst, readings = int(sizes.argmax()), problem.readings
-    rivals = np.flatnonzero(sizes >= np.sqrt(max(sizes[worst] ** 2 - _TIE, 0.0)) * (1 - 1e-9))
+    rivals = np.flatnonzero(
+        sizes >= np.sqrt(max(sizes[worst] ** 2 - assumptions.TIED, 0.0)) * (1 - 1e-9)
+    )
     return Suspect(readings.rows(worst), sizes[worst], sorted(readings.rows(rivals)), guess)
 
 
 def _at_first_step(problem: Problem) -> Array:
     """Normalised residuals of the linearisation at no load, with nothing tuned to the readings."""
-    sub, mu = problem.linearise(problem.start), typical_mu(problem)
+    sub, mu = problem.linearise(problem.start, unloaded=True), problem.variables.typical_mu
     # That model is only good to a few percent of a typical flow, and so checks every reading.
     steepness = np.abs(sub.readings.matrix).max(axis=1).toarray() * problem.readings.std
     weight = 1 / np.hypot(1.0, 0.02 * np.sqrt(steepness / mu[0]) / problem.readings.std)
@@ -133,6 +134,6 @@ def _readmit(estimator: Estimator, whole: Problem, found: Screening) -> Screenin
     for guess in [suspect for suspect in found.suspects if suspect.guess]:
         others = [suspect for suspect in found.suspects if suspect is not guess]
         without = Screening(others, None, False).rows
-        if _is_good(trial := attempt(estimator, estimator.pose_without(whole, without))):
+        if _is_good(trial := estimator.attempt(estimator.pose_without(whole, without))):
             found = Screening(others, trial, False)
     return found

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
@@ -11,11 +12,7 @@ from cvxgsp.grid.model import Grid
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.table import Kind
 
-WIDEST_SWING, _WIDEST_SHIFT = 0.45, 0.3  # p.u., of one voltage and of most
-_STEEPEST_DROP = 0.1  # rad, as a root mean square over the branches
-LEAST_SHARE = -0.05  # of a rating
 _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
-_IDLE = 0.1  # of a rating
 
 
 def out_of_scale(problem: Problem) -> Array:
@@ -28,8 +25,8 @@ def out_of_scale(problem: Problem) -> Array:
     at_nodes = np.bincount(grid.terminal_node[grid.n_nodes :], capacity, grid.n_nodes)
     strained = beyond_noise > np.append(at_nodes, capacity)[readings.terminal]
     strained |= beyond_noise * grid.base_mva > (3 * grid.total_rating or np.inf)
-    off_level = np.abs(readings.value - 1) > WIDEST_SWING
-    shifted = np.abs(readings.value - 1)[readings.kind == Kind.V] > _WIDEST_SHIFT
+    off_level = np.abs(readings.value - 1) > assumptions.WIDEST_SWING
+    shifted = np.abs(readings.value - 1)[readings.kind == Kind.V] > assumptions.WIDEST_SHIFT
     off_level |= len(shifted) > 0 and shifted.all()
     return np.where(readings.kind == Kind.V, off_level, strained & (readings.kind <= Kind.I))
 
@@ -37,13 +34,15 @@ def out_of_scale(problem: Problem) -> Array:
 def off_level(problem: Problem, state: Array) -> Array:
     """Whether a voltage lies where no grid runs."""
     away = np.abs(state[problem.grid.n_nodes :] - 1)
-    return np.any(away > WIDEST_SWING, axis=0) | (2 * np.sum(away > _WIDEST_SHIFT, 0) > len(away))
+    return np.any(away > assumptions.WIDEST_SWING, axis=0) | (
+        2 * np.sum(away > assumptions.WIDEST_SHIFT, 0) > len(away)
+    )
 
 
 def is_steep(grid: Grid, state: Array) -> Array:
     deviation = state[: grid.n_nodes].T - grid.no_load_angle
     drops = deviation[..., grid.circuit.from_node] - deviation[..., grid.circuit.to_node]
-    return np.sum(drops**2, axis=-1) > _STEEPEST_DROP**2 * drops.shape[-1]
+    return np.sum(drops**2, axis=-1) > assumptions.STEEPEST_DROP**2 * drops.shape[-1]
 
 
 def is_absurd(posterior: Posterior) -> bool:
@@ -53,19 +52,17 @@ def is_absurd(posterior: Posterior) -> bool:
 
 def lowest_share(problem: Problem, x: Array) -> Array:
     """The lowest factor of a group that can only draw, or only supply; 0 if there is none."""
-    shares = problem.term.shares(x) if problem.term else {}
+    shares = {name: share for term in problem.terms for name, share in term.shares(x).items()}
     one_way = [share for name, share in shares.items() if name.partition(":")[0] in _ONE_WAY]
     return np.min([0 * x[0], *one_way], axis=0)
 
 
 def reversed_groups(posterior: Posterior) -> dict[str, float]:
     """The groups whose factor is negative beyond doubt."""
-    problem, x = posterior.problem, posterior.outcome.x
-    if problem.term is None or lowest_share(problem, x) >= LEAST_SHARE:
+    if lowest_share(posterior.problem, posterior.x) >= assumptions.LEAST_SHARE:
         return {}
-    factors = problem.term.factors(x, posterior.variances)
-    assert factors is not None
-    surely = factors.factor[factors.factor + 3 * factors.factor_std < LEAST_SHARE]
+    factors = posterior.factors
+    surely = factors.factor[factors.factor + 3 * factors.factor_std < assumptions.LEAST_SHARE]
     return {name: share for name, share in surely.items() if name.partition(":")[0] in _ONE_WAY}
 
 
@@ -89,7 +86,7 @@ def idle_loads(problem: Problem, state: Array) -> tuple[Array, int]:
     grid, readings = problem.grid, problem.readings
     rated = np.maximum(grid.ratings.load, 0)
     drawn = _tables_at(problem, state).power.real[..., : grid.n_nodes]
-    idle = np.abs(drawn) < _IDLE * grid.base_mva * rated
+    idle = np.abs(drawn) < assumptions.IDLE_SHARE * grid.base_mva * rated
     is_read = (readings.kind == Kind.P) & (readings.terminal < grid.n_nodes)
     idle[..., readings.terminal[is_read]] = False
     count, total = idle.sum(axis=-1), int(np.count_nonzero(rated))

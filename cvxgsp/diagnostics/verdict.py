@@ -4,21 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.diagnostics import symptoms
 from cvxgsp.diagnostics.second_opinion import with_prior
 from cvxgsp.errors import listing
-from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior, noise_explains
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.operating_point import ac_state
+from cvxgsp.modelling.estimator import Estimator
 
 POOR_FIT = "the fit is too large for noise alone"
 OFF_LEVEL = "some voltages are further from 1 p.u. than any grid's; check the readings' units"
-_STRAY = 5.0  # deviations
-# How many times the net's own highest loading and energy a state may have before it is looked at.
-_LOADING, _ENERGY = 3.0, 4.0
-_LOADING_UNSTATED = 10.0  # where the data chose the smoothing
 
 
 def doubt(estimator: Estimator, posterior: Posterior) -> str:
@@ -35,27 +32,29 @@ def doubt(estimator: Estimator, posterior: Posterior) -> str:
         return (
             f"ratings have a negative factor ({factors}); check the signs of readings and ratings"
         )
-    if excess(estimator, problem, posterior.state) > 1 and (
-        found := _overload(estimator, posterior)
-    ):
+    if excess(problem, posterior.state) > 1 and (found := _overload(estimator, posterior)):
         return found
-    return "" if _is_stated(estimator) else idle_remark(estimator, posterior)
+    return "" if problem.smoothness.is_stated else idle_remark(posterior)
 
 
-def worth_a_look(estimator: Estimator, problem: Problem, x: Array, chi_square: Array) -> Array:
+def worth_a_look(problem: Problem, x: Array, chi_square: Array) -> Array:
     """For each column of x, False where `doubt` would find nothing, apart from an `excess`."""
     state = problem.variables.state(x)
     odd = ~noise_explains(chi_square, len(problem.readings.value))
     odd |= symptoms.off_level(problem, state) | symptoms.is_steep(problem.grid, state)
-    if estimator.prior is not None:
-        odd |= symptoms.lowest_share(problem, x) < symptoms.LEAST_SHARE
-    elif not _is_stated(estimator):
+    odd |= symptoms.lowest_share(problem, x) < assumptions.LEAST_SHARE
+    if _rests_on_no_load(problem) and not problem.smoothness.is_stated:
         odd |= symptoms.idle_loads(problem, state)[0] > 0
     return odd
 
 
-def idle_remark(estimator: Estimator, posterior: Posterior) -> str:
-    if estimator.prior is not None or estimator.around is not None or _is_plain(estimator):
+def _rests_on_no_load(problem: Problem) -> bool:
+    smoothness = problem.smoothness
+    return smoothness.is_alone and not smoothness.is_idle and not problem.variables.is_known
+
+
+def idle_remark(posterior: Posterior) -> str:
+    if not _rests_on_no_load(posterior.problem):
         return ""
     idle, total = symptoms.idle_loads(posterior.problem, posterior.state)
     if not idle:
@@ -66,19 +65,22 @@ def idle_remark(estimator: Estimator, posterior: Posterior) -> str:
     )
 
 
-def excess(estimator: Estimator, problem: Problem, state: Array) -> Array:
+def excess(problem: Problem, state: Array) -> Array:
     """For each column, above 1 if the flows are so far beyond the net's own as to need a look."""
-    if _is_plain(estimator):
+    if problem.smoothness.is_idle and problem.smoothness.is_alone:
         return np.zeros(state.shape[1:])
     own = symptoms.burden(problem.grid, problem.grid.ratings.flow)
-    return _excess(estimator, symptoms.burden_at(problem, state), own)
+    return _excess(problem, symptoms.burden_at(problem, state), own)
 
 
-def _excess(estimator: Estimator, burden: Array, own: Array) -> Array:
-    if _is_stated(estimator):
-        loading, energy = max(_LOADING * own[0], 1.0), _ENERGY * own[1] or np.inf
+def _excess(problem: Problem, burden: Array, own: Array) -> Array:
+    if problem.smoothness.is_stated:
+        loading, energy = (
+            max(assumptions.STATED_EXCESS[0] * own[0], 1.0),
+            assumptions.STATED_EXCESS[1] * own[1] or np.inf,
+        )
         return np.maximum(burden[0] / loading, burden[1] / energy)
-    return burden[0] / (max(_LOADING_UNSTATED * own[0], 5.0) if own[0] else np.inf)
+    return burden[0] / (max(assumptions.EXCESS_LOADING * own[0], 5.0) if own[0] else np.inf)
 
 
 def _overload(estimator: Estimator, posterior: Posterior) -> str:
@@ -87,12 +89,12 @@ def _overload(estimator: Estimator, posterior: Posterior) -> str:
     own = symptoms.burden(grid, grid.ratings.flow)
     if problem.is_ac and grid.has_power_flow:
         own = np.maximum(own, symptoms.burden_at(problem, np.concatenate(ac_state(grid))))
-    if _excess(estimator, burden, own) <= 1:
+    if _excess(problem, burden, own) <= 1:
         return ""
     symptom = f"the highest loading is {burden[0]:.0%}, against {own[0]:.0%} in the net itself"
     if burden[0] <= 1 and own[1]:
         symptom = f"the flows' energy is {burden[1] / own[1]:.0f} times the net's own"
-    if not _is_stated(estimator):
+    if not problem.smoothness.is_stated:
         return f"{symptom}; check the units of the readings, and the net's ratings"
     # A real overload stays when the data choose the smoothing. One that fits noise goes.
     other = with_prior(estimator, problem, estimator.prior)
@@ -112,7 +114,7 @@ def _overload(estimator: Estimator, posterior: Posterior) -> str:
 
 def _poor_fit(estimator: Estimator, posterior: Posterior) -> str:
     sizes, readings = np.abs(posterior.residual), posterior.problem.readings
-    worst = np.argsort(-sizes)[: max(np.sum(sizes > _STRAY), 1)]
+    worst = np.argsort(-sizes)[: max(np.sum(sizes > assumptions.STRAY), 1)]
     symptom = f"{POOR_FIT}, most of all in row {listing(readings.labels(worst), 3)}"
     if estimator.loss != "squares" and noise_explains(
         np.sum(np.delete(sizes, worst) ** 2), len(sizes)
@@ -122,21 +124,13 @@ def _poor_fit(estimator: Estimator, posterior: Posterior) -> str:
         "look for a bad reading with find_bad_data (--drop-bad-data), and for a wrong tap or "
         "switch with find_model_errors (--find-model-errors)"
     )
-    if estimator.epsilon is not None and posterior.outcome.solution.active.any():
+    if posterior.is_bound:
         remedy = f"epsilon binds, so raise it, or else {remedy}"
     elif estimator.constraints is not None:
         remedy = f"relax the constraints, or else {remedy}"
-    elif estimator.mu is not None and not _is_plain(estimator):
+    elif posterior.problem.smoothness.is_stated and estimator.epsilon is None:
         remedy = f"lower mu, or else {remedy}"
     return f"{symptom}; {remedy}"
-
-
-def _is_stated(estimator: Estimator) -> bool:
-    return estimator.epsilon is not None or estimator.mu is not None
-
-
-def _is_plain(estimator: Estimator) -> bool:
-    return estimator.mu is not None and not np.any(estimator.mu) and estimator.prior is None
 
 
 def warning(found: str, hints: list[str]) -> str:

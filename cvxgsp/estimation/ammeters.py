@@ -6,57 +6,72 @@ as a purely reactive or a reversed flow. So the net's own flows give the start, 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array
-from cvxgsp.estimation.prior import Term
-from cvxgsp.estimation.structure import Structure
-from cvxgsp.estimation.variables import Variables
+from cvxgsp import assumptions
+from cvxgsp._arrays import Array, Sparse
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.starts import from_no_load
+from cvxgsp.estimation.term import Term
 from cvxgsp.grid.operating_point import suggested_state
-from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
+from cvxgsp.solvers.laplacian import solve_grounded
 from cvxgsp.solvers.subproblem import Affine
 
-_PHASE_STD = 0.1  # rad; how far the angle between P and Q may stray from the net's own
+
+class Directions(Term):
+    """It adds nothing to the objective, but knows where the local minima lie."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._variables, self._readings = problem.variables, problem.readings
+        self._lone = [problem.structure.lone_ammeters(k) for k in (0, 1)]
+
+    def for_readings(self, problem: Problem) -> Term:
+        return type(self)(problem)
+
+    def starts(self, problem: Problem) -> Iterator[Array]:
+        """The net's own state, scaled so that its currents are about those that were read."""
+        variables, readings, state = self._variables, self._readings, self._usual_state
+        rows = np.flatnonzero(readings.kind == Kind.I)
+        own = variables.function_of(readings.kind[rows], readings.terminal[rows]).values(state)
+        scale = np.clip(readings.value[rows].sum() / max(own.sum(), 1e-300), 0.01, 1.0)
+        # Taps make a no-load state uneven, so on such a grid this is only roughly a scaling.
+        is_light = scale <= assumptions.LIGHT_LOAD
+        yield problem.at(variables.flat + scale * (state - variables.flat) if is_light else state)
+
+    def rival_starts(self, posterior: Posterior) -> Iterator[Array]:
+        """No load, and the state in which every lone ammeter's branch has the opposite drop."""
+        yield from_no_load(posterior.problem)
+        grid, flat = self._variables.grid, self._variables.flat
+        away = (posterior.state - flat).reshape(2, -1)
+        for k, rows in enumerate(self._lone):
+            terminal = self._readings.terminal[rows]
+            flipped = grid.difference[np.unique((terminal - grid.n_nodes) % len(grid.susceptance))]
+            source = flipped.T @ (flipped @ away[k])
+            away[k] -= 2 * solve_grounded(grid.laplacian, grid.references.angle_node, source)
+        yield posterior.problem.at(flat + away.ravel())
+
+    @cached_property
+    def _usual_state(self) -> Array:
+        variables = self._variables
+        if variables.is_known:
+            return variables.flat
+        return np.concatenate(suggested_state(variables.grid))
 
 
-def suggested_start(variables: Variables, readings: Readings) -> Array:
-    """The net's own state, scaled so that its currents are about those that were read."""
-    state = _usual_state(variables)
-    rows = np.flatnonzero(readings.kind == Kind.I)
-    own = variables.function_of(readings.kind[rows], readings.terminal[rows]).values(state)
-    scale = np.clip(readings.value[rows].sum() / max(own.sum(), 1e-300), 0.01, 1.0)
-    # Taps make a no-load state uneven, so on such a grid this is only roughly a scaling.
-    return state if scale > 0.3 else variables.flat + scale * (state - variables.flat)
-
-
-def _usual_state(variables: Variables) -> Array:
-    if variables.is_known:
-        return variables.flat.copy()
-    return np.concatenate(suggested_state(variables.grid))
-
-
-def power_factor_terms(
-    variables: Variables, readings: Readings, structure: Structure
-) -> list[Term]:
-    rows = structure.lone_ammeters(0) if variables.is_ac else np.zeros(0, int)
-    return [_PowerFactors(variables, readings, rows)] if len(rows) else []
-
-
-class _PowerFactors(Term):
+class PowerFactors(Directions):
     """Q cos ψ − P sin ψ ≈ 0, where ψ is the angle of the net's own flow. Either direction fits."""
 
-    def __init__(self, variables: Variables, readings: Readings, rows: Array) -> None:
-        self._variables, count = variables, len(rows)
-        self._function = variables.function_of(
-            np.repeat([Kind.P, Kind.Q], count), np.tile(readings.terminal[rows], 2)
-        )
-        own = self._function.values(_usual_state(variables))
-        phase = np.arctan2(own[count:], own[:count])
-        std = np.hypot(_PHASE_STD * np.nan_to_num(readings.value[rows]), readings.std[rows])
-        parts = [sp.diags_array(part / std) for part in (-np.sin(phase), np.cos(phase))]
-        self._across = sp.hstack(parts, format="csr")
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        terminal = self._readings.terminal[self._lone[0]]
+        kind = np.repeat([Kind.P, Kind.Q], len(terminal))
+        self._function = self._variables.function_of(kind, np.tile(terminal, 2))
 
     def residual(self, x: Array) -> Array:
         return self._across @ self._function.values(self._variables.state(x))
@@ -65,3 +80,12 @@ class _PowerFactors(Term):
         zeros = np.zeros(self._across.shape[1])
         jacobian, powers = self._function.linearise(self._variables.state(x), zeros, zeros + 1)
         return Affine(self._variables.widen(self._across @ jacobian), self._across @ powers)
+
+    @cached_property
+    def _across(self) -> Sparse:
+        readings, rows = self._readings, self._lone[0]
+        active, reactive = np.split(self._function.values(self._usual_state), 2)
+        phase = np.arctan2(reactive, active)
+        std = np.hypot(assumptions.POWER_ANGLE_STD * readings.value[rows], readings.std[rows])
+        parts = [sp.diags_array(part / std) for part in (-np.sin(phase), np.cos(phase))]
+        return sp.hstack(parts, format="csr")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,17 @@ import numpy as np
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
 from cvxgsp.estimation.sources import SourceEquations
+from cvxgsp.estimation.term import Part
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.phases import PhaseGrid
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
 from cvxgsp.measurements.totals import other_phases
-from cvxgsp.solvers.subproblem import Affine
+from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem
 
 
-class Balances:
+class Balances(Part):
     """The problem's equalities, each scaled so that it reads as a voltage.
 
     Args:
@@ -81,6 +83,12 @@ class Balances:
         if self._sources:
             parts.append((self._sources.jacobian(state), self._sources.residual(state)))
         return Affine.stack([Affine(self._variables.widen(a), b) for a, b in parts], len(x))
+
+    def added_to(self, sub: Subproblem, x: Array) -> Subproblem:
+        return replace(sub, balances=self.linearise(x))
+
+    def priced(self, x: Array, solution: Solution) -> float:
+        return float(solution.prices @ self.residual(x))
 
     def pull_back(self, x: Array, prices: Array) -> Array:
         """Jᵀ · prices on the state's variables, for each column."""

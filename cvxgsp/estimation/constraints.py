@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,8 +14,10 @@ from cvxgsp._arrays import Array, selection
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.term import Part
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.measurements.table import Kind
+from cvxgsp.solvers.subproblem import Solution, Subproblem
 
 
 class State:
@@ -95,7 +98,25 @@ class State:
 Constraints = Callable[[State], Iterable[cp.Constraint] | cp.Constraint]
 
 
-def user_constraints(
+@dataclass(frozen=True)
+class OwnConstraints(Part):
+    function: Constraints
+    problem: Problem
+
+    def added_to(self, sub: Subproblem, x: Array) -> Subproblem:
+        return replace(sub, constrain=partial(_checked, self.function, self.problem, x))
+
+    def priced(self, x: Array, solution: Solution) -> float:
+        total = 0.0
+        constraints = _checked(self.function, self.problem, x, cp.Constant(np.zeros(len(x))))
+        for constraint, dual in zip(constraints, solution.user_duals, strict=True):
+            simple = isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
+            if simple and constraint.expr.value is not None:
+                total += float(np.sum(dual * constraint.expr.value))
+        return total
+
+
+def _checked(
     function: Constraints, problem: Problem, x: Array, step: cp.Expression
 ) -> list[cp.Constraint]:
     """Call the user's function for a step from x, and check what it returns."""
@@ -112,16 +133,3 @@ def user_constraints(
                 f"constraint {number} is not convex by cvxpy's rules; write it as convex <= concave"
             )
     return constraints
-
-
-def priced_violation(
-    function: Constraints, problem: Problem, x: Array, duals: tuple[Any, ...]
-) -> float:
-    """The constraints' part of the Lagrangian at x."""
-    total = 0.0
-    constraints = user_constraints(function, problem, x, cp.Constant(np.zeros(len(x))))
-    for constraint, dual in zip(constraints, duals, strict=True):
-        simple = isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
-        if simple and constraint.expr.value is not None:
-            total += float(np.sum(dual * constraint.expr.value))
-    return total

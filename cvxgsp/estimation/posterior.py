@@ -4,44 +4,56 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.special import chdtrc
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse, scale_rows
-from cvxgsp.estimation.loop import Outcome
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.tuning import tune_mu
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.phase_tables import deviation_tables, result_tables
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.solvers.covariance import Covariance
 from cvxgsp.solvers.least_squares import LeastSquares
-from cvxgsp.solvers.subproblem import Affine, Subproblem
+from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem
 
-_OVERRULED = 3.0  # deviations
+
+class Iterate(NamedTuple):
+    """A point on the way, how far it lies from the last, and the fraction of the step taken."""
+
+    x: Array
+    step: float
+    fraction: float
 
 
 @dataclass(frozen=True)
 class Posterior:
+    """The tuned problem, its answer x, and the last subproblem's solution.
+
+    Attributes:
+        rivals: Other local minima that fit about as well as x.
+    """
+
     problem: Problem
-    outcome: Outcome
-    loss: str = "squares"
+    x: Array
+    solution: Solution
+    path: list[Iterate]
+    rivals: tuple[Array, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         # Factorisations do not pickle, and a solved cvxpy problem holds one too.
-        outcome = replace(self.outcome, solution=replace(self.outcome.solution, problem=None))
-        return {"problem": self.problem, "outcome": outcome, "loss": self.loss}
+        kept = {name: getattr(self, name) for name in ("problem", "x", "path", "rivals")}
+        return kept | {"solution": replace(self.solution, problem=None, factorised=None)}
 
     @cached_property
     def state(self) -> Array:
-        return self.problem.variables.state(self.outcome.x)
+        return self.problem.variables.state(self.x)
 
     @cached_property
     def residual(self) -> Array:
-        return self.problem.residual(self.outcome.x)
+        return self.problem.residual(self.x)
 
     @property
     def chi_square(self) -> float:
@@ -50,40 +62,56 @@ class Posterior:
     def fits(self) -> bool:
         return bool(noise_explains(self.chi_square, len(self.residual)))
 
+    @property
+    def is_bound(self) -> bool:
+        """Whether an ε binds."""
+        return self.problem.smoothness.epsilon is not None and bool(self.solution.active.any())
+
     @cached_property
     def linearised(self) -> Subproblem:
-        sub = self.problem.linearise(self.outcome.x)
-        if self.loss == "squares":
-            return sub
-        # A reading that the loss overrules adds nothing to the precision.
-        weight = np.minimum(_OVERRULED / np.maximum(np.abs(self.residual), 1e-300), 1.0)
-        rows = Affine(scale_rows(sub.readings.matrix, weight), weight * sub.readings.offset)
-        return replace(sub, readings=rows)
+        """The least-squares problem whose inverse gain is the covariance."""
+        problem = self.problem
+        sub = problem.linearise(self.x)
+        if problem.loss != "squares":
+            # A reading that the loss overrules adds nothing to the precision.
+            weight = assumptions.OVERRULED / np.maximum(abs(self.residual), assumptions.OVERRULED)
+            rows = Affine(scale_rows(sub.readings.matrix, weight), weight * sub.readings.offset)
+            sub = replace(sub, readings=rows)
+        for part in (*problem.terms, *problem.constraints):
+            sub = part.for_error_bars(sub, self)
+        return sub
+
+    @cached_property
+    def _least_squares(self) -> LeastSquares:
+        linear = LeastSquares()
+        linear.use(self.linearised, self.linearised.mu)
+        return linear
 
     @cached_property
     def _covariance(self) -> Covariance:
-        problem, solution = self.problem, self.outcome.solution
-        mu = solution.mu
-        slack = ~solution.active & (self.outcome.smoothing.epsilon is not None)
-        if problem.prior is None and slack.any():
-            # A slack bound says nothing of how rough states usually are, but the readings do.
-            mu = np.where(slack, tune_mu(problem, self.outcome.x, stay=True)[0], mu)
-        linear = LeastSquares()
-        linear.use(self.linearised, mu)
-        return Covariance(linear)
+        return Covariance(self._least_squares)
 
     def variances(self, rows: Sparse) -> Array:
         return self._covariance.variances(rows)
 
     def state_variances(self, rows: Sparse) -> Array:
         """For rows on the whole state."""
-        variables = self.problem.variables
-        return self.variances(variables.widen(sp.csr_array(rows[:, variables.free])))
+        return self.variances(self.problem.variables.on_variables(rows))
+
+    def left_after_refit(self, shifts: Array) -> Array:
+        """For each column of changes to the residuals, what a new estimate would leave of them."""
+        return (self.solution.factorised or self._least_squares).left_after_refit(shifts)
 
     @cached_property
     def redundancy(self) -> Array:
         """The expected square of each reading's residual: 0 if nothing checks it, at most 1."""
         return np.clip(1 - self.variances(self.linearised.readings.matrix), 0.0, 1.0)
+
+    @cached_property
+    def factors(self) -> Any:
+        """The table of the variables that a term added, or None."""
+        found = (term.factors(self.x, self.variances) for term in self.problem.terms)
+        return next((table for table in found if table is not None), None)
 
     @cached_property
     def tables(self) -> ResultTables:
@@ -98,4 +126,4 @@ class Posterior:
 
 def noise_explains(chi_square: Any, n_readings: Any) -> Any:
     """Whether noise could give this fit. It is generous: every reading counts as spare."""
-    return chdtrc(n_readings, chi_square) > 1e-6
+    return chdtrc(n_readings, chi_square) > assumptions.POOR_FIT_CHANCE

@@ -54,6 +54,11 @@ class Structure:
         islands = np.unique(grid.references.island[terminal[is_voltage]])
         return islands[~tied[grid.references.angle_node[islands]]]
 
+    @cached_property
+    def has_lone_ammeters(self) -> bool:
+        """Whether a current is read whose direction is open, which gives several local minima."""
+        return self._variables.is_ac and any(len(self.lone_ammeters(k)) for k in self._parts)
+
     def lone_ammeters(self, k: int) -> Array:
         """The readings of a current's size on branches whose drop part k does not determine."""
         rows, circuit = np.flatnonzero(self._kind == Kind.I), self._variables.grid.circuit

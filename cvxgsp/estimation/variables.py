@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Function, Model
@@ -90,14 +91,22 @@ class Variables:
         parts = (matrix.data, matrix.indices, matrix.indptr)
         return sp.csr_array(parts, shape=(matrix.shape[0], len(self)))
 
+    def on_variables(self, rows: Sparse) -> Sparse:
+        """Rows on the whole state, as rows on the variables."""
+        return self.widen(sp.csr_array(rows[:, self.free]))
+
     @cached_property
     def differences(self) -> list[Sparse]:
         """For angles, and in AC for magnitudes, the matrix from x − start to roughness."""
-        difference = self.grid.difference
-        blocks = [difference]
-        if self.is_ac:
-            zero = sp.csr_array(difference.shape)
-            blocks = [
-                sp.hstack(pair, format="csr") for pair in ([difference, zero], [zero, difference])
-            ]
-        return [self.widen(block[:, self.free]) for block in blocks]
+        d, n_nodes = self.grid.difference, self.grid.n_nodes
+        shape = d.shape[0], len(self.flat)
+        return [
+            self.on_variables(sp.csr_array((d.data, d.indices + first, d.indptr), shape))
+            for first in range(0, len(self.flat), n_nodes)
+        ]
+
+    @property
+    def typical_mu(self) -> Array:
+        """A penalty that suits an ordinary state, whatever the readings say."""
+        energy = np.abs(self.grid.susceptance).sum() * assumptions.TYPICAL_DROP**2
+        return np.full(1 + self.is_ac, self.grid.n_nodes / max(energy, 1e-300))

@@ -6,12 +6,12 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, wrap
 from cvxgsp.grid.model import Grid
 from cvxgsp.solvers.laplacian import solve_grounded
 
 T = TypeVar("T")
-DEFAULT_METER_ERROR = 0.02
 
 
 class Pair(NamedTuple, Generic[T]):
@@ -72,7 +72,7 @@ def typical_meter_error(grid: Grid) -> float:
     """The default deviation of a power reading in MW: 2% of the mean rated load or generator."""
     rated = np.abs(grid.injectors.p_mw.to_numpy())
     rated = rated[rated > 0]
-    return DEFAULT_METER_ERROR * (float(rated.mean()) if len(rated) else 1.0)
+    return assumptions.POWER_METER_ERROR * (float(rated.mean()) if len(rated) else 1.0)
 
 
 def from_references(grid: Grid, angle: Array) -> Array:

@@ -11,12 +11,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection, spans, wrap
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.table import Kind
-
-# Per unit. Below this, the direction of a current is rounding noise.
-_NO_CURRENT = 1e-10
 
 
 class AcFunction:
@@ -105,7 +103,7 @@ class AcFunction:
         on_power = by_kind[Kind.P] + 1j * by_kind[Kind.Q]
         on_current = on_power * voltage.conj()[self._node]
         if len(self.currents):
-            size = np.maximum(np.abs(current), _NO_CURRENT)
+            size = np.maximum(np.abs(current), tolerances.NO_CURRENT)
             on_current += (by_kind[Kind.I] - 1j * by_kind[Kind.IA] / size) * current.conj() / size
         on_voltage = self._admittance.T @ on_current + (self._at_node @ (on_power * current)).conj()
         on_voltage *= voltage
@@ -145,7 +143,9 @@ class AcFunction:
         pool = [by_angle.imag, by_magnitude.real, -by_angle.real, by_magnitude.imag]
         if len(self.currents):
             size = np.abs(direction)
-            inverse = np.where(size > _NO_CURRENT, 1 / np.maximum(size, _NO_CURRENT), 0.0)
+            inverse = np.where(
+                size > tolerances.NO_CURRENT, 1 / np.maximum(size, tolerances.NO_CURRENT), 0.0
+            )
             turned = term * (direction.conj() * inverse)[slot]
             pool += [-turned.imag, turned.real * per_magnitude]
             pool += [turned.real * inverse[slot], turned.imag * per_magnitude * inverse[slot]]

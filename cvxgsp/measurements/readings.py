@@ -11,6 +11,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
@@ -21,8 +22,6 @@ NOT_DC = "the DC model uses only p and va"
 INCOMPLETE = "another load or generator on the same busbar has no reading, so the sum is unknown"
 NO_CURRENT = "the current read here is too small to have an angle"
 
-_VAGUEST = 1e100  # a deviation whose square still is a number
-_FINEST = 1e-13  # p.u.; below this, a residual would be the rounding of its own calculation
 
 # The table rows that read one bus, or one element. The parts of a busbar add up to its power.
 _Part = list[int]
@@ -137,8 +136,8 @@ def bind(
         note[rows & usable] = why
         usable[rows] = False
 
-    leave_out(np.isnan(value) | (std_dev > _VAGUEST), MISSING)
-    std_dev = np.clip(std_dev, 1 / _VAGUEST, _VAGUEST)
+    leave_out(np.isnan(value) | (std_dev > tolerances.VAGUEST_STD), MISSING)
+    std_dev = np.clip(std_dev, 1 / tolerances.VAGUEST_STD, tolerances.VAGUEST_STD)
     if not is_ac:
         leave_out((meters.kind != Kind.P) & (meters.kind != Kind.VA), NOT_DC)
     if (is_angle := meters.kind == Kind.IA).any():
@@ -182,7 +181,7 @@ def bind(
         kind=kind,
         terminal=terminal,
         value=_quantities(mix, kind, no_load, value),
-        std=np.maximum(std, _FINEST),
+        std=np.maximum(std, tolerances.FINEST_STD),
         mix=mix,
         whitener=whitener,
         note=note,

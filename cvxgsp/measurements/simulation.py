@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, take
 from cvxgsp._checks import one_of, positive, random_generator, whole
 from cvxgsp.errors import InputError
@@ -17,9 +18,6 @@ from cvxgsp.grid.operating_point import ac_state, dc_state, typical_meter_error
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.models import model_named
 from cvxgsp.measurements.table import BRANCH_SIDES, KIND_NAMES, Kind
-
-_VOLTAGE_ERROR_PU = 0.002
-_ANGLE_ERROR_DEGREE = 0.1
 
 
 def simulate(
@@ -175,6 +173,6 @@ def meter_deviation(grid: Grid, std_dev: Any, name: str, kv: Array) -> Array | f
         return positive("std_dev", given[name])
     kind = Kind[name.upper()]
     if kind > Kind.I:
-        return _VOLTAGE_ERROR_PU if kind == Kind.V else _ANGLE_ERROR_DEGREE
+        return assumptions.VOLTMETER_ERROR if kind == Kind.V else assumptions.ANGLE_METER_ERROR
     power = typical_meter_error(grid) if given.get("p") is None else positive("std_dev", given["p"])
     return power / (np.sqrt(3) * kv) if kind == Kind.I else power

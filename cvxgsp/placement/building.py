@@ -12,10 +12,10 @@ import scipy.sparse as sp
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import MODELS
 from cvxgsp.measurements.table import Kind
+from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.linearised import of_dc_smoothness, of_estimator
 from cvxgsp.placement.meters import Channels, MeterKind

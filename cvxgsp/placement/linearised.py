@@ -14,18 +14,16 @@ from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.estimation.energy import smoothness
-from cvxgsp.estimation.epsilon_mu import check_levels
-from cvxgsp.estimation.estimator import Estimator, pose_table
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.tuning import steadied
+from cvxgsp.estimation.smoothness import check_levels
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import Pair, suggested_state
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.measurements.readings import Readings
+from cvxgsp.modelling.estimator import Estimator, pose_table
 from cvxgsp.placement.meters import Channels
-from cvxgsp.solvers.subproblem import Smoothing
 
 _LEVEL_STD = 0.05  # p.u.; what is known of an island's voltage before any voltmeter
 
@@ -81,19 +79,18 @@ def of_estimator(
     grid: Grid, model: Model, prior: Any, mu: Any, existing: pd.DataFrame | None
 ) -> Linearised:
     """At the prior's mean, or under smoothness at the net's own state."""
-    estimator, levels = Estimator(model.name, prior=prior, solver="direct"), _levels(grid, model)
-    problem = pose_table(estimator, grid, levels)
-    penalties = check_levels(model, None, mu)[1]
-    if prior is None:
-        if penalties is None:
-            penalties = _nominal_mu(grid, int(np.count_nonzero(grid.bus_count)) - 1)
-        x = problem.at(np.concatenate(suggested_state(grid)))
-    else:
-        penalties = np.zeros(1 + model.is_ac) if penalties is None else penalties
-        start = steadied(problem, problem.start) if model.is_ac else problem.start
-        x = estimator.loop().minimise(problem, Smoothing(penalties), start).x
-    if prior is None and not penalties.all():
+    levels, penalties = _levels(grid, model), check_levels(model, None, mu)[1]
+    if prior is None and penalties is None:
+        penalties = _nominal_mu(grid, int(np.count_nonzero(grid.bus_count)) - 1)
+    if prior is None and not np.all(penalties):
         raise InputError("mu must be positive, or else nothing is known of unmetered buses")
+    estimator = Estimator(model.name, mu=penalties, prior=prior, solver="direct")
+    problem = pose_table(estimator, grid, levels)
+    if problem.smoothness.is_alone:
+        x = problem.at(np.concatenate(suggested_state(grid)))
+    else:  # no reading is there to tune on
+        x = estimator.solve(problem.with_tuning({type(t): t.tuning for t in problem.terms})).x
+    penalties = problem.smoothness.mu
 
     state, variables, readings = problem.variables.state(x), problem.variables, None
     if existing is not None:
@@ -133,7 +130,9 @@ def _root(problem: Problem, sub: Any, mu: Array, n_levels: int) -> Array:
     """G, such that G Gᵀ is the covariance before any reading. QR keeps stiff rows from harm."""
     terms = zip(mu, sub.roughness, strict=True)
     blocks = [sub.readings.matrix[:n_levels], *(np.sqrt(m) * r.matrix for m, r in terms if m)]
-    rows = sp.vstack([*blocks, sub.priors.matrix] if problem.term else blocks, format="csr")
+    rows = sp.vstack(
+        [*blocks, sub.priors.matrix] if not problem.smoothness.is_alone else blocks, format="csr"
+    )
     free = scipy.linalg.qr(sub.balances.matrix.toarray().T)[0][:, len(sub.balances.offset) :]
     dense = rows @ free
     triangle, order = scipy.linalg.qr(

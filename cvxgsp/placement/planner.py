@@ -11,7 +11,6 @@ import pandas as pd
 
 from cvxgsp._checks import one_of, positive, random_generator
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.prior import Prior
 from cvxgsp.grid.model import as_grid
 from cvxgsp.placement.accuracy import Accuracy, check_limits
 from cvxgsp.placement.budgeted import METHODS, Planner, check_criterion
@@ -21,6 +20,7 @@ from cvxgsp.placement.cover import cover_cores, greedy_cover
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.result import Placement
 from cvxgsp.placement.targets import Column
+from cvxgsp.priors.prior import Prior
 
 
 def place(

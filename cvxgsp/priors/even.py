@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from cvxgsp import assumptions
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
 from cvxgsp.priors.power_prior import PowerPrior
 from cvxgsp.priors.powers import Powers, Spreads
-
-_USUAL_SPREAD = 2.0  # of the typical power: a few buses draw far more than the rest
 
 
 class EvenLoad(PowerPrior):
@@ -39,7 +38,7 @@ class EvenLoad(PowerPrior):
             squares=sp.csr_array(self._typical**2 * by_kind),
             floor=np.zeros((n_kinds, count)),
             correlation=np.zeros(count),
-            spreads=Spreads(np.full(n_kinds, _USUAL_SPREAD), np.ones(n_kinds, bool)),
+            spreads=Spreads(np.full(n_kinds, assumptions.EVEN_LOAD_SPREAD), np.ones(n_kinds, bool)),
             groups=pd.Index([]),
             size=self._typical * count,
         )

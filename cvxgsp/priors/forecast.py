@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
@@ -18,19 +19,7 @@ from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.priors.power_prior import PowerPrior
 from cvxgsp.priors.powers import Powers, Spreads
 
-_RATED_FACTOR = (0.3, 0.3)  # mean and deviation of the share of its rating that a group draws
-_STATED_FACTOR_STD = 0.05
 _EQUIVALENTS = ("ward", "xward", "dcline")  # their powers are set points, not ratings
-_USUAL_DEVIATION = 0.1
-_DISPATCHED_DEVIATION = 0.25  # a market moves each power station on its own
-_SCATTER = 0.2  # of their output: the more wind and sun there is, the more their plants differ
-_HOUSE_SCATTER = 0.75  # of their mean draw, as among SimBench's low-voltage households
-_HOUSE_MARGIN = 1.11  # ten of those mostly miss the few large ones, and show too small a spread
-# An element that draws more than its group keeps its power factor, roughly. This correlation of
-# its two deviations is what lets reactive flows tell load from generation.
-_POWER_FACTOR_CORRELATION = 0.7
-_REACTIVE_FACTOR_STD = 0.1  # how far a group's reactive factor may stray from its active one
-_LOAD_CORRELATION = 0.8  # groups of loads rise and fall together; wind and sun do not
 
 
 class LoadForecast(PowerPrior):
@@ -97,7 +86,7 @@ def grouped(
         in_step = factor is None and _table_of(name) in ("load", "asymmetric_load")
         is_guess = factor is None and _table_of(name) not in _EQUIVALENTS
         if factor is None:
-            factor = _RATED_FACTOR if is_guess else 1.0
+            factor = assumptions.RATED_FACTOR if is_guess else 1.0
         spread = np.nan if spread is None else positive("deviation", spread)
         rows.append((*_factor(factor), spread, in_step, is_guess))
     columns = ["mean", "std", "deviation", "in_step", "is_guess"]
@@ -127,7 +116,11 @@ def rated_powers(
 
     tables = pd.Index(map(_table_of, groups.index), dtype=object)
     houses = (tables == "asymmetric_load") & groups.is_guess.to_numpy(bool) & ("phase" in elements)
-    scatter = np.where(houses, _HOUSE_SCATTER, _SCATTER * tables.isin(["sgen", "asymmetric_sgen"]))
+    scatter = np.where(
+        houses,
+        assumptions.HOUSE_SCATTER,
+        assumptions.SGEN_SCATTER * tables.isin(["sgen", "asymmetric_sgen"]),
+    )
     if "phase" in elements:  # three independent thirds are to stray as far as the whole does
         scale *= np.where(elements.table.isin(ASYMMETRIC), 1.0, np.sqrt(3))
 
@@ -138,9 +131,16 @@ def rated_powers(
     dispatched = np.tile(tables == "gen", n_kinds)
     # The finer the loads are grouped, the less is left for an element to differ by.
     fineness = np.clip(np.sum(tables == "load"), 1, 10)
-    usual = np.where(dispatched, _DISPATCHED_DEVIATION, _USUAL_DEVIATION / np.sqrt(fineness))
+    usual = np.where(
+        dispatched,
+        assumptions.DISPATCHED_DEVIATION,
+        assumptions.USUAL_DEVIATION / np.sqrt(fineness),
+    )
     alignment = rated[0] * rated[-1] / np.maximum(scale[0] * scale[-1], 1e-300)
-    tuned, margin = np.isnan(deviation), np.tile(np.where(houses, _HOUSE_MARGIN, 1.0), n_kinds)
+    tuned, margin = (
+        np.isnan(deviation),
+        np.tile(np.where(houses, assumptions.HOUSE_MARGIN, 1.0), n_kinds),
+    )
     spreads = Spreads(np.where(tuned, usual, deviation), tuned, margin=margin)
     # If the factors that the meters see are far from the guess, so may be those that they do not.
     is_guess = np.pad(groups.is_guess.to_numpy(bool), (0, len(deviation) - len(groups)))
@@ -154,7 +154,7 @@ def rated_powers(
         factor_spread=np.where(is_guess, len(deviation), -1),
         squares=sp.hstack([by_group(scale**2), sp.csr_array((scale.size, 1))], "csr"),
         floor=np.tile((size == 0) * (0.01 * (typical or size.mean())) ** 2, (n_kinds, 1)),
-        correlation=_POWER_FACTOR_CORRELATION * alignment,
+        correlation=assumptions.POWER_FACTOR_CORRELATION * alignment,
         spreads=spreads + of_guesses,
         groups=groups.index,
         size=float(size.sum()),
@@ -166,14 +166,16 @@ def _factor_rows(groups: pd.DataFrame, n_kinds: int) -> Sparse:
     """Whitens the active factors, and ties each reactive one to its active one."""
     std, in_step = groups["std"].to_numpy(float), groups.in_step.to_numpy(bool)
     # Each follows one common level, which a lone load hardly does. This whitens that correlation.
-    follows = in_step * np.sqrt(_LOAD_CORRELATION) * (1 - 1 / groups["count"].to_numpy(float))
+    follows = (
+        in_step * np.sqrt(assumptions.LOAD_CORRELATION) * (1 - 1 / groups["count"].to_numpy(float))
+    )
     own = np.sqrt(1 - follows**2)
     common = sp.csr_array((follows / own)[None, :])
     length = max(common.power(2).sum(), 1e-300)
     shared = common.T @ common * (((1 + length) ** -0.5 - 1) / length)
     rows = (sp.eye_array(len(std)) + shared) @ sp.diags_array(1 / (own * std))
     if n_kinds == 2:
-        tie = sp.diags_array(1 / np.minimum(std, _REACTIVE_FACTOR_STD))
+        tie = sp.diags_array(1 / np.minimum(std, assumptions.REACTIVE_FACTOR_STD))
         rows = sp.block_array([[rows, None], [-tie, tie]])
     return sp.csr_array(rows)
 
@@ -207,7 +209,7 @@ def _group_names(net: Any, elements: pd.DataFrame, column: str | None) -> pd.Ser
 
 def _factor(given: Any) -> tuple[float, float]:
     try:
-        mean, std = given if np.ndim(given) else (given, _STATED_FACTOR_STD)
+        mean, std = given if np.ndim(given) else (given, assumptions.STATED_FACTOR_STD)
         mean = float(mean)
     except (TypeError, ValueError):
         mean = np.nan

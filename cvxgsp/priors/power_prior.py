@@ -9,15 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, scale_rows, selection, take
-from cvxgsp.estimation.balances import Balances
 from cvxgsp.estimation.known_state import Known
-from cvxgsp.estimation.prior import Prior
-from cvxgsp.estimation.variables import Variables
+from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
-from cvxgsp.measurements.readings import Readings
 from cvxgsp.priors.power_term import PowerTerm
 from cvxgsp.priors.powers import Powers
+from cvxgsp.priors.prior import Prior
 
 
 class PowerPrior(Prior):
@@ -42,8 +40,8 @@ class PowerPrior(Prior):
         members = self._powers(model).members
         return grid.buses_of(members[members.table == "bus"])
 
-    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> PowerTerm:
-        return PowerTerm(variables, readings, balances, self._powers(variables.model))
+    def _bind(self, problem: Problem) -> PowerTerm:
+        return PowerTerm(problem, self._powers(problem.variables.model))
 
     def _around(self, grid: Grid, model: Model, known: Known) -> Prior:
         return _Given(_since(grid, known, self._powers(model), *self._changes(model)))
@@ -57,7 +55,7 @@ class _Given(PowerPrior):
         return self._given
 
 
-def _since(grid: Grid, known: Known, levels: Powers, changes: Powers, fleeting: Array) -> Powers:
+def _since(grid: Grid, known: Known, levels: Powers, changes: Powers, passing: Array) -> Powers:
     """`changes`, about the members' powers in the known state.
 
     That gives only each node's sum. `levels` says how the sum divides, and how much of it is a
@@ -78,7 +76,7 @@ def _since(grid: Grid, known: Known, levels: Powers, changes: Powers, fleeting: 
     factors = np.linalg.solve(rows.T @ rows + (of_factors.T @ of_factors).toarray(), rows.T @ miss)
     miss -= rows @ factors
     # Where deviations are larger than the levels expect, the excess has come to stay.
-    staying = 1 - fleeting.ravel() / max(np.sum(miss**2) / max(is_clear.sum(), 1), 1.0)
+    staying = 1 - passing.ravel() / max(np.sum(miss**2) / max(is_clear.sum(), 1), 1.0)
     share = own / (spread_out @ total + 1e-300)
     deviation = share * (spread_out @ (miss * np.sqrt(total + doubt)))
     mean = usual + levels.loadings @ factors + staying * deviation

@@ -2,36 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
-from cvxgsp.estimation.balances import Balances
-from cvxgsp.estimation.prior import Term
+from cvxgsp.estimation.loop import rough_solve
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.starts import from_no_load
+from cvxgsp.estimation.term import Term
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
-from cvxgsp.measurements.readings import Readings
+from cvxgsp.grid.operating_point import suggested_state
 from cvxgsp.measurements.table import Kind
 from cvxgsp.priors.powers import Powers, Spreads
-from cvxgsp.priors.slots import Slots
+from cvxgsp.solvers.covariance import Covariance
+from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.subproblem import Affine
-
-_SET_POINT_SPREAD = 0.02  # p.u.
-_FINEST_DROP = 1e-7  # rad or p.u.
 
 
 class PowerTerm(Term):
     """Rows: P and then Q against the model in each slot, generator voltages, and the factors."""
 
-    def __init__(
-        self, variables: Variables, readings: Readings, balances: Balances, powers: Powers
-    ) -> None:
-        grid, self._variables, self._powers = variables.grid, variables, powers
+    fills_gaps = True
+
+    def __init__(self, problem: Problem, powers: Powers) -> None:
+        grid, variables = problem.grid, problem.variables
+        self._variables, self._powers = variables, powers
         kinds = [Kind.P, Kind.Q][: len(powers.mean)]
-        slots = self._slots = Slots(variables, readings, balances, powers)
+        slots = self._slots = _Slots(problem, powers)
         nodes, adding = np.tile(slots.node, len(kinds)), slots.adding / grid.base_mva
         regulated, set_points = _generator_voltages(variables)
         self._function = variables.function_of(
@@ -59,21 +62,23 @@ class PowerTerm(Term):
         of_others = np.append(np.full(len(regulated), n_spreads), powers.factor_spread)
         self._squares = sp.vstack([of_powers, selection(of_others, n_spreads + 1)], "csr")
         self._spreads = powers.spreads + Spreads(
-            np.array([_SET_POINT_SPREAD]), np.array([powers.spreads.tuned.any()])
+            np.array([assumptions.SET_POINT_SPREAD]), np.array([powers.spreads.tuned.any()])
         )
         usual = (self._squares @ self._spreads.usual**2 + self._floor)[: len(floor)]
         self._floor[: len(floor)] += _stiffness_floor(grid, nodes, usual)
         self.tunable = bool(self._spreads.tuned.any())
-        self.tune(self._spreads.usual**2)
+        self._whiten(self._spreads.usual**2)
+
+    @property
+    def tuning(self) -> Array:
+        """The squares of the spreads."""
+        return self._variance
 
     def residual(self, x: Array) -> Array:
-        return self.residuals(x[:, None])[:, 0]
-
-    def residuals(self, x: Array) -> Array:
-        drawn = self._on_state[:, None] * self._function.values(self._variables.state(x))
-        errors = drawn - self._target[:, None] - self._loadings @ x
+        drawn = self._on_state * self._function.values(self._variables.state(x)).T
+        errors = (drawn - self._target).T - self._loadings @ x
         matrix, offset = self._factor_rows
-        return self._whitener @ np.vstack([errors, matrix @ x + offset[:, None]])
+        return self._whitener @ np.concatenate([errors, ((matrix @ x).T + offset).T])
 
     def linearise(self, x: Array) -> Affine:
         state = self._variables.state(x)
@@ -90,13 +95,49 @@ class PowerTerm(Term):
         gradient[: len(on_state)] += on_state
         return gradient
 
-    def evidence(self, x: Array, residual: Array, redundancy: Array) -> Array:
+    def starts(self, problem: Problem) -> Iterator[Array]:
+        yield from_no_load(problem, steps=2)
+        if problem.grid.has_power_flow:
+            yield problem.at(np.concatenate(suggested_state(problem.grid)))
+
+    def tune(self, problems: list[Problem], starts: list[Array]) -> tuple[Array, list[Array]]:
+        """Maximise the evidence, as smoothness does for μ."""
+        # At no load the linearisation has no losses, and their absence would look like deviations.
+        if self._variables.is_ac:
+            starts = [rough_solve(*pair) for pair in zip(problems, starts, strict=True)]
+        is_large, variance = len(starts[0]) > assumptions.LARGE_PROBLEM, self._variance
+        rounds = tolerances.TUNING_ROUNDS_IF_LARGE if is_large else tolerances.TUNING_ROUNDS
+        solvers = [DirectSolver() for _ in problems]
+        for count in range(rounds):
+            evidence = []
+            for untuned, x, solver in zip(problems, starts, solvers, strict=True):
+                problem = untuned.with_tuning({PowerTerm: variance})
+                sub, own = problem.linearise(x), problem.prior_rows(x)[PowerTerm]
+                step = solver.solve(sub, final=not is_large).step
+                redundancy = 1 - Covariance(solver.linear).rough_variances(sub.priors.matrix)
+                seen = x + step, sub.priors(step)[own], redundancy[own]
+                evidence.append(problem.term(PowerTerm)._evidence(*seen))
+            before, variance = variance, self._spreads.towards_evidence(*np.sum(evidence, axis=0))
+            if is_large and count < rounds - 2:
+                # The spreads creep towards their values, so where rounds are few, some overshoot.
+                variance = variance * np.clip(variance / before, 0.25, 4.0) ** tolerances.OVERSHOOT
+            if np.abs(np.log(variance / before)).max() < 10 * tolerances.TUNING:
+                break
+        return variance, starts
+
+    def with_tuning(self, tuning: Array) -> PowerTerm:
+        tuned = copy.copy(self)
+        tuned.tunable = False
+        tuned._whiten(tuning)
+        return tuned
+
+    def _evidence(self, x: Array, residual: Array, redundancy: Array) -> Array:
         """Each spread's share of the squared residuals, and of their expectation.
 
         The probability of the readings is stationary where the two are equal. The last two rows
         are the usual variances at these factors, and a count by which to average them.
         """
-        count, variance = len(self._floor), self.variance
+        count, variance = len(self._floor), self._variance
         share = scale_rows(self._squares, 1 / self._row_variance).T
         seen = variance**2 * (share @ residual[:count] ** 2)
         expected = np.maximum(variance * (share @ redundancy[:count]), 0.0)
@@ -106,13 +147,9 @@ class PowerTerm(Term):
         usual[: len(least)] = np.maximum(usual[: len(least)], least)
         return np.array([seen, expected, usual**2, np.ones(len(usual))])
 
-    def towards(self, evidence: Array) -> Array:
-        seen, expected, usual, snapshots = evidence
-        return self._spreads.towards_evidence(seen, expected, usual / snapshots)
-
-    def tune(self, variance: Array) -> None:
-        """Set the squares of the spreads. That whitens each row, and each Q row given its P row."""
-        self.variance, powers = variance, self._powers
+    def _whiten(self, variance: Array) -> None:
+        """Whiten each row, and each Q row given its P row."""
+        self._variance, powers = variance, self._powers
         self._row_variance = self._squares @ variance + self._floor
         weight, count = self._row_variance**-0.5, len(self._floor)
         self._whitener = sp.diags_array(weight, format="csr")
@@ -135,7 +172,7 @@ class PowerTerm(Term):
         found = {
             "factor": x[positions],
             "factor_std": np.sqrt(variances(selection(positions, len(x)))),
-            "deviation": np.sqrt(self.variance[: len(positions)]),
+            "deviation": np.sqrt(self._variance[: len(positions)]),
         }
         columns = {
             prefix + name: values.reshape(-1, len(groups))[k]
@@ -154,7 +191,7 @@ def _stiffness_floor(grid: Grid, nodes: Array, variance: Array) -> Array:
 
     They would pin a drop so finely that no sparse factorisation could see anything else.
     """
-    finest = (_FINEST_DROP * grid.difference.power(2).sum(axis=0)[nodes]) ** 2
+    finest = (assumptions.FINEST_DROP * grid.difference.power(2).sum(axis=0)[nodes]) ** 2
     return np.maximum(np.minimum(finest, np.median(variance) if len(nodes) else 0) - variance, 0)
 
 
@@ -166,3 +203,57 @@ def _generator_voltages(variables: Variables) -> tuple[Array, Array]:
     regulating &= ~sources["slack"] | (regulating & ~sources["slack"]).any()
     node, set_points = node[regulating], sources["vm"][regulating]
     return node, variables.flat[grid.n_nodes + node] if variables.is_known else set_points
+
+
+class _Slots:
+    """Each node has a slot. Where part of it is read, as node + u, the rest has one more, for −u.
+
+    Rows are the slots' P, and in AC then their Q.
+
+    Attributes:
+        node: For each slot.
+        has_node: For each row, whether it includes its node's power.
+        is_split: For each row, whether its node has two slots.
+        adding: From the members' powers to the rows.
+        pairs: For each slot, the members whose P and Q both lie in it.
+        on_offsets: What to take from each row for the variables u.
+    """
+
+    def __init__(self, problem: Problem, powers: Powers) -> None:
+        grid, variables, readings = problem.grid, problem.variables, problem.readings
+        balances, partial = problem.balances, readings.partial
+        bus = grid.buses_of(powers.members)
+        whole = np.setdiff1d(np.arange(grid.n_nodes), balances.node)
+        split = np.intersect1d(readings.terminal[partial], whole)
+        self.node = np.append(whole, split)
+        first = np.full(grid.n_nodes + 1, -1)
+        first[whole] = np.arange(len(whole))
+        slot = np.tile(first[grid.circuit.node_of_bus[bus]], (len(powers.mean), 1))
+        on_offsets = sp.dok_array((len(slot) * len(self.node), len(variables)))
+        injector = _injectors(grid, powers, bus) if len(partial) else bus
+        for quantity in partial[np.isin(readings.terminal[partial], split)]:
+            kind, node = readings.kind[quantity], readings.terminal[quantity]
+            rows, meters = np.array(readings.rows(quantity)), readings.meters
+            of_element = meters.injector[rows] >= 0
+            is_read = np.isin(bus, meters.bus[rows[~of_element]])
+            is_read |= np.isin(injector, meters.injector[rows[of_element]])
+            rest = len(whole) + split.searchsorted(node)
+            slot[kind, (slot[kind] == first[node]) & ~is_read] = rest
+            u = variables.offsets[readings.offset[quantity]]
+            on_offsets[kind * len(self.node) + first[node], u] = -1
+            on_offsets[kind * len(self.node) + rest, u] = 1
+        by_kind = [selection(own, len(self.node)).T for own in slot]
+        self.adding, self.on_offsets = sp.block_diag(by_kind, "csr"), on_offsets.tocsr()
+        self.pairs = sp.csr_array(by_kind[0] * by_kind[-1])
+        self.has_node = np.tile(np.arange(len(self.node)) < len(whole), len(slot))
+        self.is_split = np.tile(np.isin(self.node, split), len(slot))
+
+
+def _injectors(grid: Grid, powers: Powers, bus: Array) -> Array:
+    """Each member's row of `Grid.injectors`, or −1."""
+    known, members = grid.injectors, powers.members
+    rows = dict(
+        zip(zip(known.table, known.element, known.bus, strict=True), known.index, strict=True)
+    )
+    keys = zip(members.table, members.element, bus, strict=True)
+    return np.array([rows.get(key, -1) for key in keys])

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse
-
-_CHANGE = 0.4  # the usual change, as a share of the usual spread
 
 
 @dataclass(frozen=True)
@@ -23,12 +22,16 @@ class Spreads:
 
     usual: Array
     tuned: Array
-    against_wider: Array | float = 4.0
-    against_narrower: Array | float = 4.0
+    against_wider: Array | float = assumptions.USUAL_WEIGHT
+    against_narrower: Array | float = assumptions.USUAL_WEIGHT
     margin: Array | float = 1.0
 
-    def towards_evidence(self, seen: Array, expected: Array, usual: Array) -> Array:
-        """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms."""
+    def towards_evidence(self, seen: Array, expected: Array, usual: Array, count: Array) -> Array:
+        """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms.
+
+        All three are sums over `count` snapshots.
+        """
+        usual = usual / count
         weight = np.where(seen > expected * usual, self.against_wider, self.against_narrower)
         pooled = (seen + weight * usual) / (expected + weight)
         return np.where(self.tuned, self.margin**2 * pooled, self.usual**2)
@@ -78,14 +81,14 @@ class Powers:
     def as_changes(self) -> Powers:
         """For want of a history: changes that are like the levels, on a scale that is tuned."""
         count = len(self.spreads.usual)
-        spreads = Spreads(_CHANGE * self.spreads.usual, np.ones(count, bool))
+        spreads = Spreads(assumptions.USUAL_CHANGE * self.spreads.usual, np.ones(count, bool))
         return replace(
             self,
             mean=0 * self.mean,
             factor_mean=0 * self.factor_mean,
             factor_spread=np.full(len(self.factor_spread), count),
             squares=sp.hstack([self.squares, sp.csr_array((self.mean.size, 1))], "csr"),
-            spreads=spreads + Spreads(np.array([_CHANGE]), np.array([True])),
+            spreads=spreads + Spreads(np.array([assumptions.USUAL_CHANGE]), np.array([True])),
             groups=pd.Index([]),
             scatter=0.0,
         )

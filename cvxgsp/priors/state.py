@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,10 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, selection, wrap
 from cvxgsp.errors import InputError, listing
-from cvxgsp.estimation.balances import Balances
-from cvxgsp.estimation.prior import AffineTerm, Prior, Term
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.term import AffineTerm, Term
 from cvxgsp.estimation.variables import Variables
-from cvxgsp.measurements.readings import Readings
+from cvxgsp.priors.prior import Prior
 from cvxgsp.solvers.subproblem import Affine
 
 _MAX_FULL_PRECISION = 5000
@@ -46,8 +47,8 @@ class StatePrior(Prior):
         except (TypeError, ValueError):
             raise InputError("a StatePrior's mean and precision must hold numbers") from None
 
-    def _bind(self, variables: Variables, readings: Readings, balances: Balances) -> Term:
-        grid = variables.grid
+    def _bind(self, problem: Problem) -> Term:
+        grid, variables = problem.grid, problem.variables
         n_buses, node = len(grid.buses), grid.circuit.node_of_bus
         entries = node
         if variables.is_ac:
@@ -71,8 +72,8 @@ class StatePrior(Prior):
         if root.shape[1] < len(mean):
             root = sp.block_diag([root, root], format="csr")
         root = root[:, : len(mean)]
-        rows = variables.widen(sp.csr_array(root @ pick[:, variables.free]))
-        return AffineTerm(Affine(rows, root @ (flat - mean) - rows @ variables.start))
+        rows = variables.on_variables(root @ pick)
+        return _Deviations(Affine(rows, root @ (flat - mean) - rows @ variables.start))
 
     def _mean_values(self, variables: Variables, flat_angle: Array) -> Array:
         buses, mean = variables.grid.buses, self._mean
@@ -90,6 +91,12 @@ class StatePrior(Prior):
         if variables.is_ac:
             angle = flat_angle + wrap(angle - flat_angle)
         return angle if np.isnan(magnitude).all() else np.append(angle, magnitude)
+
+
+@dataclass(frozen=True)
+class _Deviations(AffineTerm):
+    rows: Affine
+    fills_gaps = True
 
 
 def _root(precision: Array) -> float | Sparse:

@@ -16,14 +16,13 @@ from cvxgsp.diagnostics.cautions import cautions_of_meters
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.errors import CvxgspError, InputError, listing
 from cvxgsp.estimation.constraints import Constraints
-from cvxgsp.estimation.estimator import Estimator
-from cvxgsp.estimation.prior import Prior
 from cvxgsp.measurements.table import check_table
+from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.priors.prior import Prior
 from cvxgsp.series.inputs import over_time
 from cvxgsp.series.result import EstimateSeries
-from cvxgsp.series.running import Run
 from cvxgsp.series.snapshots import Job, Snapshots
-from cvxgsp.series.together import can_share_factors
+from cvxgsp.series.solving import Run, can_share_factors
 from cvxgsp.series.tune_once import tune_once
 
 
@@ -98,14 +97,15 @@ def estimate_series(
     if std_dev.ndim > 1 and len(std_dev) != len(times):
         raise InputError("std_dev must have a row for each row of values")
     # What is wrong with the meters or the arguments is wrong at every time, so say it once.
-    whole = estimator.pose(grid, meters, np.full(len(fixed_std), np.inf), fixed_std)
-    estimator.stated_smoothing(whole)
+    whole = estimator.pose(grid, meters, np.full(len(fixed_std), 1e100), fixed_std)
 
     run = Run(Job(estimator, grid, meters, drop_bad_data), values, std_dev, n_jobs, progress)
-    if tune == "once" and estimator.tunes(whole):
-        estimator = replace(estimator, tuned=tune_once(run))
-    shares_factors = can_share_factors(estimator, whole)
-    run = replace(run, job=replace(run.job, estimator=estimator, shares_factors=shares_factors))
+    if tune == "once" and whole.tunable:
+        tuning = tune_once(run, [term for term in whole.terms if term.tunable])
+        estimator, whole = replace(estimator, tuning=tuning), whole.with_tuning(tuning)
+    shares = can_share_factors(estimator, whole)
+    job = Job(estimator, grid, meters, drop_bad_data, shares, not whole.smoothness.is_alone)
+    run = replace(run, job=job)
     results = run.solve()
     for message in (*cautions_of_meters(estimator, whole), *_warnings(run, times, results)):
         warnings.warn(message, stacklevel=2)

@@ -16,8 +16,8 @@ from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phase_tables import result_tables
 from cvxgsp.grid.phases import phase_column
 from cvxgsp.grid.tables import Columns, table_with
-from cvxgsp.series.running import Run
 from cvxgsp.series.snapshots import Column, Snapshots
+from cvxgsp.series.solving import Run
 
 _CELLS_AT_ONCE = 60_000  # nodes × snapshots
 _SHOWN = 3

@@ -8,24 +8,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxgsp._arrays import Array
-from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.readings import MISSING, NOT_DC
 from cvxgsp.measurements.table import Meters
+from cvxgsp.modelling.estimator import Estimator
 
 Column = tuple[str, str]  # an element and a column of its results
 
 
 @dataclass(frozen=True)
 class Job:
-    """Everything but the values. `std_of` lists the columns whose deviations are wanted."""
+    """Everything but the values.
+
+    Attributes:
+        fills_gaps: Whether a prior determines the state, whichever readings are missing.
+        std_of: The columns whose deviations are wanted.
+    """
 
     estimator: Estimator
     grid: Grid
     meters: Meters
     drop_bad_data: bool
     shares_factors: bool = False
+    fills_gaps: bool = False
     std_of: tuple[Column, ...] = ()
 
     def pose(self, value: Array, std_dev: Array) -> Problem:

@@ -8,11 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from cvxgsp.diagnostics.solving import solve_or_explain
+from cvxgsp.diagnostics.hints import explaining
 from cvxgsp.estimation.constraints import Constraints
-from cvxgsp.estimation.estimator import Estimator, pose_table, warn_of_unused
-from cvxgsp.estimation.prior import Prior
+from cvxgsp.modelling.estimator import Estimator, pose_table, warn_of_unused
+from cvxgsp.priors.prior import Prior
 from cvxgsp.snapshot.result import Estimate
+from cvxgsp.snapshot.solving import solve_snapshot
 
 
 def estimate(
@@ -92,7 +93,8 @@ def estimate(
         around=around,
     )
     problem = pose_table(estimator, net, measurements, warn=False)
-    posterior = solve_or_explain(estimator, problem)
+    with explaining(estimator, problem):
+        posterior = solve_snapshot(estimator, problem)
     warn_of_unused(posterior.problem.readings, stacklevel=3)
     result = Estimate(estimator, posterior)
     for message in result._warnings():

@@ -15,11 +15,11 @@ from cvxgsp.diagnostics.error_bars import ErrorBars
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.observability import islands
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.tables import VOLTAGES
 from cvxgsp.measurements.rank import observable_buses
+from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.solvers.subproblem import loss_value
 
 
@@ -56,27 +56,25 @@ class Estimate:
 
     def __init__(self, estimator: Estimator, posterior: Posterior) -> None:
         self._estimator, self._posterior = estimator, posterior
-        self._problem, outcome = posterior.problem, posterior.outcome
-        self._grid = self._problem.grid
-        self.model = estimator.model
-        bound = outcome.smoothing.epsilon
-        self.epsilon = None if bound is None else self._shaped(bound)
-        self.mu = self._shaped(estimator.mu_of(outcome))
-        self.energy = self._shaped(self._problem.energies(outcome.x))
-        self.active = self._shaped(outcome.solution.active)
+        self._problem, self._grid = posterior.problem, posterior.problem.grid
+        self.model, smoothness = estimator.model, posterior.problem.smoothness
+        self.epsilon = None if smoothness.epsilon is None else self._shaped(smoothness.epsilon)
+        self.mu = self._shaped(smoothness.equivalent_mu(posterior.solution))
+        self.energy = self._shaped(smoothness.energies(posterior.x))
+        self.active = self._shaped(posterior.solution.active)
         self.fit = loss_value(estimator.loss, posterior.residual)
         self.status = "optimal"
 
     @property
     def problem(self) -> Any:
         """The last cvxpy problem. None from the direct solver, and after pickling."""
-        return self._posterior.outcome.solution.problem
+        return self._posterior.solution.problem
 
     @cached_property
     def measurements(self) -> pd.DataFrame:
         """The input with `fitted`, `residual` (value less fitted), `used` and a `note` if not."""
         readings = self._problem.readings
-        errors = self._problem.errors(self._posterior.outcome.x)
+        errors = self._problem.errors(self._posterior.x)
         fitted = readings.fitted(readings.value + errors)
         residual = pd.to_numeric(readings.meters.table.value, errors="coerce") - fitted
         return readings.meters.table.assign(
@@ -108,22 +106,15 @@ class Estimate:
     def history(self) -> pd.DataFrame:
         """For each iteration: the fit, the energies, the step's length and the fraction taken."""
         names = ["energy_angle", "energy_magnitude"] if self._problem.is_ac else ["energy"]
-        rows = [
-            (
-                loss_value(self._estimator.loss, self._problem.residual(x)),
-                *self._problem.energies(x),
-                *rest,
-            )
-            for x, *rest in self._posterior.outcome.path
-        ]
+        fit, energies = self._problem.fit, self._problem.smoothness.energies
+        rows = [(fit(x), *energies(x), *rest) for x, *rest in self._posterior.path]
         index = pd.RangeIndex(1, len(rows) + 1, name="iteration")
         return pd.DataFrame(rows, index, ["fit", *names, "step", "fraction"])
 
     @cached_property
     def factors(self) -> pd.DataFrame | None:
         """With a `LoadForecast`: each group's fitted factor, its error, and its deviation."""
-        term, posterior = self._problem.term, self._posterior
-        return None if term is None else term.factors(posterior.outcome.x, posterior.variances)
+        return self._posterior.factors
 
     @cached_property
     def hints(self) -> list[str]:
@@ -143,8 +134,7 @@ class Estimate:
             net[f"res_{name}{suffix}_est"] = table.reindex(net[name].index)
 
     def __repr__(self) -> str:
-        readings, outcome = self._problem.readings, self._posterior.outcome
-        steps = len(outcome.path)
+        readings, steps = self._problem.readings, len(self._posterior.path)
         title = f"{self.model.upper().replace('3PH', 'Three-phase')} estimate, {self.status}"
         lines = [
             f"{title} after {steps} iteration{'s' * (steps > 1)}" if self._problem.is_ac else title
@@ -166,7 +156,7 @@ class Estimate:
                 add("factor", f"{row.factor:.3f} +/- {row.factor_std:.3f} for {group}")
         if not self.plausible:
             add("implausible", self._doubt.partition("; ")[0] if self.hints else self._doubt)
-        elif idle := verdict.idle_remark(self._estimator, self._posterior):
+        elif idle := verdict.idle_remark(self._posterior):
             add("note", idle)
         for hint in self.hints:
             add("hint", hint)
@@ -205,7 +195,7 @@ class Estimate:
     def _energy_text(self, k: int) -> str:
         energy, mu, active = (np.atleast_1d(v)[k] for v in (self.energy, self.mu, self.active))
         if self.epsilon is None:
-            tuned = self._estimator.mu is None and self._estimator.prior is None
+            tuned = self._problem.smoothness.is_auto
             return f"{energy:.4g}, mu {mu:.4g}{' (chosen from the data)' * tuned}"
         bound = f"epsilon {np.atleast_1d(self.epsilon)[k]:.4g} ({'active' if active else 'slack'})"
         return f"{energy:.4g} of {bound}, equivalent mu {mu:.4g}"

@@ -30,4 +30,4 @@ def choose_solver(name: Any, loss: str, *, constrained: bool, bounded: bool) -> 
             f"{chosen} solves only the mu form, since the epsilon bound is a cone; "
             "give mu, or use Clarabel (solver='clarabel')"
         )
-    return CvxpySolver(chosen, loss)
+    return CvxpySolver(chosen)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, spans
 from cvxgsp.solvers.factorisations import NormalFactor
 from cvxgsp.solvers.least_squares import LeastSquares
@@ -15,9 +16,7 @@ _SMALL = 100_000  # rows × variables, below which solving for every row is the 
 _BLOCK = 1_000_000  # entries of a dense block of right-hand sides, or of row pairs
 _MOST_REFINED = 32
 _MOST_SOLVED = 2_000_000  # rows × variables, beyond which random draws stand in for the solves
-_DRAWS = 200  # a deviation from this many is right to 5%
 _PROBES = 8
-_CANCELLED = 1e-11  # of its terms, below which a sum is mostly their rounding
 
 
 class Covariance:
@@ -36,7 +35,7 @@ class Covariance:
             if factor.widen(rows):
                 vars(self).pop("_selected_inverse", None)
             variances, terms = _quadratic_forms(rows, self._selected_inverse)
-            unsure = np.abs(variances) < _CANCELLED * terms
+            unsure = np.abs(variances) < tolerances.CANCELLED * terms
             # The selected inverse has no refinement, so hold it against some refined values.
             close = np.isclose(variances[sample], exact, rtol=1e-3, atol=1e-4 * exact.max())
             if (close | unsure[sample]).all():
@@ -57,7 +56,10 @@ class Covariance:
         return np.mean(signs * (rows @ self._linear.apply_inverse(rows.T @ signs, 1e-2)), axis=1)
 
     def _without_inverse(self, rows: Sparse) -> Array:
-        if rows.shape[0] <= _DRAWS or rows.shape[0] * rows.shape[1] <= _MOST_SOLVED:
+        if (
+            rows.shape[0] <= tolerances.VARIANCE_DRAWS
+            or rows.shape[0] * rows.shape[1] <= _MOST_SOLVED
+        ):
             return self._by_solving(rows)
         return np.mean([np.mean((rows @ draws) ** 2, axis=1) for draws in self._draws], axis=0)
 
@@ -65,7 +67,10 @@ class Covariance:
     def _draws(self) -> list[Array]:
         """Blocks of columns whose covariance is C."""
         rng, linear = np.random.default_rng(0), self._linear
-        return [linear.apply_inverse(linear.noise(rng, 20), 1e-3) for _ in range(_DRAWS // 20)]
+        return [
+            linear.apply_inverse(linear.noise(rng, 20), 1e-3)
+            for _ in range(tolerances.VARIANCE_DRAWS // 20)
+        ]
 
     def _by_solving(self, rows: Sparse) -> Array:
         count = max(_BLOCK // rows.shape[1], 1)

@@ -9,12 +9,13 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp.solvers.subproblem import HUBER_THRESHOLD, Smoothing, Subproblem
+from cvxgsp.solvers.subproblem import Subproblem
 
 LOSSES = {
     "squares": cp.sum_squares,
-    "huber": lambda residual: cp.sum(cp.huber(residual, HUBER_THRESHOLD)),
+    "huber": lambda residual: cp.sum(cp.huber(residual, assumptions.HUBER_THRESHOLD)),
     "l1": cp.norm1,
 }
 
@@ -52,27 +53,20 @@ class ConvexProblem:
         return mu + active * dual / (2 * epsilon), active
 
 
-def build(
-    sub: Subproblem,
-    smoothing: Smoothing,
-    loss: str = "squares",
-    constrain: Callable[[cp.Variable], list[cp.Constraint]] | None = None,
-    tie_break: Callable[[int, float], float] | None = None,
-) -> ConvexProblem:
+def build(sub: Subproblem, tie_break: Callable[[int, float], float] | None = None) -> ConvexProblem:
     """Write the subproblem in cvxpy. It is DPP, so a new ε or μ needs no new compilation.
 
     Args:
-        constrain: Gives further constraints on the step.
         tie_break: In the ε form, gives term k's penalty for a bound. The penalties then follow ε.
     """
     step = cp.Variable(sub.width, name="step")
     roughness = [rough(step) for rough in sub.roughness]
     energies = [cp.sum_squares(rough) for rough in roughness]
-    fit = LOSSES[loss](sub.readings(step))
+    fit = LOSSES[sub.loss](sub.readings(step))
 
-    mu = [cp.Parameter(nonneg=True, value=value, name="mu") for value in smoothing.mu]
+    mu = [cp.Parameter(nonneg=True, value=value, name="mu") for value in sub.mu]
     epsilon, bounds = [], []
-    for k, value in enumerate(() if smoothing.epsilon is None else smoothing.epsilon):
+    for k, value in enumerate(() if sub.epsilon is None else sub.epsilon):
         epsilon.append(cp.Parameter(pos=True, value=value, name="epsilon"))
         # A norm scaled to 1 solves accurately where sum_squares ≤ ε does not.
         bounds.append(_derived(_inverse_root, epsilon[k]) * cp.norm(roughness[k]) <= 1)
@@ -80,7 +74,7 @@ def build(
             mu[k] = _derived(partial(tie_break, k), epsilon[k])
 
     objective = fit
-    if smoothing.mu.any() or tie_break is not None:
+    if sub.mu.any() or tie_break is not None:
         objective += sum(penalty * energy for penalty, energy in zip(mu, energies, strict=True))
     if len(sub.priors.offset):
         objective += cp.sum_squares(sub.priors(step))
@@ -89,7 +83,7 @@ def build(
         np.abs(rows.matrix.data).max(initial=10) for rows in (sub.readings, sub.priors)
     )
     balances = [stiffness * sub.balances(step) == 0] if len(sub.balances.offset) else []
-    further = constrain(step) if constrain else []
+    further = sub.constrain(step) if sub.constrain else []
     problem = cp.Problem(cp.Minimize(objective), bounds + balances + further)
     return ConvexProblem(
         problem, step, fit, energies, mu, epsilon, bounds, balances, stiffness, further

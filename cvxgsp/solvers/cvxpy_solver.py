@@ -10,20 +10,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, scale_rows
 from cvxgsp.errors import SolveError
 from cvxgsp.solvers.cvxpy_form import ConvexProblem, build
 from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.preconditioning import MOST_VARIABLES, is_stiff, orthonormal
-from cvxgsp.solvers.subproblem import (
-    Affine,
-    Constrain,
-    Smoothing,
-    Solution,
-    Subproblem,
-    robust_weights,
-)
+from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem, robust_weights
 
 _TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-12, "tol_feas": 1e-11}
 # Rows are whitened already. Rescaling them, or regularising as usual, swamps the faint curvature
@@ -42,44 +36,31 @@ _SETTINGS: dict[str, list[dict[str, Any]]] = {
     "OSQP": [_OSQP, _OSQP | {"scaling": 0}],
     "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
 }
-# Distances from the optimum in rad or p.u.: one that ends the search, and the worst accepted.
-_ACCURATE, _ACCEPTABLE = 5e-7, 5e-5
 
 
 class CvxpySolver:
-    def __init__(self, name: str, loss: str) -> None:
-        self._name, self._loss = name, loss
-        self._settings = list(_SETTINGS.get(name, [{}]))
+    def __init__(self, name: str) -> None:
+        self._name, self._settings = name, list(_SETTINGS.get(name, [{}]))
         self._checker, self._direct = LeastSquares(), DirectSolver()
         self._stiff = False
 
-    def solve(
-        self,
-        sub: Subproblem,
-        smoothing: Smoothing,
-        *,
-        constrain: Constrain | None = None,
-        final: bool = True,
-        nearby: bool = False,
-    ) -> Solution:
-        is_plain = self._loss == "squares" and constrain is None
+    def solve(self, sub: Subproblem, *, final: bool = True, nearby: bool = False) -> Solution:
         if not self._stiff:
             try:
-                convex = build(sub, smoothing, self._loss, constrain)
-                return self.solve_built(convex, sub, final=final)
+                return self.solve_built(build(sub), sub, final=final)
             except SolveError:
                 # The next subproblem is much like this one, so it goes the other way at once.
-                can_change = sub.width <= MOST_VARIABLES and (is_stiff(sub) or self._loss == "l1")
-                self._stiff = is_stiff(sub) if is_plain else can_change
+                can_change = sub.width <= MOST_VARIABLES and (is_stiff(sub) or sub.loss == "l1")
+                self._stiff = is_stiff(sub) if sub.is_least_squares else can_change
                 if not self._stiff:
                     raise
-        squares = self._direct.solve(sub, smoothing, final=final)
-        if is_plain:
+        squares = self._direct.solve(sub, final=final)
+        if sub.is_least_squares:
             return squares
         change = orthonormal(sub, squares.mu, squares.step)
-        in_y = constrain and (lambda y: constrain(change.to_step(y)))
-        convex = build(change.sub, smoothing, self._loss, in_y)
-        found = self.solve_built(convex, change.sub, final=final, to_step=change.to_step.__call__)
+        found = self.solve_built(
+            build(change.sub), change.sub, final=final, to_step=change.to_step.__call__
+        )
         prices = found.prices * change.balance_scale
         return replace(found, step=change.to_step(found.step), prices=prices)
 
@@ -101,30 +82,32 @@ class CvxpySolver:
             solution = _read(convex)
             error = self._distance_from_optimum(convex, sub, solution, to_step)
             step = to_step(solution.step)
-            if error <= _ACCURATE + (0.0 if final else 0.02 * np.abs(step).max()):
+            if error <= tolerances.ACCURATE + (0.0 if final else 0.02 * np.abs(step).max()):
                 self._settings.sort(key=lambda tried: tried is not settings)
-                return solution
+                return replace(solution, factorised=self._checker if sub.is_least_squares else None)
             best = min(best, (error, settings), key=lambda pair: pair[0])
-        if best[0] <= _ACCEPTABLE:
+        if best[0] <= tolerances.ACCEPTABLE:
             self._run(convex, best[1])
             return replace(_read(convex), noise=best[0])
         if any("infeasible" in status for status in outcomes) and convex.problem.constraints:
             raise SolveError(
                 "the problem is infeasible: no state meets the bounds, zero injections and "
-                "constraints together; raise epsilon or relax the constraints"
+                "constraints together",
+                "raise epsilon or relax the constraints",
             )
         missed = f", {best[0]:.0e} from the optimum" if np.isfinite(best[0]) else ""
         raise SolveError(
             f"{self._name} gave no answer that meets the optimality conditions "
-            f"({outcomes[-1]}{missed}); {self._remedy(bool(convex.user_constraints))}"
+            f"({outcomes[-1]}{missed})",
+            self._remedy(sub),
         )
 
-    def _remedy(self, constrained: bool) -> str:
+    def _remedy(self, sub: Subproblem) -> str:
         if self._name != "CLARABEL":
             return "try solver='clarabel'"
-        if self._loss == "l1":
+        if sub.loss == "l1":
             return "try loss='huber', and check for extreme deviations"
-        if self._loss == "squares" and not constrained:
+        if sub.is_least_squares:
             return "try solver='direct', and check for extreme deviations"
         return "check for extreme values, deviations and impedances"
 
@@ -156,11 +139,13 @@ class CvxpySolver:
         for constraint in convex.user_constraints:
             scale = 1 + max(np.abs(side.value).max() for side in constraint.args)
             error = max(error, 0.1 * np.max(constraint.violation()) / scale)
-        if self._loss == "l1" or convex.user_constraints:
+        if sub.loss == "l1" or convex.user_constraints:
             # Stationarity has no closed form here, so the solver's own certificate is needed.
             error = max(error, np.abs(sub.balances(solution.step)).max(initial=0))
-            return max(error, 0.0 if convex.problem.status == cp.OPTIMAL else 2 * _ACCEPTABLE)
-        if self._loss == "huber":
+            return max(
+                error, 0.0 if convex.problem.status == cp.OPTIMAL else 2 * tolerances.ACCEPTABLE
+            )
+        if sub.loss == "huber":
             weights = robust_weights(sub.readings(solution.step))
             matrix, offset = sub.readings
             sub = replace(sub, readings=Affine(scale_rows(matrix, weights), weights * offset))

@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array
 from cvxgsp.errors import SolveError
 from cvxgsp.solvers.least_squares import LeastSquares
-from cvxgsp.solvers.subproblem import Smoothing, Solution, Subproblem
-
-INFEASIBLE = "no state satisfies the bound together with the zero injections; raise epsilon"
-_ENERGY_TOLERANCE = 1e-8
-_JOINT_STEPS, _MAX_STEPS = 15, 60
+from cvxgsp.solvers.subproblem import Solution, Subproblem
 
 
 class DirectSolver:
@@ -21,42 +18,38 @@ class DirectSolver:
         self.linear = LeastSquares()
         self._last_mu: Array | None = None
 
-    def solve(
-        self,
-        sub: Subproblem,
-        smoothing: Smoothing,
-        *,
-        constrain: object = None,
-        final: bool = True,
-        nearby: bool = False,
-    ) -> Solution:
-        if smoothing.epsilon is not None:
-            return self._within_bounds(sub, smoothing.mu, smoothing.epsilon)
-        self.linear.use(sub, smoothing.mu, nearby=nearby)
+    def solve(self, sub: Subproblem, *, final: bool = True, nearby: bool = False) -> Solution:
+        if sub.epsilon is not None:
+            return self._within_bounds(sub, sub.mu, sub.epsilon)
+        self.linear.use(sub, sub.mu, nearby=nearby)
         step, prices = self.linear.minimise(1e-9 if final else 1e-2 if nearby else 1e-5)
-        return Solution(step, smoothing.mu, smoothing.mu > 0, prices)
+        return Solution(step, sub.mu, sub.mu > 0, prices, factorised=self.linear)
 
     def _within_bounds(self, sub: Subproblem, floor: Array, epsilon: Array) -> Solution:
         """Find μ ≥ floor at which each energy equals its bound, or is below it at the floor."""
         mu = self._last_mu if self._last_mu is not None else sub.width / epsilon
         mu = np.maximum(mu, floor)
-        for count in range(_MAX_STEPS):
+        for count in range(tolerances.NEWTON_STEPS):
             self.linear.use(sub, mu)
             step, prices = self.linear.minimise()
             energy = sub.energies(step)
             open_bounds = (mu > floor) | (energy > epsilon)
             miss = np.abs(energy / epsilon - 1) * open_bounds
             # The tolerance widens as the search goes on, in case rounding is what holds it up.
-            if miss.max() <= _ENERGY_TOLERANCE * (1 if count < _JOINT_STEPS else 100):
+            if miss.max() <= tolerances.ENERGY * (
+                1 if count < tolerances.JOINT_NEWTON_STEPS else 100
+            ):
                 self._last_mu = mu
-                return Solution(step, mu, mu > floor, prices)
-            if count >= _JOINT_STEPS:
+                return Solution(step, mu, mu > floor, prices, factorised=self.linear)
+            if count >= tolerances.JOINT_NEWTON_STEPS:
                 # One multiplier at a time is slower, but cannot cycle.
                 open_bounds &= miss == miss.max()
             mu = self._newton(sub, step, mu, energy, epsilon, floor, open_bounds)
             if not (mu * epsilon < 1e24).all():
-                raise SolveError(INFEASIBLE)
-        raise SolveError("the search for mu did not converge; try solver='clarabel'")
+                raise SolveError(
+                    "no state meets the bound and the zero injections", "raise epsilon"
+                )
+        raise SolveError("the search for mu did not converge", "try solver='clarabel'")
 
     def _newton(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array
 from cvxgsp.errors import SolveError
 from cvxgsp.solvers.anderson import Anderson
@@ -15,9 +16,6 @@ from cvxgsp.solvers.factorisations import AugmentedFactor, NormalFactor
 from cvxgsp.solvers.precise import PreciseTranspose
 from cvxgsp.solvers.subproblem import Affine, Subproblem
 
-_ROUNDING = 1e-11  # rad or p.u.
-_WORST_ACCEPTED = 1e-6
-_MAX_REFINEMENTS, _MAX_REUSES = 16, 4
 _PLAIN_PASSES = 2  # most problems need no more, and no precise gradient
 
 
@@ -41,9 +39,8 @@ class LeastSquares:
         if sub is self._sub and same_mu:
             return
         if sub is not self._sub:
-            parts = [sub.readings, sub.priors] if len(sub.priors.offset) else [sub.readings]
-            self._sub, self._rows, self._loaded = sub, Affine.stack(parts, sub.width), False
-            self._balances = sub.balances
+            self._sub, self._balances, self._loaded = sub, sub.balances, False
+            self._rows = Affine.stack([sub.readings, sub.priors], sub.width)
         self._mu, self._fresh = mu.copy(), False
         self._terms: list[tuple[float, Affine, Any]] = [(1.0, self._rows, self._rows.matrix.T)]
         self._terms += [(m, r, r.matrix.T) for m, r in zip(mu, sub.roughness, strict=True) if m]
@@ -58,6 +55,12 @@ class LeastSquares:
     def apply_inverse(self, g: Array, accuracy: float = 1e-6) -> Array:
         """C·g, where the covariance C is the inverse gain on the states that keep the balances."""
         return self._solve(g, accuracy)[0]
+
+    def left_after_refit(self, shifts: Array) -> Array:
+        """For each column of changes to the readings' residuals, what a new fit leaves of them."""
+        assert self._sub is not None
+        rows = self._sub.readings.matrix
+        return shifts - rows @ self.apply_inverse(rows.T @ shifts, 1e-3)
 
     def inverse_forms(self, g: Array) -> Array:
         """gᵀC·g for each column. The defects cancel the solve's error to first order."""
@@ -88,8 +91,8 @@ class LeastSquares:
                     return solved
         self.factor, self._fresh = None, False
         raise SolveError(
-            "the equations are too ill-conditioned to solve accurately; raise mu or lower epsilon, "
-            "and check for deviations or impedances that are nearly zero"
+            "the equations are too ill-conditioned to solve accurately",
+            "raise mu or lower epsilon, and check for deviations or impedances near zero",
         )
 
     def _factor_normal(self) -> None:
@@ -112,9 +115,11 @@ class LeastSquares:
         width, columns = self._rows.matrix.shape[1], () if g is None else g.shape[1:]
         point = np.zeros((width + len(self._balances.offset), *columns))
         # Rounding spoils the normal equations in a few directions only, which mixing finds.
-        history = Anderson(memory=_MAX_REFINEMENTS if point.ndim == 1 else 2)
+        history = Anderson(memory=tolerances.REFINEMENTS if point.ndim == 1 else 2)
         errors: list[float] = []
-        for count in range(_MAX_REFINEMENTS if self._fresh else _MAX_REUSES):
+        for count in range(
+            tolerances.REFINEMENTS if self._fresh else tolerances.REFINEMENTS_OF_OLD_FACTORS
+        ):
             if count == _PLAIN_PASSES and self._fresh and g is None:
                 self._sharpen()
                 history.forget()
@@ -124,7 +129,9 @@ class LeastSquares:
                 )
                 point = point + np.concatenate([change, price_change])
                 size = np.abs(point[:width]).max(axis=0)
-                floor = _ROUNDING / accuracy if g is None else _negligible_response(g, size)
+                floor = (
+                    tolerances.ROUNDING / accuracy if g is None else _negligible_response(g, size)
+                )
                 errors.append(np.max(np.abs(change).max(axis=0) / (size + floor)))
             if count and errors[-1] <= accuracy:
                 return point[:width], point[width:]
@@ -137,7 +144,11 @@ class LeastSquares:
                 point = history.propose()
         # Rounding sets a floor under the corrections. With the best factors, a low one will do.
         reached = np.abs(change).max() / max(np.max(size), 1.0) if g is None else errors[-1] / 1000
-        if self._fresh and isinstance(self.factor, AugmentedFactor) and reached < _WORST_ACCEPTED:
+        if (
+            self._fresh
+            and isinstance(self.factor, AugmentedFactor)
+            and reached < tolerances.WORST_REFINED
+        ):
             return point[:width], point[width:]
         return None
 

@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, scale_rows
 from cvxgsp.solvers.subproblem import Affine, Subproblem
 
-_STIFF = 1e6  # deviations per rad or p.u.
 MOST_VARIABLES = 600  # the change is dense
 
 
 def is_stiff(sub: Subproblem) -> bool:
     """Whether a row is very steep, as tiny deviations and very short lines make them."""
-    return max(np.abs(r.matrix.data).max(initial=0) for r in (sub.readings, sub.priors)) > _STIFF
+    return (
+        max(np.abs(r.matrix.data).max(initial=0) for r in (sub.readings, sub.priors))
+        > tolerances.STIFF_ROW
+    )
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,13 @@ def orthonormal(sub: Subproblem, mu: Array, centre: Array) -> Change:
     balances = changed(sub.balances)
     scale = 1 / np.sqrt(balances.matrix.power(2).sum(axis=1) + 1e-300)
     balances = Affine(scale_rows(balances.matrix, scale), scale * balances.offset)
-    roughness = tuple(changed(rough) for rough in sub.roughness)
-    in_y = Subproblem(changed(sub.readings), changed(sub.priors), balances, roughness)
-    return Change(in_y, Affine(sp.csr_array(basis), centre), scale)
+    to_step, constrain = Affine(sp.csr_array(basis), centre), sub.constrain
+    in_y = replace(
+        sub,
+        readings=changed(sub.readings),
+        priors=changed(sub.priors),
+        balances=balances,
+        roughness=tuple(changed(rough) for rough in sub.roughness),
+        constrain=constrain and (lambda y: constrain(to_step(y))),
+    )
+    return Change(in_y, to_step, scale)

@@ -1,24 +1,23 @@
 """The one convex problem, as data. DC solves it once, and AC in a loop.
 
     minimise    loss(readings(s)) + ‖priors(s)‖² + Σ_k μ_k ‖roughness_k(s)‖²
-    subject to  ‖roughness_k(s)‖² ≤ ε_k,   balances(s) = 0
+    subject to  ‖roughness_k(s)‖² ≤ ε_k,   balances(s) = 0,   constrain(s)
 
-Every term is affine in the step s. There is one k for the angles, and in AC one for the
+All but the last are affine in the step s. There is one k for the angles, and in AC one for the
 magnitudes.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse
-
-HUBER_THRESHOLD = 1.345  # deviations; keeps 95% of the efficiency of squares on Gaussian noise
 
 
 class Affine(NamedTuple):
@@ -32,37 +31,44 @@ class Affine(NamedTuple):
 
     @staticmethod
     def stack(parts: list[Affine], width: int) -> Affine:
-        if len(parts) == 1:
-            return parts[0]
-        if not parts:
-            return Affine(sp.csr_array((0, width)), np.zeros(0))
+        parts = [part for part in parts if len(part.offset)]
+        if len(parts) < 2:
+            return parts[0] if parts else Affine(sp.csr_array((0, width)), np.zeros(0))
         matrix = sp.vstack([part.matrix for part in parts], format="csr")
         return Affine(matrix, np.concatenate([part.offset for part in parts]))
 
 
 @dataclass(frozen=True)
 class Subproblem:
-    """Residuals of `readings` and `priors` are in standard deviations."""
+    """The residuals of `readings` and `priors` are in standard deviations.
+
+    Attributes:
+        constrain: Gives further cvxpy constraints, from the step as a cvxpy expression.
+    """
 
     readings: Affine
     priors: Affine
     balances: Affine
-    roughness: tuple[Affine, ...]
+    loss: str = "squares"
+    roughness: tuple[Affine, ...] = ()
+    mu: Array = field(default_factory=lambda: np.zeros(0))
+    epsilon: Array | None = None
+    constrain: Callable[[Any], list[Any]] | None = None
 
     @property
     def width(self) -> int:
         return self.readings.matrix.shape[1]
 
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether factorisations alone can solve it."""
+        return self.loss == "squares" and self.constrain is None
+
     def energies(self, step: Array) -> Array:
         return np.array([np.sum(rough(step) ** 2) for rough in self.roughness])
 
-
-@dataclass(frozen=True)
-class Smoothing:
-    """The penalties μ and, in the ε form, the bounds. There the penalties only break ties."""
-
-    mu: Array
-    epsilon: Array | None = None
+    def with_rows(self, rows: Affine) -> Subproblem:
+        return replace(self, priors=Affine.stack([self.priors, rows], self.width))
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,7 @@ class Solution:
         problem: The cvxpy problem, if one was solved.
         user_duals: The multipliers of the user's constraints.
         noise: The step's error, where the solver fell short of full accuracy.
+        factorised: The `LeastSquares` that found or checked the step, if one did.
     """
 
     step: Array
@@ -85,26 +92,11 @@ class Solution:
     problem: Any = None
     user_duals: tuple[Any, ...] = ()
     noise: float = 0.0
-
-    @property
-    def binding_mu(self) -> Array:
-        """The multipliers to report: without the tie-break of a slack bound."""
-        return self.mu * self.active
-
-
-Constrain = Callable[[Any], list[Any]]  # from the step in cvxpy to further constraints
+    factorised: Any = None
 
 
 class Solver(Protocol):
-    def solve(
-        self,
-        sub: Subproblem,
-        smoothing: Smoothing,
-        *,
-        constrain: Constrain | None = None,
-        final: bool = True,
-        nearby: bool = False,
-    ) -> Solution:
+    def solve(self, sub: Subproblem, *, final: bool = True, nearby: bool = False) -> Solution:
         """A step that is not `final` need only be accurate relative to its own length.
 
         `nearby` says that the last subproblem was well determined, and almost the same.
@@ -115,10 +107,12 @@ def loss_value(loss: str, residual: Array) -> float:
     size = np.abs(residual)
     if loss == "l1":
         return float(size.sum())
-    clipped = np.minimum(size, HUBER_THRESHOLD) if loss == "huber" else size
+    clipped = np.minimum(size, assumptions.HUBER_THRESHOLD) if loss == "huber" else size
     return float(clipped @ (2 * size - clipped))
 
 
 def robust_weights(residual: Array) -> Array:
     """Row weights under which squares have the gradient of the Huber loss at this residual."""
-    return np.sqrt(HUBER_THRESHOLD / np.maximum(np.abs(residual), HUBER_THRESHOLD))
+    return np.sqrt(
+        assumptions.HUBER_THRESHOLD / np.maximum(np.abs(residual), assumptions.HUBER_THRESHOLD)
+    )

@@ -13,7 +13,7 @@ from support import (
 )
 
 import cvxgsp
-from cvxgsp.estimation.estimator import Estimator
+from cvxgsp.modelling.estimator import Estimator
 
 
 def spoil(readings, net, mistake):
@@ -141,4 +141,4 @@ def test_a_tight_bound_on_a_large_grid_sets_off_no_round_of_trials(share, sign, 
     epsilon = share * cvxgsp.smoothness(large).angle
     with pytest.warns(UserWarning, match="epsilon binds" if sign > 0 else "change their sign"):
         cvxgsp.estimate(large, readings, model="dc", epsilon=epsilon, solver="direct")
-    assert len(solves) == 2 or sign < 0
+    assert len(solves) == (1 if sign > 0 else 2)

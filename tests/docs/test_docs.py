@@ -1,5 +1,6 @@
 import inspect
 import re
+import runpy
 import shutil
 
 import matplotlib.pyplot as plt
@@ -8,6 +9,7 @@ from manual import PAGES, assert_shows, blocks, run
 from support import ROOT
 
 import cvxgsp
+from cvxgsp import assumptions
 
 RUN_ELSEWHERE = ("tutorial", "docstrings")  # by test_course, and by the site's build
 MANUAL = [p for p in PAGES if blocks(p) and not {p.parent.name, p.stem} & {*RUN_ELSEWHERE}]
@@ -61,6 +63,12 @@ def test_the_reference_has_every_public_name_and_argument():
                 parameters = list(inspect.signature(function).parameters)
                 assert [word for word in parameters if word in named] == named, name
                 assert "..." in shown or named == parameters, name
+
+
+def test_the_page_of_assumptions_is_up_to_date():
+    page = runpy.run_path(ROOT / "docs/list_assumptions.py")["page"]()
+    assert (ROOT / "docs/assumptions.md").read_text("utf-8") == page
+    assert all(f"`{name}`" in page for name in vars(assumptions) if name.isupper())
 
 
 def test_ci_runs_the_test_command_of_the_readme():

@@ -4,7 +4,7 @@ from hypothesis import given
 from support import assert_same_voltages, case, grid, may_misfit, random_net, seeds
 
 import cvxgsp
-from cvxgsp.estimation import warm_start
+from cvxgsp import tolerances
 
 
 @pytest.mark.parametrize("name", ["case118", "case300", "cigre"])
@@ -23,6 +23,6 @@ def test_the_start_does_not_change_the_answer_even_with_a_wrong_flow(seed):
     readings.loc[row, "value"] += 50 * readings.std_dev[row]
     warm = cvxgsp.estimate(compiled, readings, mu=0, solver="direct")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(warm_start, "_LEAST_READ", np.inf)
+        patch.setattr(tolerances, "MOSTLY_READ", np.inf)
         flat = cvxgsp.estimate(compiled, readings, mu=0, solver="direct")
     assert_same_voltages(warm.bus, flat.bus)

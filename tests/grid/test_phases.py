@@ -14,7 +14,7 @@ from support import assert_same_voltages, case, seeds
 
 import cvxgsp
 from cvxgsp.cli import main
-from cvxgsp.estimation.estimator import Estimator, pose_table
+from cvxgsp.modelling.estimator import Estimator, pose_table
 
 GROUPS = {"Dyn": 150, "YNyn": 0, "Yzn": 150}
 

@@ -192,7 +192,7 @@ def test_shared_factors_under_a_prior_change_no_estimate(model, uneven, monkeypa
     if uneven:
         values.iloc[2, 1] = values.iloc[4, -1] = np.nan
     options = {"model": model, "prior": cvxgsp.LoadForecast(grid("cigre"), deviation=0.1)}
-    monkeypatch.setattr("cvxgsp.series.blocks.solve_carefully", None)  # so none is solved alone
+    monkeypatch.setattr("cvxgsp.series.solving.solve_snapshot", None)  # so none is solved alone
     series = cvxgsp.estimate_series(grid("cigre"), meters, values, std_dev=std_dev, **options)
     for time, row in values.iterrows():
         readings = meters.assign(value=row, std_dev=std_dev[time])

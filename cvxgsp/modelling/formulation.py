@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import pandas as pd
 
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.constraints import Constraints, State, user_constraints
-from cvxgsp.estimation.epsilon_mu import check_levels, stated_smoothing, tie_break
-from cvxgsp.estimation.estimator import Estimator, pose_table
-from cvxgsp.estimation.prior import Prior
+from cvxgsp.estimation.constraints import Constraints, State
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.smoothness import check_levels
 from cvxgsp.measurements.models import MODELS
+from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.priors.prior import Prior
 from cvxgsp.solvers.cvxpy_form import ConvexProblem, build
 from cvxgsp.solvers.cvxpy_solver import CvxpySolver
-from cvxgsp.solvers.subproblem import Smoothing, Subproblem, loss_value
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,8 +93,8 @@ def formulate(
         angle_reference=angle_reference,
         around=around,
     )
-    problem = pose_table(estimator, net, measurements)
-    convex, _ = _build(estimator, problem, estimator.prepare(problem)[0])
+    problem = _tuned(pose_table(estimator, net, measurements))
+    convex = build(problem.linearise(problem.start), problem.smoothness.least_mu)
     bounded = epsilon is not None
     return Formulation(
         problem=convex.problem,
@@ -154,28 +152,21 @@ def tradeoff(
         angle_reference=angle_reference,
         around=around,
     )
-    problem = pose_table(estimator, net, measurements)
-    convex, sub = _build(estimator, problem, estimator.prepare(problem)[0])
-    engine, rows = estimator.new_solver(), []
+    problem = _tuned(pose_table(estimator, net, measurements))
+    sub, smoothness = problem.linearise(problem.start), problem.smoothness
+    convex, engine, rows = build(sub, smoothness.least_mu), estimator.new_solver(), []
     for level in levels:
-        smoothing = stated_smoothing(problem, level, None)
-        assert smoothing is not None and level is not None
+        assert level is not None
         if isinstance(engine, CvxpySolver):
             convex.epsilon[0].value = level[0]
             solution = engine.solve_built(convex, sub)
         else:
-            solution = engine.solve(sub, smoothing)
-        mu = solution.binding_mu[0]
-        fit = loss_value(loss, sub.readings(solution.step))
-        rows.append((level[0], mu, fit, sub.energies(solution.step)[0], solution.active[0]))
+            solution = engine.solve(replace(smoothness, epsilon=level).added_to(sub, problem.start))
+        x = problem.start + solution.step
+        mu, energy = smoothness.equivalent_mu(solution)[0], smoothness.energies(x)[0]
+        rows.append((level[0], mu, problem.fit(x), energy, solution.active[0]))
     return pd.DataFrame(rows, columns=["epsilon", "mu", "fit", "energy", "active"])
 
 
-def _build(
-    estimator: Estimator, problem: Problem, smoothing: Smoothing
-) -> tuple[ConvexProblem, Subproblem]:
-    sub = problem.linearise(problem.start)
-    constrain: Callable[..., Any] | None = None
-    if estimator.constraints is not None:
-        constrain = partial(user_constraints, estimator.constraints, problem, problem.start)
-    return build(sub, smoothing, estimator.loss, constrain, partial(tie_break, problem)), sub
+def _tuned(problem: Problem) -> Problem:
+    return problem.tuned(problem.start)[0]

@@ -1,0 +1,153 @@
+"""The numbers that change answers. Each says what it means and where its value came from.
+
+"Judged" marks a value that no measurement chose. docs/assumptions.md is made from this file.
+"""
+
+# Smoothness
+
+#: The most χ² that picking the smoothest of the best fits may cost. Judged: less converges slowly.
+TIE_BREAK = 1.0
+#: In DC, a grid with fewer nodes affords a tie-break smaller in proportion. Set by its rounding.
+TIE_BREAK_NODES = 10_000
+#: The usual drop across a branch in rad or p.u., from which the search for μ sets out. Judged.
+TYPICAL_DROP = 0.01
+#: No real state has a larger RMS drop across its branches, in rad. Judged.
+STEEPEST_DROP = 0.1
+#: Readings that determine fewer states than this say nothing about μ. Judged.
+LEAST_GAMMA = 0.1
+#: Beyond this many variables, tuning takes the readings' rank for γ, and fewer rounds. Set by time.
+LARGE_PROBLEM = 1000
+#: A bound is infeasible if voltages must sink below this share of their level. From EN 50160.
+LOWEST_LEVEL = 0.9
+#: A bound on a change is tight below this share of the known state's own energy. Judged.
+TIGHT_BOUND = 0.02
+#: Smoothness's error bars are at most this many times the second estimate's. Set by their coverage.
+WIDEST_BARS = 2.0
+
+# Starts and local minima
+
+#: A start is dropped if it moves a voltage, or a branch's drop, this far in p.u. or rad. Judged.
+WILD_START = 0.7
+#: A prior takes a second smooth step from no load if the first was this long. Judged.
+WIDE_STEP = 0.3
+#: A state has collapsed if one voltage, or one in a hundred, has sunk this far in p.u. Judged.
+COLLAPSE = (0.6, 0.3)
+#: One local minimum is clearly better than another if its χ² is this much lower: three deviations.
+DECISIVE = 9.0
+#: How far the angle between P and Q at a lone ammeter may stray from the net's own, in rad. Judged.
+POWER_ANGLE_STD = 0.1
+#: If currents are below this share of the net's own, the start is scaled down to them. Judged.
+LIGHT_LOAD = 0.3
+
+# Robust losses and bad data
+
+#: The Huber loss is linear beyond this many deviations. It is Huber's value for 95% efficiency.
+HUBER_THRESHOLD = 1.345
+#: Beyond this many deviations, a robust loss counts a reading less in the error bars. Judged.
+OVERRULED = 3.0
+#: A residual of this many deviations is named, and left out of the second estimate. Judged.
+STRAY = 5.0
+#: An error of this many deviations is gross, and takes no part in tuning. Judged.
+GROSS = 30.0
+#: A gross error is moved to within this many deviations, which helps the solver. Judged.
+CLIPPED_AT = 100.0
+#: A gross error is left out if a robust estimate gives way to it by this many deviations. Judged.
+FOLLOWED = 10.0
+#: The default chance that clean readings are called bad data. It is the textbooks' usual level.
+BAD_DATA_CHANCE = 0.05
+#: By default, the search for bad data stops after this many readings. Set by time.
+MOST_SUSPECTS = 20
+#: Two suspects are tied if their χ² differs by less than this: one deviation.
+TIED = 1.0
+
+# The verdict
+
+#: A fit is poor if noise gives one as bad with less than this chance. Judged, to warn rarely.
+POOR_FIT_CHANCE = 1e-6
+#: No grid runs with one voltage this far from 1 p.u. Judged.
+WIDEST_SWING = 0.45
+#: No grid runs with most voltages this far from 1 p.u. Judged.
+WIDEST_SHIFT = 0.3
+#: A group of loads is reversed if it surely draws less than this share of its rating. Judged.
+LEAST_SHARE = -0.05
+#: A load is idle below this share of its rating. Judged.
+IDLE_SHARE = 0.1
+#: Under a stated ε or μ, loadings and energies this many times the net's own get a look. Judged.
+STATED_EXCESS = (3.0, 4.0)
+#: Otherwise a loading is implausible at this many times the net's highest. Judged.
+EXCESS_LOADING = 10.0
+#: A balanced estimate warns if this share of all the ratings is unbalanced. Judged.
+UNBALANCED_SHARE = 0.05
+#: A unit is suspect if it puts more than this share of its readings out of scale. Judged.
+ODD_SHARE = 0.005
+#: A hint is tried in full if it is predicted to leave less than this share of the χ². Judged.
+PROMISING = 0.8
+#: A net is searched for a wrong tap or switch if its fit has less than this chance. Judged.
+MODEL_ERROR_CHANCE = 1e-3
+#: A change to the net must lower χ² by this much: four deviations.
+LEAST_GAIN = 16.0
+
+# The forecast
+
+#: The mean and deviation of the share of its rating that a group draws. Chosen on SimBench MV.
+RATED_FACTOR = (0.3, 0.3)
+#: The deviation of a factor that is stated without one. Judged.
+STATED_FACTOR_STD = 0.05
+#: How far a group's reactive factor may stray from its active one. Chosen on SimBench MV.
+REACTIVE_FACTOR_STD = 0.1
+#: The correlation between the factors of large groups of loads. Chosen on SimBench MV.
+LOAD_CORRELATION = 0.8
+#: How far an element usually strays from its group, over its rating. Chosen on SimBench MV.
+USUAL_DEVIATION = 0.1
+#: The same for power stations, which a market moves one by one. Set by the error bars' coverage.
+DISPATCHED_DEVIATION = 0.25
+#: Wind and solar plants differ by at least this share of their output. Chosen on SimBench MV.
+SGEN_SCATTER = 0.2
+#: Houses differ by at least this share of their mean draw. Measured on SimBench LV.
+HOUSE_SCATTER = 0.75
+#: A few meters understate the houses' spread by this factor. Fitted on SimBench LV.
+HOUSE_MARGIN = 1.11
+#: The correlation of an element's P and Q, which tells load from generation. Chosen on SimBench MV.
+POWER_FACTOR_CORRELATION = 0.7
+#: How well a generator usually holds its voltage, in p.u. Judged, and then tuned from the readings.
+SET_POINT_SPREAD = 0.02
+#: A usual spread counts as much as this many readings when it is tuned. Judged.
+USUAL_WEIGHT = 4.0
+#: The change since a known state, as a share of the usual spread. Judged, and then tuned.
+USUAL_CHANGE = 0.4
+#: Without ratings, buses differ by this many times the typical power. Judged, and then tuned.
+EVEN_LOAD_SPREAD = 2.0
+#: No tiny load may pin a drop more finely than this, in rad or p.u. Set by the solver's rounding.
+FINEST_DROP = 1e-7
+
+# A history
+
+#: The most principal components that are kept. Chosen on SimBench MV, scenario 0.
+COMPONENTS = 20
+#: The least share of a series' variance that stays unexplained. Chosen on SimBench MV, scenario 0.
+LEAST_REST = 0.02
+#: How far the seasons may move a group, over its rating. Chosen on SimBench MV, scenario 0.
+GROUP_DRIFT = 0.08
+#: How far the seasons may move one element, over its rating. Chosen on SimBench MV, scenario 0.
+OWN_DRIFT = 0.015
+#: The share of those drifts that counts around a known state. Chosen on SimBench MV, scenario 0.
+DRIFT_OF_CHANGES = 0.125
+#: The deviation of a reactive power that was never read, over the active power. Judged.
+UNREAD_REACTIVE = 0.1
+#: A series needs this many values to count as a history: a day of hours.
+FEWEST_TIMES = 24
+#: A history outside these multiples of the ratings is taken to be in another unit. Judged.
+HISTORY_SIZES = (0.003, 30.0)
+#: `history.epsilon` looks at this many times at most. Set by time.
+MOST_POWER_FLOWS = 4000
+#: `tune="once"` tunes on this many snapshots. It then has no more error than "each" on SimBench MV.
+TUNING_SAMPLE = 16
+
+# Simulated and planned meters
+
+#: The default deviation of a power reading, over the mean rated load or generator. Judged.
+POWER_METER_ERROR = 0.02
+#: The default deviation of a voltage reading, in p.u., as of a class 0.2 meter.
+VOLTMETER_ERROR = 0.002
+#: The default deviation of an angle reading, in degrees. Judged.
+ANGLE_METER_ERROR = 0.1

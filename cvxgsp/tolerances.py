@@ -1,0 +1,39 @@
+"""When an iteration stops, and what counts as rounding. These trade time for digits.
+
+The numbers that change what the answer is are in `assumptions`.
+"""
+
+# The AC loop. Steps are in rad or p.u.
+SUFFICIENT_FALL = 0.1  # of the fall in the Lagrangian that the subproblem promised
+SHORTEST_FRACTION = 1e-6  # of a step
+PATIENCE = 20  # iterations, after which a negligible gain ends least squares too
+NEARBY = 0.2  # a step after which the last factors are tried again
+MOSTLY_READ = 0.9  # the share of branches whose flows must be read to give a start
+ROUGH_STEP, ROUGH_STEP_IF_LARGE = 1e-4, 1e-2  # where tuning or a trial needs only a point nearby
+TRIAL_ITERATIONS = 20
+FEASIBILITY_ROUNDS = 5
+
+# Tuning
+TUNING = 0.01  # the relative change of μ that ends its search
+TUNING_ROUNDS, TUNING_ROUNDS_IF_LARGE, TUNING_LINEARISATIONS = 30, 5, 4
+OVERSHOOT = 0.7  # the share by which few rounds exaggerate the change of a spread
+
+# The solvers
+ACCURATE, ACCEPTABLE = 5e-7, 5e-5  # distances from the optimum: sought, and the worst taken
+STIFF_ROW = 1e6  # deviations per rad or p.u., beyond which interior points lose their way
+ENERGY = 1e-8  # the relative miss of a bound that binds
+JOINT_NEWTON_STEPS, NEWTON_STEPS = 15, 60  # on both multipliers at once, and in all
+ROUNDING = 1e-11  # rad or p.u.
+WORST_REFINED = 1e-6  # the largest correction that may be left where rounding stops refinement
+REFINEMENTS, REFINEMENTS_OF_OLD_FACTORS = 16, 4
+SHARED_GAIN_STEPS = 40
+
+# Error bars
+VARIANCE_DRAWS = 200  # a deviation from this many random draws is right to 5%
+CANCELLED = 1e-11  # of its terms, below which a sum is mostly their rounding
+LEAST_REDUNDANCY = 1e-4  # below this, a normalised residual is rounding over rounding
+
+# Readings, per unit
+NO_CURRENT = 1e-10  # below this, the direction of a current is rounding
+FINEST_STD = 1e-13  # below this, a residual would be the rounding of its own calculation
+VAGUEST_STD = 1e100  # a deviation whose square still is a number
