@@ -47,4 +47,4 @@ def scattered(count: int, most: int) -> Array:
 def take(values: Array, positions: Array, fill: float = np.nan) -> Array:
     """values[..., positions], with `fill` where the position is negative."""
     padding = np.full((*values.shape[:-1], 1), fill)
-    return np.concatenate([values, padding], axis=-1)[..., np.maximum(positions, -1)]
+    return np.concatenate([values, padding], axis=-1).take(np.maximum(positions, -1), axis=-1)

@@ -6,6 +6,7 @@ The numbers that change what the answer is are in `assumptions`.
 # The AC loop. Steps are in rad or p.u.
 SUFFICIENT_FALL = 0.1  # of the fall in the Lagrangian that the subproblem promised
 SHORTEST_FRACTION = 1e-6  # of a step
+SLOW = 0.01  # a step's share of the last one, beyond which a mix of recent steps is tried
 PATIENCE = 20  # iterations, after which a negligible gain ends least squares too
 NEARBY = 0.2  # a step after which the last factors are tried again
 MOSTLY_READ = 0.9  # the share of branches whose flows must be read to give a start

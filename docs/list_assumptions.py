@@ -7,8 +7,8 @@ INTRODUCTION = """# Assumptions
 
 These are the numbers in cvxgsp that change answers, with what each means and where its value came
 from. "Judged" marks a value that no measurement chose. They stand together in
-`cvxgsp/assumptions.py`, from which this page is made. They are not settings, and a later release may
-change them. The tolerances, which only trade time for digits, are in `cvxgsp/tolerances.py`.
+`cvxgsp/assumptions.py`, from which this page is made. They are not settings, and a later release
+may change them. The tolerances, which only trade time for digits, are in `cvxgsp/tolerances.py`.
 """
 
 

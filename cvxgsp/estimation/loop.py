@@ -38,7 +38,9 @@ class Loop:
                 path.append(Iterate(x + solution.step, length, 1.0))
                 return Posterior(problem, path[-1].x, solution, path)
             history.record(solution.step, x + solution.step)
-            new_x, fraction = self._search(problem, x, sub, solution, history.propose())
+            is_slow = bool(path) and length > tolerances.SLOW * path[-1].step
+            mixed = history.propose() if is_slow else None
+            new_x, fraction = self._search(problem, x, sub, solution, mixed)
             path.append(Iterate(new_x, float(np.abs(new_x - x).max()), fraction))
             x = new_x
         raise SolveError(
@@ -61,7 +63,7 @@ class Loop:
         return problem.lagrangian(x, solution) - _promised(sub, solution) <= 100 * self.tolerance
 
     def _search(
-        self, problem: Problem, x: Array, sub: Subproblem, solution: Solution, mixed: Array
+        self, problem: Problem, x: Array, sub: Subproblem, solution: Solution, mixed: Array | None
     ) -> tuple[Array, float]:
         """The next iterate: a point at which the true Lagrangian falls as the model promised."""
 
@@ -76,9 +78,11 @@ class Loop:
         def good(value: float, fraction: float = 1.0) -> bool:
             return value <= current - fraction * wanted + rounding
 
-        at_full_step, mixed = merit(x + step), _into_bounds(problem, mixed)
-        if good(at_mixed := merit(mixed)) and not at_full_step + rounding < at_mixed:
-            return mixed, 1.0
+        at_full_step = merit(x + step)
+        if mixed is not None:
+            at_mixed = merit(mixed := _into_bounds(problem, mixed))
+            if good(at_mixed) and not at_full_step + rounding < at_mixed:
+                return mixed, 1.0
         if good(at_full_step):
             return x + step, 1.0
 
@@ -106,7 +110,8 @@ def _promised(sub: Subproblem, solution: Solution) -> float:
     """The Lagrangian at the end of the step, as the subproblem has it. Constraints add nothing."""
     step = solution.step
     value = loss_value(sub.loss, sub.readings(step)) + np.sum(sub.priors(step) ** 2)
-    return value + solution.mu @ sub.energies(step) + solution.prices @ sub.balances(step)
+    value += solution.mu @ sub.energies(step) if solution.mu.any() else 0.0
+    return value + solution.prices @ sub.balances(step)
 
 
 def _advice(sub: Subproblem, solution: Solution) -> str:

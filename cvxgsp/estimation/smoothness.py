@@ -199,15 +199,12 @@ class Smoothness(Term):
         linear, weight = LeastSquares(), np.ones(2)
         for _ in range(tolerances.FEASIBILITY_ROUNDS):
             linear.use(sub, weight / epsilon)
-            least = sub.energies(linear.minimise(1e-3)[0])
-            share = least * assumptions.LOWEST_LEVEL**2 / epsilon
+            share = sub.energies(linear.minimise(1e-3)[0]) * assumptions.LOWEST_LEVEL**2 / epsilon
             if (share <= 1).all():
                 return
             if weight @ share > weight.sum():  # no state has a lower weighted sum than this one
                 raise SolveError(
-                    "no state meets the bound and the zero injections together, since they alone "
-                    f"need energies of about {least[0]:.3g} and {least[1]:.3g}",
-                    "raise epsilon",
+                    "no state meets the bound and the zero injections", "raise epsilon"
                 )
             weight = np.maximum(weight * share**2 / np.max(weight * share**2), 1e-6)
 

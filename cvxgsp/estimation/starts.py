@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 
 from cvxgsp import assumptions, tolerances
-from cvxgsp._arrays import Array, scale_rows
+from cvxgsp._arrays import Array, scale_rows, wrap
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.estimation.loop import Loop
 from cvxgsp.estimation.posterior import Posterior
@@ -51,8 +51,8 @@ def _is_collapsed(found: Posterior) -> bool:
     circuit = found.problem.grid.circuit
     angle, rise = np.split(found.state - found.problem.variables.flat, 2)
     widest = np.abs(angle[circuit.from_node] - angle[circuit.to_node]).max(initial=0)
-    sunk = np.quantile(-rise, [1.0, 0.99]) > assumptions.COLLAPSE
-    return bool(sunk.any() or widest > np.pi / 2)
+    one, many = assumptions.COLLAPSE
+    return bool(rise.min() < -one or np.mean(rise < -many) > 0.01 or widest > np.pi / 2)
 
 
 def _among_rivals(problem: Problem, loop: Loop, found: Posterior) -> Posterior:
@@ -130,5 +130,5 @@ def _drops(problem: Problem) -> Array:
     with np.errstate(all="ignore"):
         # At either end, conj(S) / |V|² = y_own + y_across · V_far / V.
         ratio = (power.conj() / magnitude[ends] ** 2 - own) / across
-        rise = np.log(ratio * np.exp(1j * (no_load - no_load[::-1])))
-    return np.where(np.isfinite(rise[0]), -rise[0], rise[1])
+        ratio = np.where(np.isfinite(ratio[0]), 1 / ratio[0], ratio[1])
+        return np.log(np.abs(ratio)) + 1j * wrap(np.angle(ratio) - no_load[0] + no_load[1])

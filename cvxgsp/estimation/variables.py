@@ -98,12 +98,14 @@ class Variables:
     @cached_property
     def differences(self) -> list[Sparse]:
         """For angles, and in AC for magnitudes, the matrix from x − start to roughness."""
-        d, n_nodes = self.grid.difference, self.grid.n_nodes
-        shape = d.shape[0], len(self.flat)
-        return [
-            self.on_variables(sp.csr_array((d.data, d.indices + first, d.indptr), shape))
-            for first in range(0, len(self.flat), n_nodes)
-        ]
+        d, column = self.grid.difference, np.full(len(self.flat), -1)
+        column[self.free] = np.arange(len(self.free))
+        blocks = []
+        for columns in column.reshape(-1, self.grid.n_nodes)[:, d.indices]:
+            kept = np.flatnonzero(columns >= 0)
+            parts = d.data[kept], columns[kept], kept.searchsorted(d.indptr)
+            blocks.append(sp.csr_array(parts, shape=(d.shape[0], len(self))))
+        return blocks
 
     @property
     def typical_mu(self) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import tolerances
-from cvxgsp._arrays import Array, Sparse, scale_rows, selection, spans, wrap
+from cvxgsp._arrays import Array, Sparse, selection, spans, wrap
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.table import Kind
 
@@ -129,7 +129,7 @@ class AcFunction:
         self, state: Array, voltage: Array, current: Array, direction: Array, weight: Array
     ) -> Sparse:
         """`direction` is the phasor about which current readings are linearised."""
-        slot, own_entry, source, template = self._pattern
+        slot, own_entry, source, columns, starts = self._pattern
         column = self._admittance.indices
         per_magnitude = (1 / state[self._n :])[column]
         term = self._admittance.data * voltage[column]
@@ -149,11 +149,12 @@ class AcFunction:
             turned = term * (direction.conj() * inverse)[slot]
             pool += [-turned.imag, turned.real * per_magnitude]
             pool += [turned.real * inverse[slot], turned.imag * per_magnitude * inverse[slot]]
-        template.data = np.concatenate([*pool, [1.0]])[source]
-        return scale_rows(template, weight)
+        data = np.concatenate([*pool, [1.0]]).take(source)
+        data *= np.repeat(weight, np.diff(starts))
+        return sp.csr_array((data, columns.copy(), starts), shape=(len(weight), len(self._free)))
 
     @cached_property
-    def _pattern(self) -> tuple[Array, Array, Array, Sparse]:
+    def _pattern(self) -> tuple[Array, ...]:
         """Which derivative, in the pool that `_jacobian` computes, each entry of J is."""
         admittance, is_flow = self._admittance, self._is_flow
         slot = np.repeat(np.arange(len(self._node)), np.diff(admittance.indptr))
@@ -168,7 +169,7 @@ class AcFunction:
         node[first[~is_flow]] = self._terminal[~is_flow]
         variable = np.full((2, self._n), -1, np.int32)
         variable.ravel()[self._free] = np.arange(len(self._free))
-        columns = variable.T[node]
+        columns = variable.T.take(node, axis=0)
         columns[first[~is_flow], (self._kind[~is_flow] == Kind.VA).astype(int)] = -1
         source = np.repeat(2 * self._kind * admittance.nnz, pairs) + entry
         source = np.column_stack([source, source + admittance.nnz])
@@ -176,11 +177,7 @@ class AcFunction:
 
         kept = columns.ravel() >= 0
         starts = np.concatenate([[0], np.cumsum(kept)])[2 * np.append(first, len(entry))]
-        template = sp.csr_array(
-            (np.zeros(starts[-1]), columns.ravel()[kept], starts.astype(np.int32)),
-            shape=(len(is_flow), len(self._free)),
-        )
-        return slot, own_entry, source.ravel()[kept], template
+        return slot, own_entry, source.ravel()[kept], columns.ravel()[kept], starts.astype(np.int32)
 
     @cached_property
     def _turning(self) -> AcFunction:

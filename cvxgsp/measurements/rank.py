@@ -49,11 +49,16 @@ def coverage(grid: Grid, terminal: Array, is_voltage: Array, held: Array) -> Cov
     n_nodes, circuit = grid.n_nodes, grid.circuit
     # A flow ties its two ends together, and a voltage ties its node to the ground. Merging those
     # leaves little to eliminate.
-    branch = (terminal[terminal >= n_nodes] - n_nodes) % max(len(circuit.from_node), 1)
+    is_read = np.zeros(len(grid.terminal_node), bool)
+    is_read[terminal] = True
+    branch = np.flatnonzero(is_read[n_nodes:].reshape(2, -1).any(axis=0))
     grounded = np.concatenate([terminal[is_voltage], held])
+    is_grounded = np.bincount(grid.references.island[grounded], None, len(grid.references.angle))
+    if len(branch) == len(circuit.from_node) and is_grounded.all():
+        return Coverage(np.zeros(n_nodes, int), n_nodes - len(held))
     tails = np.concatenate([circuit.from_node[branch], grounded])
     heads = np.concatenate([circuit.to_node[branch], np.full(len(grounded), n_nodes)])
-    ties = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(n_nodes + 1,) * 2)
+    ties = sp.coo_array((np.ones(len(tails)), (tails, heads)), shape=(n_nodes + 1,) * 2)
     n_merged, merged = csgraph.connected_components(ties, directed=False)
     ground = int(merged[n_nodes])
 

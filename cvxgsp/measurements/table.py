@@ -248,7 +248,7 @@ def _find_elements(
 ) -> Array:
     """Positions in an element table, from index labels or from names."""
     elements, position = grid.net[name], np.full(len(rows), -1)
-    is_index = rows & (label == np.round(label)) & (np.abs(label) < 2**62)
+    is_index = np.flatnonzero(rows & (label == np.round(label)) & (np.abs(label) < 2**62))
     position[is_index] = elements.index.get_indexer(label[is_index].astype(np.int64))
     if (rows & np.isnan(label)).any():
         names = pd.Series(np.arange(len(elements)), elements.name.map(_folded))
@@ -276,13 +276,14 @@ def _branch_terminals(
     faults: _Faults,
 ) -> Array:
     side = side[rows]
-    side_bus = np.full(len(side), np.nan)
-    side_bus[side < 0] = _as_float(cells.iloc[np.flatnonzero(rows)[side < 0]])
-    terminal = np.full(len(side), -1)
-    unmatched = element >= 0
+    if len(unnamed := np.flatnonzero(side < 0)):  # those may give the bus at their end
+        side_bus = _as_float(cells.iloc[np.flatnonzero(rows)[unnamed]])
+        for option in BRANCH_SIDES[name]:
+            end_bus = take(np.tile(grid.net[name][f"{option}_bus"], grid.phases), element[unnamed])
+            side[unnamed[side_bus == end_bus]] = _SIDE_NAMES.index(option)
+    terminal, unmatched = np.full(len(side), -1), element >= 0
     for option in BRANCH_SIDES[name]:
-        end_bus = take(np.tile(grid.net[name][f"{option}_bus"], grid.phases), element)
-        here = (side == _SIDE_NAMES.index(option)) | (side_bus == end_bus)
+        here = side == _SIDE_NAMES.index(option)
         terminal[here] = take(grid.circuit.ends[name, option].terminal, element[here], -1)
         unmatched &= ~here
     faulty = rows.copy()
@@ -301,12 +302,13 @@ def _numbers(table: pd.DataFrame, column: str, faults: _Faults) -> Array:
 
 
 def _as_float(cells: pd.Series) -> Array:
-    return pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
+    numbers = cells if cells.dtype.kind in "fi" else pd.to_numeric(cells, errors="coerce")
+    return numbers.to_numpy(float, na_value=np.nan, copy=True)
 
 
 def _codes(cells: pd.Series, options: list[str]) -> Array:
     """Each cell's position among the options, whatever its case and padding; else −1."""
-    codes, distinct = pd.factorize(cells)
+    codes, distinct = pd.factorize(cells.to_numpy(), size_hint=len(options))
     words = [_folded(word) for word in distinct]
     known = np.array([options.index(word) if word in options else -1 for word in words], int)
     return take(known, codes, -1)

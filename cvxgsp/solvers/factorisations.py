@@ -9,6 +9,8 @@ The normal equations are fast but square the condition number. The augmented sys
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import qdldl
 import scipy.sparse as sp
@@ -23,40 +25,57 @@ _DENSE_COLUMN = 200  # entries
 
 
 class NormalFactor:
-    """LDLᵀ of G + CᵀWC. The pattern and its ordering are found once, and then reused."""
+    """LDLᵀ of G + CᵀWC. The pattern only grows, and its ordering is reused until it does."""
 
     def __init__(self, differences: list[Sparse]) -> None:
-        self._width = differences[0].shape[1]
-        self._differences = differences
-        self._keys = np.zeros(0, np.int64)
-        self._last_lookup = (self._keys, self._keys)
-        self._laplacians: list[Array] = []
+        self._width, self._differences = differences[0].shape[1], differences
+        self._keys = np.arange(self._width) * (self._width + 1)  # the diagonal
         self._ldl: qdldl.Solver | None = None
 
     def load(self, rows: Sparse, balances: Sparse) -> None:
         """Take new A and C."""
-        self._rows, self._balances = rows, balances
-        self._gain = self._upper_gram(_generic(rows))
+        self._gain, self._balances = _upper_gram(_generic(rows)), balances
+        self._store(self._gain[0])
 
     def widen(self, rows: Sparse) -> bool:
         """Store an entry for each pair of variables in one of the rows. True if any is new."""
         stored = sp.csr_array((np.ones(rows.nnz), rows.indices, rows.indptr), rows.shape)
-        wanted = self._upper_gram(stored)[0]
-        places = np.minimum(np.searchsorted(self._keys, wanted), len(self._keys) - 1)
-        missing = wanted[self._keys[places] != wanted]
-        if len(missing):
-            self._keys = np.append(self._keys, missing)
-            self._analyse()
-            self._factor(self._mu)
-        return len(missing) > 0
+        if is_new := self._store(_upper_gram(stored)[0]):
+            self.factor(self._mu)
+        return is_new
 
     def factor(self, mu: Array) -> None:
-        self._mu = mu
-        try:
-            self._factor(mu)
-        except _PatternTooSmallError:
-            self._analyse()
-            self._factor(mu)
+        self._mu, parts = mu, [self._gain]
+        if mu.any():
+            parts += [
+                (keys, m * data) for m, (keys, data) in zip(mu, self._laplacians, strict=True)
+            ]
+        if self._balances.shape[0]:
+            # Weigh each balance against the stiffest of the variables that it involves.
+            diagonal = sum(_diagonal(*part, self._width) for part in parts)
+            stiffness = np.maximum(diagonal, np.median(diagonal[diagonal > 0]))
+            squares = self._balances.power(2)
+            even = 1 / (squares @ (1 / stiffness) + 1e-290)
+            heaviest = _HEAVIEST / (squares.sum(axis=1) + 1e-290)
+            self._weight = np.clip(heaviest, 10 * even, _BALANCE_WEIGHT * even)
+            self._factored_balances = self._balances
+            self._weighted = scale_rows(self._balances, self._weight)
+            parts.append(
+                _upper_gram(_generic(scale_rows(self._balances, np.sqrt(self._weight)), 0))
+            )
+        for keys, _ in parts[1:]:
+            self._store(keys)
+        data = np.zeros(len(self._keys))
+        for keys, values in parts:
+            data[slice(None) if len(keys) == len(data) else self._keys.searchsorted(keys)] += values
+        if self._ldl is None:
+            columns, rows = np.divmod(self._keys, self._width)
+            starts = columns.searchsorted(np.arange(self._width + 1))
+            self._upper = sp.csc_matrix((data, rows, starts), (self._width,) * 2)
+            self._ldl = qdldl.Solver(self._upper, upper=True)
+        else:
+            self._upper.data = data
+            self._ldl.update(self._upper, upper=True)
 
     def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
         assert self._ldl is not None
@@ -76,78 +95,44 @@ class NormalFactor:
         lower, diagonal, order = self._ldl.factors()
         return sp.csc_array(lower), diagonal, order
 
-    def _factor(self, mu: Array) -> None:
-        data = self._on_pattern(*self._gain, remember=True)
-        if mu.any() and not self._laplacians:
-            self._laplacians = [self._on_pattern(*self._upper_gram(d)) for d in self._differences]
-        for penalty, laplacian in zip(mu, self._laplacians, strict=False):
-            data += penalty * laplacian
-        if self._balances.shape[0]:
-            # Weigh each balance against the stiffest of the variables that it involves.
-            diagonal = data[self._upper.indptr[1:] - 1]
-            stiffness = np.maximum(diagonal, np.median(diagonal[diagonal > 0]))
-            squares = self._balances.power(2)
-            even = 1 / (squares @ (1 / stiffness) + 1e-300)
-            heaviest = _HEAVIEST / (squares.sum(axis=1) + 1e-300)
-            self._weight = np.clip(heaviest, 10 * even, _BALANCE_WEIGHT * even)
-            self._factored_balances = self._balances
-            self._weighted = scale_rows(self._balances, self._weight)
-            rooted = scale_rows(self._balances, np.sqrt(self._weight))
-            data += self._on_pattern(*self._upper_gram(rooted))
-        self._upper.data = data
-        if self._ldl is None:
-            self._ldl = qdldl.Solver(self._upper, upper=True)
-        else:
-            self._ldl.update(self._upper, upper=True)
+    @cached_property
+    def _laplacians(self) -> list[tuple[Array, Array]]:
+        return [_upper_gram(difference) for difference in self._differences]
 
-    def _analyse(self) -> None:
-        """Find the pattern: the gain's own, and wherever the other terms store entries."""
-        identity = sp.eye_array(self._width, format="csr")
-        stored = sp.vstack([self._balances, *self._differences, identity], format="csr")
-        stored.data = np.ones(stored.nnz, np.float32)
-        wanted = np.concatenate([self._gain[0], self._upper_gram(stored)[0], self._keys])
-        self._keys, places = np.unique(wanted, return_inverse=True)
-        self._last_lookup = self._gain[0], places[: len(self._gain[0])]
-        columns, rows = np.divmod(self._keys, self._width)
-        starts = np.searchsorted(columns, np.arange(self._width + 1))
-        self._upper = sp.csc_matrix((np.zeros(len(rows)), rows, starts), (self._width,) * 2)
-        self._laplacians, self._ldl = [], None
-
-    def _upper_gram(self, matrix: Sparse) -> tuple[Array, Array]:
-        """The upper triangle of MᵀM, as keys column · width + row, and values."""
-        gram = matrix.T.tocsr() @ matrix
-        columns = np.repeat(np.arange(self._width), np.diff(gram.indptr))
-        upper = np.flatnonzero(gram.indices <= columns)
-        return columns[upper] * self._width + gram.indices[upper], gram.data[upper]
-
-    def _on_pattern(self, keys: Array, values: Array, remember: bool = False) -> Array:
-        if not len(self._keys):
-            raise _PatternTooSmallError
-        known, places = self._last_lookup
-        if not np.array_equal(keys, known):
-            places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-            if (self._keys[places] != keys).any():
-                raise _PatternTooSmallError
-        if remember:
-            self._last_lookup = keys, places
-        data = np.zeros(len(self._keys))
-        data[places] = values
-        return data
+    def _store(self, keys: Array) -> bool:
+        """Make room in the pattern for these entries. True if any is new."""
+        few, many = sorted((keys, self._keys), key=len)
+        places = many.searchsorted(few)
+        lacking = many[np.minimum(places, len(many) - 1)] != few
+        merged = np.insert(many, places[lacking], few[lacking]) if lacking.any() else many
+        if is_new := len(merged) > len(self._keys):
+            self._keys, self._ldl = merged, None
+        return is_new
 
 
-def _generic(rows: Sparse) -> Sparse:
+def _upper_gram(matrix: Sparse) -> tuple[Array, Array]:
+    """The upper triangle of MᵀM, as ascending keys column · width + row, and values."""
+    gram, width = matrix.T.tocsr() @ matrix, matrix.shape[1]
+    kept = np.flatnonzero(gram.indices >= np.repeat(np.arange(width), np.diff(gram.indptr)))
+    parts = gram.data.take(kept), gram.indices.take(kept), kept.searchsorted(gram.indptr)
+    upper = sp.csr_array(parts, gram.shape).tocsc()  # which also sorts it
+    return np.repeat(width * np.arange(width), np.diff(upper.indptr)) + upper.indices, upper.data
+
+
+def _diagonal(keys: Array, values: Array, width: int) -> Array:
+    on = keys % (width + 1) == 0
+    return np.bincount(keys[on] // (width + 1), values[on], width)
+
+
+def _generic(rows: Sparse, disorder: float = 1e-8) -> Sparse:
     """The rows with a trace of disorder, which refinement removes again.
 
     At a flat start, many entries of AᵀA are zero or cancel exactly. SciPy would drop them, and the
     pattern would then have to be found anew at the next step.
     """
-    generic = scale_rows(rows, 1 + 1e-8 * np.random.default_rng(0).random(rows.shape[0]))
+    generic = scale_rows(rows, 1 + disorder * np.random.default_rng(0).random(rows.shape[0]))
     generic.data[generic.data == 0] = 1e-100
     return generic
-
-
-class _PatternTooSmallError(Exception):
-    pass
 
 
 class AugmentedFactor:

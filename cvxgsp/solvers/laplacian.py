@@ -17,7 +17,9 @@ def solve_grounded(laplacian: Sparse, ground: Array, source: Array) -> Array:
     free = np.delete(np.arange(laplacian.shape[0]), ground)
     solution = np.zeros(source.shape)
     if len(free):
-        matrix = sp.csc_array(sp.csr_array(laplacian)[free][:, free])
-        factor = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        matrix = sp.csc_array(laplacian)[:, free][free]
+        factor = splu(
+            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, panel_size=1, relax=1
+        )
         solution[free] = factor.solve(source[free])
     return solution

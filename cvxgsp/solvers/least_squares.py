@@ -159,9 +159,12 @@ class LeastSquares:
 
     def _defects(self, g: Array | None, step: Array, prices: Array) -> tuple[Array, Array]:
         """How far (step, prices) is from the optimality conditions. With g, offsets are zero."""
-        defect = np.zeros_like(step) if g is None else g.copy()
-        for mu, term, transpose in self._terms:
-            defect -= mu * (transpose @ (term(step) if g is None else term.matrix @ step))
+        defect, has_moved = np.zeros_like(step) if g is None else g.copy(), step.any()
+        for mu, (matrix, offset), transpose in self._terms:
+            if g is None:
+                defect -= mu * (transpose @ (matrix @ step + offset if has_moved else offset))
+            elif has_moved:
+                defect -= mu * (transpose @ (matrix @ step))
         if not len(prices):
             return defect, prices
         imbalance = self._balances(step) if g is None else self._balances.matrix @ step

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -33,9 +34,14 @@ class Affine(NamedTuple):
     def stack(parts: list[Affine], width: int) -> Affine:
         parts = [part for part in parts if len(part.offset)]
         if len(parts) < 2:
-            return parts[0] if parts else Affine(sp.csr_array((0, width)), np.zeros(0))
+            return parts[0] if parts else _no_rows(width)
         matrix = sp.vstack([part.matrix for part in parts], format="csr")
         return Affine(matrix, np.concatenate([part.offset for part in parts]))
+
+
+@lru_cache
+def _no_rows(width: int) -> Affine:
+    return Affine(sp.csr_array((0, width)), np.zeros(0))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """cvxgsp's direct solver beside Clarabel, pandapower and power-grid-model, in one run."""
 
 import copy
+import warnings
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -164,10 +166,50 @@ def scaling() -> None:
     show("Growth with size: 40% of buses metered, epsilon half the true energy", rows)
 
 
+def warned(net: Any, readings: pd.DataFrame, options: dict[str, Any]) -> str:
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            estimate(net, readings, **options)
+        except cvxgsp.SolveError as error:
+            return str(error)
+    return str(caught[-1].message) if caught else ""
+
+
+def checks() -> None:
+    """What a warning or an error costs, beside the same estimate with nothing wrong."""
+    rows = []
+    for case, model in product(("case6470rte", "case9241pegase"), ("dc", "ac")):
+        grid, readings, energy = two_fifths_metered(cvxgsp.load_network(case), model)
+        at_bus = (readings.element_type == "bus") & (readings.measurement_type != "v")
+        one_bad = readings.value + 200 * readings.std_dev * (readings.index == len(readings) - 9)
+        faults = {
+            "nothing": (readings.value, 1.5),
+            "epsilon too small": (readings.value, 0.5),
+            "one bad reading": (one_bad, 1.5),
+            "reversed bus powers": (readings.value.mask(at_bus, -readings.value), 1.5),
+        }
+        for fault, (value, share) in faults.items():
+            options = {"model": model, "epsilon": share * energy, "solver": "direct"}
+            run = measure(warned, grid, readings.assign(value=value), options, repeats=3)
+            good = run.seconds if fault == "nothing" else rows[-1]["s"] / rows[-1]["over good"]
+            rows.append({"case": case, "model": model, "wrong": fault, "s": run.seconds})
+            rows[-1] |= {"over good": run.seconds / good, "says": run.answer[28:70]}
+    grid = cvxgsp.Grid(cvxgsp.load_network("case118"))
+    readings, energy = cvxgsp.simulate(grid, 48), np.array(cvxgsp.smoothness(grid))
+    for share in (1.5, 1e-3):
+        options = {"epsilon": share * energy, "zero_injection": "no_inj_bus"}
+        run = measure(warned, grid, readings, options)
+        good = run.seconds if share > 1 else good
+        rows.append({"case": "case118", "model": "ac", "wrong": f"epsilon {share} of the truth"})
+        rows[-1] |= {"s": run.seconds, "over good": run.seconds / good, "says": run.answer[:42]}
+    show("The cost of the checks", rows)
+
+
 PARTS = {
     "clarabel": clarabel,
     "pandapower": pandapower_estimator,
     "power-grid-model": power_grid_model,
+    "checks": checks,
     "year": year,
     "scaling": scaling,
 }
