@@ -1,9 +1,14 @@
-"""Where meters should go: criteria, greedy search, the convex relaxation, bounds and baselines."""
+"""Where meters should go.
+
+Start at `design.py`, which states the problem as data: what a meter at each site would tell
+(`meters.py`, `linearised.py`), and what is to be known (`targets.py`, `accuracy.py`). A plan is
+scored by `covariance.py`. `searches/` finds plans, and `bounds/` proves how good they are.
+"""
 
 from cvxgsp.placement.comparison import compare_placements
-from cvxgsp.placement.planner import place
+from cvxgsp.placement.formulation import PlacementFormulation, formulate_placement
+from cvxgsp.placement.planning import place
 from cvxgsp.placement.result import Placement
-from cvxgsp.placement.textbook import PlacementFormulation, formulate_placement
 
 __all__ = [
     "Placement",

@@ -16,12 +16,11 @@ from cvxgsp._progress import progress_bar
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.grid.model import as_grid
 from cvxgsp.grid.operating_point import ac_state
-from cvxgsp.placement.budgeted import METHODS, Planner, check_criterion
-from cvxgsp.placement.building import build_design
-from cvxgsp.placement.criteria import covariance
-from cvxgsp.placement.design import Design
+from cvxgsp.placement.covariance import Covariance, covariance
+from cvxgsp.placement.design import Design, build_design, dense
+from cvxgsp.placement.result import checked_bound
+from cvxgsp.placement.searches.budget import METHODS, BudgetSearch, check_criterion
 from cvxgsp.placement.targets import criterion_unit
-from cvxgsp.placement.tracking import select
 
 
 def compare_placements(
@@ -67,36 +66,26 @@ def compare_placements(
         one_of("methods", method, METHODS)
     check_criterion(criterion, meters)
     whole("trials", trials)
-    design = build_design(
-        as_grid(net),
-        meters,
-        mu,
-        std_dev,
-        existing,
-        candidates,
-        costs,
-        model=model,
-        prior=prior,
-        target=target,
-    )
-    planners = [Planner(design, amount, criterion, progress=False) for amount in budgets]
+    options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
+    design = build_design(as_grid(net), *options)
+    searches = [BudgetSearch(design, amount, criterion, progress=False) for amount in budgets]
     truth, rows = _true_angles(design), []
 
-    runs = [(*pair, method) for pair in zip(budgets, planners, strict=True) for method in methods]
-    for amount, planner, method in progress_bar("placements", progress, runs):
+    runs = [(*pair, method) for pair in zip(budgets, searches, strict=True) for method in methods]
+    for amount, search, method in progress_bar("placements", progress, runs):
         began = time.perf_counter()
-        starts = planner.starts(method, random_generator(seed))
+        starts = search.starts(method, random_generator(seed))
         searched = time.perf_counter() - began
         row: dict[str, Any] = {"budget": amount, "method": method}
         for suffix, polish in (("_unpolished", False), ("", True)):
             began = time.perf_counter()
-            placement = planner.finish(method, starts, polish)
+            placement = search.finish(method, starts, polish)
             seconds = searched + time.perf_counter() - began
-            chosen = select(design, "a-optimal", placement._sites)
+            chosen = covariance(design, placement._sites)
             row |= {
-                f"a_optimal{suffix}": chosen.value(),
-                f"crb{suffix}": chosen.value("crb"),
-                f"mse{suffix}": _simulated_error(design, placement._sites, truth, trials, seed),
+                f"a_optimal{suffix}": chosen.value,
+                f"crb{suffix}": chosen.noise,
+                f"mse{suffix}": _simulated_error(chosen, truth, trials, seed),
                 f"observable{suffix}": int(placement.observable.sum()),
                 f"seconds{suffix}": seconds,
                 f"buses{suffix}": placement.buses,
@@ -105,10 +94,8 @@ def compare_placements(
 
     # Last, so that the relaxed method's time includes its relaxation wherever it comes.
     table = pd.DataFrame(rows)
-    bounds = [planner.lower_bound() for _, planner, _ in runs]
-    table["lower_bound"] = np.minimum(
-        bounds, table[["a_optimal", "a_optimal_unpolished"]].min(axis=1)
-    )
+    best = table[["a_optimal", "a_optimal_unpolished"]].min(axis=1)
+    table["lower_bound"] = [*map(checked_bound, (run[1].lower_bound() for run in runs), best)]
     measures = ["a_optimal", "crb", "mse", "observable", "seconds", "buses"]
     twins = [f"{measure}_unpolished" for measure in measures]
     table.attrs["unit"] = criterion_unit(design.column)
@@ -124,12 +111,8 @@ def _true_angles(design: Design) -> Array:
     return np.full(design.width, np.nan)
 
 
-def _simulated_error(
-    design: Design, sites: list[int], truth: Array, trials: int, seed: int | None
-) -> float:
-    rows = design.metered_rows(sites)
-    noise = random_generator(seed).standard_normal((rows.shape[0], trials))
-    estimates = covariance(design, design.indicator(sites)) @ (
-        rows.T @ ((rows @ truth)[:, None] + noise)
-    )
-    return float(np.sum(design.on_target(estimates.T - truth) ** 2) / trials)
+def _simulated_error(plan: Covariance, truth: Array, trials: int, seed: int | None) -> float:
+    rows = dense(plan.design.metered_rows(plan.sites))
+    noise = random_generator(seed).standard_normal((len(rows), trials))
+    estimates = (rows @ truth + noise.T) @ plan.times(rows)
+    return float(np.sum(plan.design.on_target(estimates - truth) ** 2) / trials)

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,15 +15,18 @@ import pandas as pd
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, selection, spans
-from cvxgsp._checks import positive, whole
-from cvxgsp.errors import InputError
+from cvxgsp._checks import one_of, positive, whole
+from cvxgsp.errors import InputError, listing
+from cvxgsp.estimation.estimator import Estimator
 from cvxgsp.grid.model import Grid
-from cvxgsp.placement.linearised import Linearised
+from cvxgsp.measurements.table import Kind
+from cvxgsp.placement import _numbers
+from cvxgsp.placement.linearised import Linearised, of_dc_smoothness, of_estimator
 from cvxgsp.placement.meters import Channels, MeterKind
-from cvxgsp.placement.targets import stacked
+from cvxgsp.placement.targets import column_named, criterion_rows, stacked
 
 
-@dataclass(frozen=True)
+@dataclass
 class Design:
     """With meters of weight w, the covariance of the variables is C = M(w)⁻¹, where
 
@@ -52,10 +59,6 @@ class Design:
         return self.space.grid
 
     @property
-    def prior(self) -> Sparse:
-        return self.space.prior
-
-    @property
     def is_sparse(self) -> bool:
         return self.space.variable_nodes is not None
 
@@ -65,16 +68,17 @@ class Design:
 
     @property
     def width(self) -> int:
-        return self.prior.shape[1]
+        return self.space.prior.shape[1]
 
     def on_target(self, responses: Array) -> Array:
         """responses @ Wᵀ."""
         return responses if self.target is None else (self.target @ responses.T).T
 
-    def criterion(self, covariance: Array) -> float:
-        if self.target is None:
-            return float(np.trace(covariance))
-        return float((self.target * (self.target @ covariance)).sum())
+    def aimed_at(self, target: Any) -> Design:
+        """The same design with another W."""
+        other = copy.copy(self)
+        other.target = target
+        return other
 
     @cached_property
     def row_site(self) -> Array:
@@ -88,7 +92,8 @@ class Design:
     @cached_property
     def base(self) -> Sparse:
         """M(0)."""
-        return self.prior.T @ self.prior + sp.csr_array(self.existing.T @ self.existing)
+        prior = self.space.prior
+        return prior.T @ prior + sp.csr_array(self.existing.T @ self.existing)
 
     @cached_property
     def batches(self) -> list[tuple[Array, Array, Array, Array]]:
@@ -97,14 +102,12 @@ class Design:
         for size in np.unique(sizes[sizes > 0]):
             sites = np.flatnonzero(sizes == size)
             width = max(len(self.blocks[site][0]) for site in sites)
-            supports, dense = (
-                np.zeros((len(sites), width), int),
-                np.zeros((len(sites), size, width)),
-            )
+            supports = np.zeros((len(sites), width), int)
+            local = np.zeros((len(sites), size, width))
             for k, site in enumerate(sites):
                 support, block = self.blocks[site]
-                supports[k, : len(support)], dense[k, :, : len(support)] = support, block
-            batches.append((sites, self.starts[sites, None] + np.arange(size), supports, dense))
+                supports[k, : len(support)], local[k, :, : len(support)] = support, block
+            batches.append((sites, self.starts[sites, None] + np.arange(size), supports, local))
         return batches
 
     @cached_property
@@ -121,14 +124,11 @@ class Design:
         rows = sp.csr_array((data, columns, np.cumsum([0, *lengths])), (len(lengths), self.width))
         return rows if self.is_sparse else rows.toarray()
 
-    def rows_of(self, sites: Any) -> Array:
-        """The positions of these sites' rows."""
-        sites = np.asarray(sites, int)
-        return spans(self.starts[sites], np.diff(self.starts)[sites])
-
     def metered_rows(self, sites: Any) -> Any:
         """The rows of the existing meters and of these sites."""
-        return stacked([self.existing, self.rows[self.rows_of(sites)]])
+        sites = np.asarray(sites, int)
+        own = spans(self.starts[sites], np.diff(self.starts)[sites])
+        return stacked([self.existing, self.rows[own]])
 
     def information(self, weights: Array) -> Array:
         """M(w), dense."""
@@ -163,6 +163,15 @@ class Design:
         taken = self.indicator(chosen)
         return (taken == 0) & (self.costs <= budget * (1 + 1e-12) - self.costs @ taken)
 
+    def buy_in_order(self, order: Array, budget: float) -> list[int]:
+        """Take each site in turn if the money left allows."""
+        sites, left = [], budget * (1 + 1e-12)
+        for site, cost in zip(order.tolist(), self.costs[order].tolist(), strict=True):
+            if cost <= left:
+                sites.append(site)
+                left -= cost
+        return sites
+
     def checked_budget(self, budget: Any) -> float:
         if self.has_costs:
             if positive("budget", budget) < self.costs.min():
@@ -177,3 +186,142 @@ class Design:
                 "new meter (buses joined by closed switches count once); lower it"
             )
         return float(budget)
+
+
+def build_design(
+    grid: Grid,
+    model: str = "dc",
+    prior: Any = None,
+    target: Any = "va_degree",
+    meters: str = "all",
+    mu: Any = None,
+    std_dev: Any = None,
+    existing: Any = (),
+    candidates: Any = None,
+    costs: Any = None,
+    max_nodes: int = _numbers.PLACEMENT_NODES,
+) -> Design:
+    """See `place` for the arguments."""
+    one_of("model", model, ("dc", "ac"))
+    physics, is_sparse = Estimator(model, prior=prior).physics, model == "dc" and prior is None
+    column = column_named("target", target, physics.is_ac)
+    _check_size(grid, max_nodes if is_sparse else min(max_nodes, _numbers.PLACEMENT_NODES_DENSE))
+    empty = prior._empty_nodes(grid, physics) if prior else np.zeros(0, int)
+    kind = MeterKind(grid, meters, physics.is_ac, std_dev, empty)
+
+    table, buses = _existing(kind, existing)
+    space = (
+        of_dc_smoothness(grid, mu, table)
+        if is_sparse
+        else of_estimator(grid, physics, prior, mu, table)
+    )
+    if (readings := space.readings) is None:
+        taken = np.unique(grid.circuit.node_of_bus[buses])
+        there = kind.channels(taken)
+    else:
+        there = Channels(readings.kind, readings.terminal, readings.std, readings.offset)
+        taken = _fully_read(kind, there)
+    sites = _sites(grid, candidates, costs, taken)
+    channels = kind.channels(sites.node.to_numpy())
+    starts = np.searchsorted(channels.owner, np.arange(len(sites) + 1))
+    return Design(
+        space=space,
+        meters=kind,
+        column=column,
+        target=criterion_rows(space, column),
+        existing=stacked([space.existing, space.rows(there)]) if len(buses) else space.existing,
+        blocks=_blocks(sp.csr_array(space.rows(channels)), starts),
+        site_nodes=sites.node.to_numpy(),
+        labels=sites.label.to_numpy(),
+        costs=sites.cost.to_numpy(),
+        has_costs=costs is not None,
+        existing_channels=there,
+        existing_table=existing.copy() if table is not None else kind.table(buses),
+    )
+
+
+def _check_size(grid: Grid, limit: int) -> None:
+    if grid.n_nodes > limit:
+        remedy = "Place meters in one area at a time"
+        if grid.n_nodes <= _numbers.PLACEMENT_NODES_SPARSE:
+            remedy += ", or use method='greedy' with a budget, the DC model and no prior"
+        raise InputError(
+            f"the grid has {grid.n_nodes:,} nodes, and here the limit is {limit:,}. {remedy}"
+        )
+
+
+def _existing(kind: MeterKind, existing: Any) -> tuple[pd.DataFrame | None, Array]:
+    """A table of meters, or else the positions of one bus in each metered node."""
+    grid = kind.grid
+    if isinstance(existing, pd.DataFrame) and len(existing):
+        # Only positions and deviations matter here, and a meter without one gets the usual.
+        words = existing.get("measurement_type", pd.Series("p", existing.index))
+        usual = {"v": kind.deviation(Kind.V), "va": kind.deviation(Kind.VA)}
+        usual_std = words.map(usual).fillna(kind.deviation(Kind.P))
+        std_dev = existing.get("std_dev", usual_std).fillna(usual_std)
+        return existing.assign(value=10 * std_dev, std_dev=std_dev), np.zeros(0, int)
+    labels = () if existing is None or isinstance(existing, pd.DataFrame) else existing
+    buses = grid.positions("existing", labels)
+    return None, buses[np.unique(grid.live_nodes("existing", buses), return_index=True)[1]]
+
+
+def _fully_read(kind: MeterKind, there: Channels) -> Array:
+    """The nodes at which a new meter would read nothing new."""
+    nodes = np.arange(kind.grid.n_nodes)
+    wanted = kind.channels(nodes)
+    keys = [channels.terminal * len(Kind) + channels.kind for channels in (wanted, there)]
+    return np.setdiff1d(nodes, wanted.owner[~np.isin(*keys)])
+
+
+def _blocks(rows: Sparse, starts: Array) -> list[tuple[Array, Array]]:
+    """Each site's information in as few rows as it needs: its injection repeats its flows."""
+    row_of = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    negligible = 1e-12 * np.abs(rows.data).max(initial=0)
+    blocks = []
+    for first, last in pairwise(starts):
+        span = slice(rows.indptr[first], rows.indptr[last])
+        support, local = np.unique(rows.indices[span], return_inverse=True)
+        block = np.zeros((last - first, len(support)))
+        block[row_of[span] - first, local] = rows.data[span]
+        _, strength, axes = np.linalg.svd(block, full_matrices=False)
+        blocks.append((support, (strength[:, None] * axes)[strength > negligible]))
+    return blocks
+
+
+def _sites(grid: Grid, candidates: Any, costs: Any, taken: Array) -> pd.DataFrame:
+    """The cheapest candidate bus of each node that has no meter yet."""
+    if candidates is None:
+        positions = np.flatnonzero(grid.circuit.node_of_bus >= 0)
+    else:
+        positions = np.unique(grid.positions("candidates", candidates))
+    sites = pd.DataFrame(
+        {"label": grid.buses[positions], "node": grid.live_nodes("candidates", positions)}
+    )
+    sites = sites[~sites.node.isin(taken)]
+    if sites.empty:
+        raise InputError("no candidate bus is left without a meter; widen candidates")
+    sites = sites.assign(cost=1.0 if costs is None else _costs(grid, costs, sites.label))
+    return sites.sort_values("cost", kind="stable").drop_duplicates("node").sort_index()
+
+
+def _costs(grid: Grid, costs: Any, labels: pd.Series) -> Array:
+    if isinstance(costs, Mapping | pd.Series):
+        costs = pd.Series(costs)
+        costs = costs.set_axis(grid.buses[grid.positions("costs", costs.index)])
+    elif isinstance(costs, Real) or np.shape(costs) == (len(grid.buses),):
+        costs = pd.Series(costs, grid.buses)
+    else:
+        raise InputError("costs must be a dict or Series by bus, or have one number for each bus")
+    if not costs.index.is_unique:
+        raise InputError(f"costs names bus {listing(costs.index[costs.index.duplicated()])} twice")
+    values = pd.to_numeric(costs, errors="coerce").reindex(labels).to_numpy(float)
+    if (unpriced := ~(np.isfinite(values) & (values > 0))).any():
+        raise InputError(
+            f"costs has no positive cost for bus {listing(labels[unpriced])}; give one, leave the "
+            "bus out of candidates, or list it under existing if it is free"
+        )
+    return values
+
+
+def dense(matrix: Any) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix

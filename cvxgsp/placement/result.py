@@ -8,16 +8,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from cvxgsp._arrays import Array
-from cvxgsp.errors import listing
+from cvxgsp.errors import SolveError, listing
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.measurements.rank import coverage, observable_buses
 from cvxgsp.measurements.table import Kind
-from cvxgsp.placement.cheapest import PROVED
-from cvxgsp.placement.criteria import covariance
+from cvxgsp.placement import _numbers
+from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
-from cvxgsp.placement.targets import UNITS, Column, column_named, criterion_unit
-from cvxgsp.placement.tracking import SparseInverse
+from cvxgsp.placement.targets import UNITS, Column, column_named, criterion_unit, stacked
 
 
 class Placement:
@@ -59,7 +57,7 @@ class Placement:
 
         With a budget it is computed on first use. The "crb" criterion has no useful bound but 0.
         """
-        return float(min(self._bound(), self.objective))
+        return checked_bound(self._bound(), self.objective)
 
     @cached_property
     def observable(self) -> pd.Series:
@@ -133,17 +131,24 @@ class Placement:
         if self.greedy is not None:
             facts["greedy"] = f"{len(self.greedy.buses)} meters, at cost {self.greedy.cost:g}"
             facts["lower bound"] = f"{self.lower_bound:g}, so proved optimal"
-            if self.lower_bound < PROVED * self.cost:
+            if self.lower_bound < self.cost * (1 - _numbers.PROOF_TOLERANCE):
                 gap = 1 - self.lower_bound / self.cost
                 facts["lower bound"] = f"{self.lower_bound:g} at the time limit, a gap of {gap:.0%}"
         return facts
 
 
+def checked_bound(bound: float, objective: float) -> float:
+    """A bound may pass a plan's value by rounding alone. Any more shows that it proves nothing."""
+    if bound > objective * (1 + _numbers.PROOF_TOLERANCE):
+        raise SolveError(
+            f"the lower bound {bound:.9g} is above the plan's own {objective:.9g}, so it is wrong. "
+            "If the meters are extremely precise, raise std_dev; otherwise please report this"
+        )
+    return float(min(bound, objective))
+
+
 def predicted_std(design: Design, sites: list[int], key: Column) -> pd.Series:
-    weights, blocks = design.indicator(sites), design.space.derivatives(*key)
-    if design.is_sparse:
-        parts: list[Array] = [SparseInverse(design).variances(weights, block) for block in blocks]
-    else:
-        parts = [np.sum(block @ covariance(design, weights) * block, axis=1) for block in blocks]
-    std = pd.Series(np.sqrt(np.maximum(sum(parts), 0)), design.grid.net[key[0]].index, name=key[1])
+    blocks = design.space.derivatives(*key)
+    parts = covariance(design.aimed_at(stacked(blocks)), sites).variances.reshape(len(blocks), -1)
+    std = pd.Series(np.sqrt(parts.sum(axis=0).clip(0)), design.grid.net[key[0]].index, name=key[1])
     return std.where(design.grid.circuit.node_of_bus >= 0) if key[0] == "bus" else std

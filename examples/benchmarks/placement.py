@@ -9,8 +9,8 @@ import numpy as np
 from measuring import measure, run_parts, show
 
 import cvxgsp
-from cvxgsp.placement.building import build_design
-from cvxgsp.placement.relaxation import relax
+from cvxgsp.placement.bounds.relaxation import relax
+from cvxgsp.placement.design import build_design
 
 FIRST_RELEASE = "61cffce"
 PAPER = {"mu": 0.1, "std_dev": 10.0}
@@ -52,7 +52,7 @@ def textbook(grid: cvxgsp.Grid, budget: int) -> float:
 
 
 def default_relaxation(grid: cvxgsp.Grid, budget: int) -> float:
-    design = build_design(grid, "all", **PAPER, existing=(), candidates=None, costs=None)
+    design = build_design(grid, **PAPER)
     return relax(design, budget).value
 
 

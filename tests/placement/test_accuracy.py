@@ -10,7 +10,7 @@ from support import case, dense_dc, grid, per_unit_net, random_lines, seeds
 
 import cvxgsp
 from cvxgsp.cli import main
-from cvxgsp.placement import tracking
+from cvxgsp.placement import _numbers
 
 STD, SPREAD = 0.05, 0.3
 
@@ -63,7 +63,7 @@ def test_the_cheapest_plan_is_the_enumerated_one(seed, has_costs, has_existing, 
         return
     plan = cvxgsp.place(net, accuracy={"p_from_mw": limit}, **options)
     assert plan.cost == pytest.approx(min(costs[list(s)].sum() for s in good))
-    assert plan.lower_bound == pytest.approx(plan.cost) and "proved optimal" in str(plan)
+    assert plan._bound() == pytest.approx(plan.cost) and "proved optimal" in str(plan)
     assert tuple(plan.buses) in good and tuple(sorted(plan.greedy.buses)) in good
     total = flow_variances(net, [*existing, *plan.buses]).sum()
     for other in good:
@@ -78,7 +78,7 @@ def test_a_budget_for_flows_against_enumeration(seed, method):
     values = {s: flow_variances(net, s).sum() for s in itertools.combinations(range(7), 2)}
     plan = cvxgsp.place(net, 2, target="p_from_mw", method=method, **options_for(net))
     assert plan.objective == pytest.approx(values[tuple(plan.buses)], rel=1e-6)
-    assert plan.lower_bound <= min(values.values()) * (1 + 1e-6)
+    assert plan._bound() <= min(values.values()) * (1 + 1e-6)
     np.testing.assert_allclose(
         plan.std_of("line", "p_from_mw") ** 2, flow_variances(net, plan.buses), rtol=1e-5
     )
@@ -129,12 +129,12 @@ def test_a_time_limit_gives_a_plan_and_its_gap():
 
 
 @pytest.mark.parametrize("options", [{}, {"target": "p_from_mw"}, {"costs": 1 + np.arange(57) % 3}])
-def test_tracked_blocks_choose_as_the_dense_covariance_does(monkeypatch, options):
+def test_the_sparse_covariance_chooses_as_the_dense_one_does(monkeypatch, options):
     dense = cvxgsp.place(grid("case57"), 14, method="greedy", **options)
-    monkeypatch.setattr(tracking, "_WIDE", 0)
-    tracked = cvxgsp.place(grid("case57"), 14, method="greedy", **options)
-    assert tracked.buses == dense.buses
-    assert tracked.objective == pytest.approx(dense.objective, rel=1e-6)
+    monkeypatch.setattr(_numbers, "SPARSE_COVARIANCE_FROM", 0)
+    sparse = cvxgsp.place(grid("case57"), 14, method="greedy", **options)
+    assert sparse.buses == dense.buses
+    assert sparse.objective == pytest.approx(dense.objective, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from support import dense_dc, grid, per_unit_net, random_lines, random_net, seeds, without_ratings
 
 import cvxgsp
-from cvxgsp.placement.bounds import coverage_bound
-from cvxgsp.placement.building import build_design
-from cvxgsp.placement.criteria import covariance
-from cvxgsp.placement.relaxation import relax
+from cvxgsp.placement.bounds.coverage import coverage_bound
+from cvxgsp.placement.bounds.relaxation import relax
+from cvxgsp.placement.covariance import Dense
+from cvxgsp.placement.design import build_design
+from cvxgsp.placement.searches.budget import BudgetSearch
 
 PAPER = {"mu": 0.1, "std_dev": 10}
 ALGORITHM_1 = {"method": "greedy", "criterion": "crb", "meters": "injection", "polish": False}
@@ -100,7 +101,7 @@ def test_crb_with_all_meters_is_greedy_too_and_warns(seed):
     [(10, 0.0437501, 16.15, 3), (20, 0.0219225, 4.758, 3), (48, 0.0102303, 0, 1.3)],
 )
 def test_case118_bounds(budget, relaxation, coverage, within):
-    design = build_design(grid("case118"), "all", 0.1, 10, (), None, None)
+    design = build_design(grid("case118"), **PAPER)
     relaxed = relax(design, budget)
     assert [relaxed.value, relaxed.lower_bound] == pytest.approx([relaxation] * 2, rel=1e-4)
     placement = cvxgsp.place(grid("case118"), budget, **PAPER)
@@ -125,7 +126,7 @@ def test_the_textbook_problem_agrees_with_the_fast_route(name, options):
     assert value == pytest.approx(relax(placement._design, placement.cost).value, rel=1e-4)
     # The optimum can be flat, so the weights are compared by their value.
     weights = np.clip(form.weights.value, 0, 1)
-    assert np.trace(covariance(placement._design, weights)) == pytest.approx(value, rel=1e-4)
+    assert Dense(placement._design, [], weights).value == pytest.approx(value, rel=1e-4)
 
 
 def test_the_textbook_problem_takes_further_constraints():
@@ -175,7 +176,7 @@ def test_the_bound_never_exceeds_the_enumerated_optimum(
     }
     for method in ("relaxed", "greedy", "e-design", "random"):
         found = cvxgsp.place(net, budget, method=method, **options)
-        assert found.lower_bound <= optimum * (1 + 1e-9)
+        assert found._bound() <= optimum * (1 + 1e-9)
         assert found.objective == pytest.approx(trace(found.buses))
         assert found.cost == pytest.approx(costs[found.buses].sum())
         assert found.cost <= budget and set(found.buses) <= set(free)
@@ -185,10 +186,10 @@ def test_the_bound_never_exceeds_the_enumerated_optimum(
 def test_the_coverage_bound_holds_with_switches_islands_and_angle_meters(seed, meters, has_angle):
     compiled = cvxgsp.Grid(random_net(seed))
     existing = cvxgsp.simulate(compiled, 1, kinds=["va"], seed=seed) if has_angle else ()
-    design = build_design(compiled, meters, 1.0, 0.01, existing, None, None)
+    design = build_design(compiled, meters=meters, mu=1.0, std_dev=0.01, existing=existing)
     for budget in (1, 2):
         subsets = itertools.combinations(range(design.n_sites), budget)
-        optimum = min(np.trace(covariance(design, design.indicator(sites))) for sites in subsets)
+        optimum = min(Dense(design, sites).value for sites in subsets)
         assert coverage_bound(design, budget)[0] <= optimum * (1 + 1e-6)
 
 
@@ -207,7 +208,7 @@ def test_relaxed_is_within_two_percent_of_the_optimum_on_case14(options):
         subsets = np.array(list(itertools.combinations(range(14), budget)))
         inverses = np.linalg.inv(blocks[subsets].sum(axis=1) + found.mu * laplacian[1:, 1:])
         optimum = np.trace(inverses, axis1=1, axis2=2).min()
-        assert found.lower_bound <= optimum * (1 + 1e-9)
+        assert found._bound() <= optimum * (1 + 1e-9)
         assert found.objective <= 1.02 * optimum
 
 
@@ -282,6 +283,15 @@ def test_the_objective_is_the_estimators_own_variance_on_any_network(seed):
 def test_bad_input(budget, options, message):
     with pytest.raises(cvxgsp.InputError, match=message):
         cvxgsp.place(grid("case14"), budget, **options)
+
+
+def test_a_bound_above_the_plan_is_an_error(monkeypatch):
+    best = cvxgsp.place(grid("case14"), 3).objective
+    monkeypatch.setattr(BudgetSearch, "lower_bound", lambda _: 1.0001 * best)
+    with pytest.raises(cvxgsp.SolveError, match="above the plan's own"):
+        print(cvxgsp.place(grid("case14"), 3))
+    with pytest.raises(cvxgsp.SolveError, match="above the plan's own"):
+        cvxgsp.compare_placements(grid("case14"), 3, methods="relaxed")
 
 
 def test_size_limits():

@@ -12,21 +12,19 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
-from cvxgsp.placement.baselines import e_design
-from cvxgsp.placement.bounds import coverage_bound
-from cvxgsp.placement.building import MAX_NODES
-from cvxgsp.placement.criteria import CRITERIA
+from cvxgsp.placement import _numbers
+from cvxgsp.placement.bounds.coverage import coverage_bound
+from cvxgsp.placement.bounds.relaxation import Relaxation, relax
+from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
-from cvxgsp.placement.greedy import greedy
-from cvxgsp.placement.relaxation import Relaxation, relax
 from cvxgsp.placement.result import Placement
-from cvxgsp.placement.rounding import best_polished, buy_in_order, roundings
-from cvxgsp.placement.tracking import select
+from cvxgsp.placement.searches.baselines import e_design
+from cvxgsp.placement.searches.greedy import best_polished, greedy, roundings
 
 METHODS = ("relaxed", "greedy", "e-design", "random")
 
 
-class Planner:
+class BudgetSearch:
     """One design and budget, and the convex problems that all its methods share."""
 
     def __init__(self, design: Design, budget: Any, criterion: str, progress: bool) -> None:
@@ -47,9 +45,9 @@ class Planner:
 
     def lower_bound(self) -> float:
         """On the A-optimal criterion, for every affordable placement."""
-        if self.design.grid.n_nodes > MAX_NODES:  # the relaxation is dense
-            everywhere = select(self.design, "a-optimal", range(self.design.n_sites))
-            return max(everywhere.value(), self.covering[0])
+        if self.design.grid.n_nodes > _numbers.PLACEMENT_NODES:  # the relaxation is dense
+            everywhere = covariance(self.design, range(self.design.n_sites))
+            return max(everywhere.value, self.covering[0])
         return max(self.relaxation.lower_bound, self.covering[0])
 
     def starts(self, method: str, rng: np.random.Generator) -> list[list[int]]:
@@ -62,14 +60,14 @@ class Planner:
             return [greedy(design, self.criterion, budget, self.progress).sites]
         if method == "e-design":
             return [e_design(design, budget, self.progress)]
-        return [buy_in_order(design, rng.permutation(design.n_sites), budget)]
+        return [design.buy_in_order(rng.permutation(design.n_sites), budget)]
 
     def finish(self, method: str, starts: list[list[int]], polish: bool) -> Placement:
         design, sites = self.design, starts[0]
         if polish:
             best = best_polished(design, self.criterion, self.budget, starts, self.progress)
             sites = sorted(best.sites)
-        value = select(design, self.criterion, sites).value()
+        value = covariance(design, sites, self.criterion).value
         bound = float if self.criterion == "crb" else self.lower_bound
         placement = Placement(design, sites, method, self.criterion, value, bound)
         if method == "relaxed":
@@ -78,7 +76,7 @@ class Planner:
 
 
 def check_criterion(criterion: str, meters: str) -> None:
-    one_of("criterion", criterion, CRITERIA)
+    one_of("criterion", criterion, ("a-optimal", "crb"))
     if criterion == "crb" and meters == "all":
         warnings.warn(
             "criterion='crb' counts only variance, so with meters='all' it rewards learning "

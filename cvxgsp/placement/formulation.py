@@ -12,10 +12,9 @@ import pandas as pd
 
 from cvxgsp.errors import InputError
 from cvxgsp.grid.model import as_grid
-from cvxgsp.placement.building import build_design
-from cvxgsp.placement.criteria import covariance
-
-MAX_NODES, MAX_NODES_DENSE = 300, 60
+from cvxgsp.placement import _numbers
+from cvxgsp.placement.covariance import Dense
+from cvxgsp.placement.design import build_design
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,33 +65,21 @@ def formulate_placement(
     4.0
     """
     grid = as_grid(net)
-    limit = MAX_NODES if model == "dc" and prior is None else MAX_NODES_DENSE
+    limit = _numbers.PLACEMENT_FORMULATION_NODES[model != "dc" or prior is not None]
     if grid.n_nodes > limit:
         raise InputError(
-            f"the grid has {grid.n_nodes:,} nodes, and the textbook problem grows with their "
+            f"the grid has {grid.n_nodes:,} nodes, and the cone program grows with their "
             f"square, so the limit is {limit}; `place` solves the same relaxation"
         )
-    design = build_design(
-        grid,
-        meters,
-        mu,
-        std_dev,
-        existing,
-        candidates,
-        costs,
-        model=model,
-        prior=prior,
-        target=target,
-    )
+    options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
+    design = build_design(grid, *options)
     budget = design.checked_budget(budget)
     # Gains in this unit have variances near 1, which the solver's tolerances expect.
-    unit = np.sqrt(
-        design.criterion(covariance(design, design.even_weights(budget))) / design.n_sites
-    )
+    unit = np.sqrt(Dense(design, [], design.even_weights(budget)).value / design.n_sites)
     wanted = design.on_target(np.eye(design.width)).T
 
     weights = cp.Variable(design.n_sites, name="w")
-    known = [rows for rows in (design.prior, design.existing) if rows.shape[0]]
+    known = [rows for rows in (design.space.prior, design.existing) if rows.shape[0]]
     known_gains = [cp.Variable((len(wanted), rows.shape[0])) for rows in known]
     gains = cp.Variable((len(wanted), design.rows.shape[0]), name="K")
 

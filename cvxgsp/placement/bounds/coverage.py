@@ -10,10 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows
+from cvxgsp.placement import _numbers
+from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
-from cvxgsp.placement.tracking import SparseInverse
-
-_ROUNDING = 1e-10  # relative
 
 
 def best_purchase(benefit: Array, costs: Array, budget: float) -> float:
@@ -33,8 +32,7 @@ def _buses_unseen(design: Design, budget: float) -> tuple[float, Array]:
 
     Every variable has at least the variance that it would have with every site metered.
     """
-    identity = sp.eye_array(design.width, format="csr")
-    floor = SparseInverse(design).variances(np.ones(design.n_sites), identity)
+    floor = covariance(design, range(design.n_sites)).variances
     penalty = np.maximum(1 / design.base.diagonal() - floor, 0.0)
     least, weights = _least_unseen(design, budget, penalty, abs(design.rows))
     return float(floor.sum()) + least, weights
@@ -46,18 +44,20 @@ def _bridges_unseen(design: Design, budget: float) -> tuple[float, Array]:
     For such shifts U, C ⪰ U (UᵀM(0)U)⁻¹ Uᵀ. Nearly every branch of a feeder is of this kind.
     """
     shifts = _beyond_bridges(design)
-    known = sp.vstack([design.prior, design.existing], format="csr") @ shifts
+    known = sp.vstack([design.space.prior, design.existing], format="csr") @ shifts
     # A symmetric matrix is below the diagonal of its absolute row sums.
     penalty = shifts.sum(axis=0) / abs(known.T @ known).sum(axis=1)
-    seen = abs(scale_rows(design.rows, 1 / abs(design.rows).sum(axis=1)) @ shifts) > _ROUNDING
+    seen = (
+        abs(scale_rows(design.rows, 1 / abs(design.rows).sum(axis=1)) @ shifts) > _numbers.PLAN_TIE
+    )
     return _least_unseen(design, budget, penalty, seen)
 
 
 def _beyond_bridges(design: Design) -> Sparse:
     """A column per bridge, with a 1 for each variable that it cuts off from the references."""
-    laplacian, ground = design.prior.T @ design.prior, design.width
+    laplacian, ground = design.space.prior.T @ design.space.prior, design.width
     graph = nx.Graph(zip(*sp.triu(laplacian, 1).nonzero(), strict=True))
-    grounded = np.flatnonzero(laplacian.sum(axis=1) > _ROUNDING * laplacian.diagonal())
+    grounded = np.flatnonzero(laplacian.sum(axis=1) > _numbers.PLAN_TIE * laplacian.diagonal())
     graph.add_edges_from((ground, node) for node in grounded)
     graph.add_node(ground)
     bridges = {frozenset(ends): number for number, ends in enumerate(nx.bridges(graph))}

@@ -2,7 +2,7 @@
 
     minimise tr(W M(w)⁻¹ Wᵀ)  subject to  0 ≤ w ≤ 1,  costsᵀw ≤ budget
 
-`textbook` writes the same problem as one cone program.
+`formulate_placement` writes the same problem as one cone program.
 """
 
 from __future__ import annotations
@@ -16,13 +16,10 @@ from scipy.optimize import brentq
 
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
-from cvxgsp.placement.bounds import best_purchase
-from cvxgsp.placement.criteria import covariance
+from cvxgsp.placement import _numbers
+from cvxgsp.placement.bounds.coverage import best_purchase
+from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design
-
-_GAP = 1e-5  # relative, between the value and its certificate
-_WARM_UP_STEPS, _NEWTON_STEPS = 25, 30
-_KEPT = 1e-3  # of each weight in one step: tr(C) has a pole at zero that the QP cannot see
 
 
 @dataclass(frozen=True)
@@ -34,43 +31,38 @@ class Relaxation:
     lower_bound: float
 
 
-class _Point:
-    """tr(C) and its derivatives at some weights."""
+class _Point(Dense):
+    """The criterion and its derivatives at some weights. `benefit` is minus the gradient."""
 
     def __init__(self, design: Design, weights: Array) -> None:
-        self._design, self.weights = design, weights
-        inverse = covariance(design, weights)
-        self.value = design.criterion(inverse)
-        self._response = design.rows @ inverse
-        self._seen = design.on_target(self._response)
-        squares = np.einsum("ij,ij->i", self._seen, self._seen)
-        self.benefit = np.bincount(design.row_site, squares, design.n_sites)  # minus the gradient
+        super().__init__(design, [], weights)
+        self.weights = weights
+        self.benefit = design.by_site @ np.einsum("ij,ij->i", self.seen, self.seen)
 
     def hessian(self) -> Array:
         """2 tr(H_i C H_jᵀ · H_j C WᵀW C H_iᵀ) for each pair of sites."""
-        design, response = self._design, self._response
-        by_row = self._seen @ self._seen.T
-        by_row *= design.rows @ response.T
-        return 2 * design.by_site @ (design.by_site @ by_row).T
+        by_row = self.seen @ self.seen.T
+        by_row *= self.design.rows @ self.response.T
+        return 2 * self.design.by_site @ (self.design.by_site @ by_row).T
 
     def lower_bound(self, budget: float) -> float:
         """The function is convex, so it lies above its tangent, whose minimum is a knapsack."""
-        best = best_purchase(self.benefit, self._design.costs, budget)
+        best = best_purchase(self.benefit, self.design.costs, budget)
         return self.value - (best - float(self.benefit @ self.weights))
 
 
 def relax(design: Design, budget: float, progress: bool = False) -> Relaxation:
     point = _Point(design, design.even_weights(budget))
-    bound = point.lower_bound(budget)
+    bound, (cheap_steps, newton_steps) = point.lower_bound(budget), _numbers.RELAXATION_STEPS
     with progress_bar("relaxation", progress) as bar:
-        for count in range(_WARM_UP_STEPS + _NEWTON_STEPS):
-            if point.value - bound <= _GAP * point.value:
+        for count in range(cheap_steps + newton_steps):
+            if point.value - bound <= _numbers.RELAXATION_GAP * point.value:
                 break
-            better = _newton_step(design, point, budget) if count >= _WARM_UP_STEPS else None
+            better = _newton_step(design, point, budget) if count >= cheap_steps else None
             point = better or _Point(design, _balanced(design, point, budget))
             bound = max(bound, point.lower_bound(budget))
             bar.update()
-    return Relaxation(point.weights, point.value, min(bound, point.value))
+    return Relaxation(point.weights, point.value, bound)
 
 
 def _balanced(design: Design, point: _Point, budget: float) -> Array:
@@ -97,7 +89,7 @@ def _newton_step(design: Design, point: _Point, budget: float) -> _Point | None:
     problem = cp.Problem(
         cp.Minimize(design.n_sites * (model - point.benefit / point.value @ step)),
         [
-            step >= (_KEPT - 1) * point.weights,
+            step >= (_numbers.RELAXATION_WEIGHT_KEPT - 1) * point.weights,
             step <= 1 - point.weights,
             design.costs / budget @ (point.weights + step) <= 1,
         ],
@@ -111,7 +103,9 @@ def _newton_step(design: Design, point: _Point, budget: float) -> _Point | None:
         return None
     if step.value is None:
         return None
-    target = np.clip(point.weights + step.value, _KEPT * point.weights, 1.0)
+    target = np.clip(
+        point.weights + step.value, _numbers.RELAXATION_WEIGHT_KEPT * point.weights, 1.0
+    )
     target *= min(budget / (design.costs @ target), 1.0)
     for fraction in 0.5 ** np.arange(8):
         trial = _Point(design, point.weights + fraction * (target - point.weights))

@@ -13,13 +13,13 @@ from cvxgsp._checks import one_of, positive, random_generator
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.prior import Prior
 from cvxgsp.grid.model import as_grid
+from cvxgsp.placement import _numbers
 from cvxgsp.placement.accuracy import Accuracy, check_limits
-from cvxgsp.placement.budgeted import METHODS, Planner, check_criterion
-from cvxgsp.placement.building import MAX_NODES, MAX_NODES_DENSE, MAX_NODES_GREEDY, build_design
-from cvxgsp.placement.cheapest import Bounded, cheapest_plan, greedy_plan, hitting_set
-from cvxgsp.placement.cover import cover_cores, greedy_cover
-from cvxgsp.placement.design import Design
+from cvxgsp.placement.design import Design, build_design
 from cvxgsp.placement.result import Placement
+from cvxgsp.placement.searches.budget import METHODS, BudgetSearch, check_criterion
+from cvxgsp.placement.searches.cheapest import Bounded, cheapest_plan, greedy_plan, hitting_set
+from cvxgsp.placement.searches.cover import cover_cores, greedy_cover
 from cvxgsp.placement.targets import Column
 
 
@@ -96,16 +96,17 @@ def place(
         raise InputError("accuracy='observable' is the cover by PMUs; pass meters='pmu'")
     if is_cover and mu is None and prior is None and not grid.has_power_flow:
         mu = (1.0, 1.0) if model == "ac" else 1.0  # a cover does not depend on it
-    design_of = partial(build_design, grid, meters, mu, std_dev, existing, candidates, costs)
-    design_of = partial(design_of, model=model, prior=prior, target=target)
+    options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
     if accuracy is None:
         is_sparse = method == "greedy" and criterion != "crb"
-        design = design_of(max_nodes=MAX_NODES_GREEDY if is_sparse else MAX_NODES)
-        planner = Planner(design, budget, criterion, progress)
-        return planner.finish(method, planner.starts(method, rng), polish)
+        most = _numbers.PLACEMENT_NODES_SPARSE if is_sparse else _numbers.PLACEMENT_NODES
+        design = build_design(grid, *options, most)
+        search = BudgetSearch(design, budget, criterion, progress)
+        return search.finish(method, search.starts(method, rng), polish)
 
     limits = {} if is_cover else check_limits(accuracy, model == "ac")
-    design = design_of(max_nodes=MAX_NODES_GREEDY if is_cover else MAX_NODES_DENSE)
+    most = _numbers.PLACEMENT_NODES_SPARSE if is_cover else _numbers.PLACEMENT_NODES_DENSE
+    design = build_design(grid, *options, most)
     if is_cover:
         cores = cover_cores(design, spare)
         quick = greedy_cover(cores, design.costs)

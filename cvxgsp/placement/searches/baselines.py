@@ -7,15 +7,14 @@ import numpy as np
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
 from cvxgsp.graph import spectrum
+from cvxgsp.placement import _numbers
 from cvxgsp.placement.design import Design
-
-_BANDWIDTH = 48 / 118  # the share of frequencies that the paper keeps
 
 
 def e_design(design: Design, budget: float, progress: bool) -> list[int]:
     """Greedily maximise the smallest singular value of the low-frequency basis at the meters."""
     grid = design.grid
-    basis = spectrum(grid).basis[:, : max(round(_BANDWIDTH * grid.n_nodes), 1)]
+    basis = spectrum(grid).basis[:, : max(round(_numbers.E_DESIGN_BANDWIDTH * grid.n_nodes), 1)]
     terminals = design.existing_channels.terminal
     sampled = basis[np.unique(terminals[terminals < grid.n_nodes])]
     at_sites, gram = basis[design.site_nodes], sampled.T @ sampled

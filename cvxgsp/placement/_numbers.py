@@ -1,0 +1,61 @@
+"""The numbers that placement rests on."""
+
+# ---- Numbers that change answers ----
+
+#: The random roundings of a relaxation's weights that are scored. A judgement.
+ROUNDING_DRAWS = 30
+#: How many roundings are polished, as roundings × meters × variables². A judgement, which keeps
+#: a relaxed plan on the IEEE systems to a few seconds.
+POLISHING_EFFORT = 2e7
+#: The fewest and the most roundings that are polished, whatever the effort. A judgement.
+POLISHED_ROUNDINGS = (2, 24)
+#: The share of the graph's frequencies that E-design samples. The paper keeps 48 of 118.
+E_DESIGN_BANDWIDTH = 48 / 118
+#: The cores that the search for an accuracy collects between two integer programs. A judgement.
+CORES_PER_ROUND = 40
+#: The fractions of a meter that are put at every site to find the direction of a quota. A
+#: judgement, which spans the precisions of voltmeters and of power meters.
+QUOTA_FRACTIONS = (0.1, 1e-3, 1e-4, 1e-5, 1e-6)
+#: Among equally cheap plans for an accuracy, a swap must lower the sum of the variances by this
+#: share. A judgement.
+ACCURACY_SWAP_GAIN = 1e-3
+
+# ---- Tolerances and sizes ----
+
+#: Two values of plans that differ by less than this share are equal but for rounding. A judgement.
+PLAN_TIE = 1e-9
+#: A swap must lower the criterion by this share, so that rounding cannot cause one. A judgement.
+SWAP_GAIN = 1e-7
+#: A bound within this share of a plan's value proves it, and one further above it is an error.
+#: It is the integer solver's feasibility tolerance.
+PROOF_TOLERANCE = 1e-6
+#: The relaxation is solved until its value and its bound differ by this share. A judgement.
+RELAXATION_GAP = 1e-5
+#: The most multiplicative steps, and then Newton steps, for the relaxation. A judgement.
+RELAXATION_STEPS = (25, 30)
+#: The share of each weight that a Newton step must keep, because the criterion has a pole at zero
+#: which the step's quadratic model cannot see. A judgement.
+RELAXATION_WEIGHT_KEPT = 1e-3
+#: A covariance is computed afresh once updates have cut its criterion to this share, since they
+#: have then cancelled two digits. A judgement.
+COVARIANCE_REFRESH = 0.01
+#: It is also computed afresh when removing a meter raises a variance by more than the inverse of
+#: this, since the update would cancel as many digits. A judgement.
+COVARIANCE_DOWNDATE_FLOOR = 1e-7
+#: The variables from which the covariance's sparse form is quicker than its dense one. A judgement.
+SPARSE_COVARIANCE_FROM = 400
+#: The entries of one dense block of solutions in the sparse form, which take 16 MB. A judgement.
+SPARSE_COVARIANCE_BLOCK = 2_000_000
+#: The sparse form computes the exact gain of at most this many sites in a step. A judgement.
+SHORT_LIST_SITES = 24
+#: Those are the sites whose updated gain is within this share of the best. A judgement.
+SHORT_LIST_WITHIN = 1e-4
+#: The most nodes for a placement that needs sparse matrices alone. A judgement of time and memory.
+PLACEMENT_NODES_SPARSE = 10_000
+#: The most nodes for one that needs a dense covariance. A judgement of time and memory.
+PLACEMENT_NODES = 3000
+#: The most nodes in AC, with a prior or for an accuracy, where the rows are dense too. A judgement.
+PLACEMENT_NODES_DENSE = 1500
+#: The most nodes for `formulate_placement`, with sparse rows and with dense ones. Judgements: the
+#: problem grows with their square.
+PLACEMENT_FORMULATION_NODES = (300, 60)

@@ -1,0 +1,1 @@
+"""Proofs that no plan can be better than some value."""
