@@ -46,10 +46,6 @@ COVARIANCE_DOWNDATE_FLOOR = 1e-7
 SPARSE_COVARIANCE_FROM = 400
 #: The entries of one dense block of solutions in the sparse form, which take 16 MB. A judgement.
 SPARSE_COVARIANCE_BLOCK = 2_000_000
-#: The sparse form computes the exact gain of at most this many sites in a step. A judgement.
-SHORT_LIST_SITES = 24
-#: Those are the sites whose updated gain is within this share of the best. A judgement.
-SHORT_LIST_WITHIN = 1e-4
 #: The most nodes for a placement that needs sparse matrices alone. A judgement of time and memory.
 PLACEMENT_NODES_SPARSE = 10_000
 #: The most nodes for one that needs a dense covariance. A judgement of time and memory.

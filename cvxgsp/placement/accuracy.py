@@ -43,6 +43,7 @@ class Accuracy:
                 owners.append(len(self._names) + np.arange(block.shape[0]))
             self._names += [(key, label) for label in design.grid.net[key[0]].index]
         self.design, self._owner = design.aimed_at(stacked(blocks)), np.concatenate(owners)
+        self.design.gram = design.gram  # so that the design of each quantity shares it
         self.adding = selection(self._owner, len(self._names)).T.tocsr()  # rows into quantities
 
     def of(self, quantity: int) -> Design:

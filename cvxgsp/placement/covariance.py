@@ -34,9 +34,10 @@ def covariance(design: Design, sites: Iterable[int], criterion: str = "a-optimal
 class Covariance(ABC):
     """A change gives a new object. `variances` is the diagonal of W C Wᵀ, for the target W."""
 
-    def __init__(self, design: Design, sites: Iterable[int], variances: Array) -> None:
-        self.design, self.sites, self.variances = design, list(sites), variances
-        self._fresh = variances.sum()
+    def __init__(self, design: Design, sites: Iterable[int]) -> None:
+        self.design, self.sites = design, list(sites)
+        self.variances = self._factorise()
+        self._fresh = self.variances.sum()
 
     @property
     def value(self) -> float:
@@ -70,6 +71,10 @@ class Covariance(ABC):
         """How far a meter at each allowed site would lower `value`."""
 
     @abstractmethod
+    def _factorise(self) -> Array:
+        """Factorise the information, and give `variances`."""
+
+    @abstractmethod
     def _updated(self, site: int, sites: list[int], sign: int) -> Self: ...
 
 
@@ -77,13 +82,17 @@ class Dense(Covariance):
     """C as a matrix. This form also takes fractional `weights` in place of whole meters."""
 
     def __init__(self, design: Design, sites: Iterable[int], weights: Array | None = None) -> None:
-        sites = list(sites)
-        information = design.information(design.indicator(sites) if weights is None else weights)
+        self._weights = weights
+        super().__init__(design, sites)
+
+    def _factorise(self) -> Array:
+        weights = self.design.indicator(self.sites) if self._weights is None else self._weights
+        information = self.design.information(weights)
         factor, failed = lapack.dpotrf(information.T, lower=True, overwrite_a=True)
         if failed:
             raise SolveError("the information matrix is too ill-conditioned; raise mu or std_dev")
         self._root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
-        super().__init__(design, sites, _squares(design.on_target(self._root)))
+        return _squares(self.design.on_target(self._root))
 
     @cached_property
     def matrix(self) -> Array:
@@ -104,12 +113,13 @@ class Dense(Covariance):
         return rows @ self.matrix
 
     def recomputed(self) -> Self:
-        return type(self)(self.design, self.sites)
+        fresh = type(self)(self.design, self.sites)
+        return self if abs(self.value / fresh.value - 1) < _numbers.PLAN_TIE else fresh
 
     def gains(self, allowed: Array) -> Array:
         gains = np.zeros(self.design.n_sites)
         for sites, _, u, s in self._batches():
-            gains[sites] = np.trace(np.linalg.solve(s, u @ u.mT), axis1=1, axis2=2)
+            gains[sites] = np.einsum("ijk,ijk->i", np.linalg.inv(s), u @ u.mT)
         return gains
 
     def falls(self) -> Array:
@@ -178,17 +188,16 @@ class Sparse(Covariance):
     """C as the sparse factors of its inverse, for large grids under DC smoothness.
 
     A site's gain is tr(S⁻¹T), where T = H C WᵀW C Hᵀ. Both small blocks are kept for every site,
-    and updated as meters come and go. Updates lose digits, so they only draw up a short list,
-    whose gains then come from the factors.
+    and updated as meters come and go. Updates lose digits, so they only propose the best
+    site, whose gain then comes from the factors.
     """
 
-    def __init__(self, design: Design, sites: Iterable[int]) -> None:
-        self.design, self.sites, self._factors = design, list(sites), _Factors(design)
-        target = design.target
+    def _factorise(self) -> Array:
+        design, target, self._factors = self.design, self.design.target, _Factors(self.design)
         target = sp.eye_array(design.width, format="csr") if target is None else target
         blocks = (target[part].toarray() for part in _parts(target.shape[0], design.width))
         variances = [np.sum(rows * self.times(rows), axis=1) for rows in blocks]
-        super().__init__(design, self.sites, np.concatenate([np.zeros(0), *variances]))
+        return np.concatenate([np.zeros(0), *variances])
 
     def times(self, rows: Array) -> Array:
         return self._factors.solve(self.sites, rows)
@@ -199,12 +208,7 @@ class Sparse(Covariance):
             gains[sites] = np.trace(np.linalg.solve(s, t), axis1=1, axis2=2)
         is_exact = np.zeros(design.n_sites, bool)
         for price in (1.0, design.costs):
-            for _ in range(_numbers.SHORT_LIST_SITES):
-                worth = np.where(allowed, gains / price, -np.inf)
-                close = worth >= worth.max() - _numbers.SHORT_LIST_WITHIN * abs(worth.max())
-                if not len(unsure := np.flatnonzero(close & ~is_exact)):
-                    break
-                site = int(unsure[0] if is_exact[worth.argmax()] else worth.argmax())
+            while not is_exact[site := int(np.where(allowed, gains / price, -np.inf).argmax())]:
                 gains[site], is_exact[site] = np.sum(design.on_target(self._step(site)) ** 2), True
         return np.where(is_exact, gains, np.minimum(gains, 0.0))
 

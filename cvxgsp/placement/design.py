@@ -54,21 +54,13 @@ class Design:
     existing_channels: Channels
     existing_table: pd.DataFrame
 
-    @property
-    def grid(self) -> Grid:
-        return self.space.grid
-
-    @property
-    def is_sparse(self) -> bool:
-        return self.space.variable_nodes is not None
-
-    @property
-    def n_sites(self) -> int:
-        return len(self.labels)
-
-    @property
-    def width(self) -> int:
-        return self.space.prior.shape[1]
+    def __post_init__(self) -> None:
+        self.grid, self.is_sparse = self.space.grid, self.space.variable_nodes is not None
+        self.n_sites, self.width = len(self.labels), self.space.prior.shape[1]
+        # Site i's rows are those from starts[i] up to starts[i + 1].
+        self.starts = np.cumsum([0, *(len(block) for _, block in self.blocks)])
+        self.row_site = np.repeat(np.arange(self.n_sites), np.diff(self.starts))
+        self.by_site = selection(self.row_site, self.n_sites).T  # adds up each site's rows
 
     def on_target(self, responses: Array) -> Array:
         """responses @ Wᵀ."""
@@ -81,19 +73,14 @@ class Design:
         return other
 
     @cached_property
-    def row_site(self) -> Array:
-        return np.repeat(np.arange(self.n_sites), np.diff(self.starts))
-
-    @cached_property
-    def by_site(self) -> Sparse:
-        """The matrix that adds up the rows of each site."""
-        return selection(self.row_site, self.n_sites).T
-
-    @cached_property
-    def base(self) -> Sparse:
+    def base(self) -> Any:
         """M(0)."""
-        prior = self.space.prior
-        return prior.T @ prior + sp.csr_array(self.existing.T @ self.existing)
+        return self.space.prior.T @ self.space.prior + self.existing.T @ self.existing
+
+    @cached_property
+    def gram(self) -> Array:
+        """Σ_i H_iᵀH_i."""
+        return dense(self.rows.T @ self.rows)
 
     @cached_property
     def batches(self) -> list[tuple[Array, Array, Array, Array]]:
@@ -109,11 +96,6 @@ class Design:
                 supports[k, : len(support)], local[k, :, : len(support)] = support, block
             batches.append((sites, self.starts[sites, None] + np.arange(size), supports, local))
         return batches
-
-    @cached_property
-    def starts(self) -> Array:
-        """Site i's rows are those from starts[i] up to starts[i + 1]."""
-        return np.cumsum([0, *(len(block) for _, block in self.blocks)])
 
     @cached_property
     def rows(self) -> Any:
@@ -135,7 +117,7 @@ class Design:
         if not self.is_sparse:
             used = np.flatnonzero(weights[self.row_site])
             rows = self.rows[used] * np.sqrt(weights[self.row_site[used]])[:, None]
-            return self.base.toarray() + rows.T @ rows
+            return rows.T @ rows + self.base
         places, values, counts = self.entries
         weighted = values * np.repeat([1.0, *weights], counts)
         return np.bincount(places, weighted, self.width**2).reshape(self.width, self.width)
@@ -143,7 +125,7 @@ class Design:
     @cached_property
     def entries(self) -> tuple[Array, Array, list[int]]:
         """Those of M(0) and then of each H_iᵀH_i: their flat positions, values and counts."""
-        base = self.base.tocoo()
+        base = sp.coo_array(self.base)
         places = [base.row.astype(int) * self.width + base.col]
         places += [
             np.add.outer(support * self.width, support).ravel() for support, _ in self.blocks
@@ -210,11 +192,10 @@ def build_design(
     kind = MeterKind(grid, meters, physics.is_ac, std_dev, empty)
 
     table, buses = _existing(kind, existing)
-    space = (
-        of_dc_smoothness(grid, mu, table)
-        if is_sparse
-        else of_estimator(grid, physics, prior, mu, table)
-    )
+    if is_sparse:
+        space = of_dc_smoothness(grid, mu, table)
+    else:
+        space = of_estimator(grid, physics, prior, mu, table)
     if (readings := space.readings) is None:
         taken = np.unique(grid.circuit.node_of_bus[buses])
         there = kind.channels(taken)

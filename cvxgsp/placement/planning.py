@@ -15,12 +15,11 @@ from cvxgsp.estimation.prior import Prior
 from cvxgsp.grid.model import as_grid
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.accuracy import Accuracy, check_limits
-from cvxgsp.placement.design import Design, build_design
+from cvxgsp.placement.design import build_design
 from cvxgsp.placement.result import Placement
 from cvxgsp.placement.searches.budget import METHODS, BudgetSearch, check_criterion
-from cvxgsp.placement.searches.cheapest import Bounded, cheapest_plan, greedy_plan, hitting_set
+from cvxgsp.placement.searches.cheapest import cheapest_plan, greedy_plan, hitting_set
 from cvxgsp.placement.searches.cover import cover_cores, greedy_cover
-from cvxgsp.placement.targets import Column
 
 
 def place(
@@ -115,22 +114,13 @@ def place(
         needs.refuse_if_out_of_reach()
         quick = greedy_plan(needs, [])
     if method == "greedy":
-        return _for_accuracy(design, Bounded(quick, 0.0), "greedy", limits)
-    if not quick:
-        best = Bounded(quick, 0.0)
-    elif is_cover:
-        best = hitting_set(cores, design.costs, deadline - time.monotonic())
-    else:
-        best = cheapest_plan(needs, quick, deadline, progress)
-    sites = min(best.sites or quick, quick, key=lambda plan: design.costs[plan].sum())
-    plan = _for_accuracy(design, best._replace(sites=sorted(sites)), "exact", limits)
-    plan.greedy = _for_accuracy(design, best._replace(sites=quick), "greedy", limits)
+        return Placement(design, quick, "greedy", limits=limits)
+    sites, bound = quick, 0.0
+    if quick and is_cover:
+        found, bound = hitting_set(cores, design.costs, deadline - time.monotonic())
+        sites = min(found or quick, quick, key=lambda plan: design.costs[plan].sum())
+    elif quick:
+        sites, bound = cheapest_plan(needs, quick, deadline, progress)
+    plan = Placement(design, sorted(sites), "exact", bound=partial(float, bound), limits=limits)
+    plan.greedy = Placement(design, quick, "greedy", bound=partial(float, bound), limits=limits)
     return plan
-
-
-def _for_accuracy(
-    design: Design, found: Bounded, method: str, limits: dict[Column, float]
-) -> Placement:
-    sites = found.sites or []
-    cost, bound = float(design.costs[sites].sum()), partial(float, found.lower_bound)
-    return Placement(design, sites, method, "a-optimal", cost, bound, limits)

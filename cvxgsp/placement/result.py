@@ -38,16 +38,16 @@ class Placement:
         design: Design,
         sites: list[int],
         method: str,
-        criterion: str,
-        objective: float,
-        bound: Callable[[], float],
+        criterion: str = "a-optimal",
+        bound: Callable[[], float] = float,
         limits: dict[Column, float] | None = None,
     ) -> None:
         self._design, self._sites, self._bound, self._limits = design, sites, bound, limits
-        self.method, self.criterion, self.objective = method, criterion, objective
+        self.method, self.criterion = method, criterion
         self.mu, self.std_dev = design.space.mu, design.meters.deviation(Kind.P)
         self.buses: list[int] = design.labels[sites].tolist()
         self.cost = float(design.costs[sites].sum())
+        self.objective = covariance(design, sites, criterion).value if limits is None else self.cost
         self.weights: pd.Series | None = None
         self.greedy: Placement | None = None
 

@@ -53,7 +53,7 @@ def textbook(grid: cvxgsp.Grid, budget: int) -> float:
 
 def default_relaxation(grid: cvxgsp.Grid, budget: int) -> float:
     design = build_design(grid, **PAPER)
-    return relax(design, budget).value
+    return relax(design, budget)[1]
 
 
 def literal_algorithm_1(h: np.ndarray, prior: np.ndarray, budget: int) -> float:

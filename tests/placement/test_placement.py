@@ -102,10 +102,10 @@ def test_crb_with_all_meters_is_greedy_too_and_warns(seed):
 )
 def test_case118_bounds(budget, relaxation, coverage, within):
     design = build_design(grid("case118"), **PAPER)
-    relaxed = relax(design, budget)
-    assert [relaxed.value, relaxed.lower_bound] == pytest.approx([relaxation] * 2, rel=1e-4)
+    weights, bound = relax(design, budget)
+    assert [Dense(design, [], weights).value, bound] == pytest.approx([relaxation] * 2, rel=1e-4)
     placement = cvxgsp.place(grid("case118"), budget, **PAPER)
-    assert placement.lower_bound >= max(coverage, relaxed.lower_bound)
+    assert placement.lower_bound >= max(coverage, bound)
     assert placement.objective <= within * placement.lower_bound
     assert placement.weights.sum() == pytest.approx(budget, rel=1e-4)
     assert placement.weights.between(0, 1).all()
@@ -123,7 +123,7 @@ def test_the_textbook_problem_agrees_with_the_fast_route(name, options):
     form = cvxgsp.formulate_placement(grid(name), 6, **options)
     value = form.problem.solve(solver="CLARABEL")
     placement = cvxgsp.place(grid(name), 6, polish=False, **options)
-    assert value == pytest.approx(relax(placement._design, placement.cost).value, rel=1e-4)
+    assert value == pytest.approx(relax(placement._design, placement.cost)[1], rel=1e-4)
     # The optimum can be flat, so the weights are compared by their value.
     weights = np.clip(form.weights.value, 0, 1)
     assert Dense(placement._design, [], weights).value == pytest.approx(value, rel=1e-4)
@@ -190,7 +190,7 @@ def test_the_coverage_bound_holds_with_switches_islands_and_angle_meters(seed, m
     for budget in (1, 2):
         subsets = itertools.combinations(range(design.n_sites), budget)
         optimum = min(Dense(design, sites).value for sites in subsets)
-        assert coverage_bound(design, budget)[0] <= optimum * (1 + 1e-6)
+        assert coverage_bound(design, budget)[1] <= optimum * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("budget", [3, 8, 13])

@@ -40,9 +40,10 @@ def find_core(quantity: Design, sites: list[int], usefulness: Array) -> list[int
 def find_quotas(quantity: Design, sites: list[int], spare: int) -> Iterator[Array]:
     """Shares a such that aᵀw ≥ 1 for every plan w that passes, but not for these sites."""
     target, margin = dense(quantity.target), 1 + _numbers.PROOF_TOLERANCE
+    now, everywhere = quantity.information(quantity.indicator(sites)), quantity.gram
     # With a fraction of a meter everywhere, x is a direction that the precise readings do not see.
     for fraction in _numbers.QUOTA_FRACTIONS:
-        x = Dense(quantity, [], quantity.indicator(sites) + fraction).times(target).T
+        x = np.linalg.solve(now + fraction * everywhere, target.T)
         needed = np.sum(target.T * x) ** 2 / margin - np.sum(x * (quantity.base @ x))
         seen = quantity.by_site @ np.sum((quantity.rows @ x) ** 2, axis=1)
         if needed > 0 and (shares := np.minimum(seen / needed, 1.0))[sites].sum() * margin < 1:

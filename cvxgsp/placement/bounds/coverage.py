@@ -22,23 +22,23 @@ def best_purchase(benefit: Array, costs: Array, budget: float) -> float:
     return float(benefit[order] @ np.clip(left / costs[order], 0.0, 1.0))
 
 
-def coverage_bound(design: Design, budget: float) -> tuple[float, Array]:
-    """The larger of two bounds, and the weights of the linear program behind it."""
-    return max(_buses_unseen(design, budget), _bridges_unseen(design, budget), key=lambda b: b[0])
+def coverage_bound(design: Design, budget: float) -> tuple[Array, float]:
+    """The weights and the bound of the stronger of two linear programs."""
+    return max(_buses_unseen(design, budget), _bridges_unseen(design, budget), key=lambda b: b[1])
 
 
-def _buses_unseen(design: Design, budget: float) -> tuple[float, Array]:
+def _buses_unseen(design: Design, budget: float) -> tuple[Array, float]:
     """A variable that no new meter involves has a variance of at least 1 / M(0)_nn.
 
     Every variable has at least the variance that it would have with every site metered.
     """
     floor = covariance(design, range(design.n_sites)).variances
     penalty = np.maximum(1 / design.base.diagonal() - floor, 0.0)
-    least, weights = _least_unseen(design, budget, penalty, abs(design.rows))
-    return float(floor.sum()) + least, weights
+    weights, least = _least_unseen(design, budget, penalty, abs(design.rows))
+    return weights, float(floor.sum()) + least
 
 
-def _bridges_unseen(design: Design, budget: float) -> tuple[float, Array]:
+def _bridges_unseen(design: Design, budget: float) -> tuple[Array, float]:
     """If no meter sees a branch that cuts the grid, all the buses beyond it can shift as one.
 
     For such shifts U, C ⪰ U (UᵀM(0)U)⁻¹ Uᵀ. Nearly every branch of a feeder is of this kind.
@@ -72,10 +72,10 @@ def _beyond_bridges(design: Design) -> Sparse:
 
 def _least_unseen(
     design: Design, budget: float, penalty: Array, seen: Sparse
-) -> tuple[float, Array]:
+) -> tuple[Array, float]:
     """A bound on the penalties of the things that stay unseen. `seen` has a row per design row."""
     if not penalty.any():
-        return 0.0, np.zeros(design.n_sites)
+        return np.zeros(design.n_sites), 0.0
     involves = (design.by_site @ seen).sign()
 
     weights = cp.Variable(design.n_sites, bounds=[0, 1])
@@ -87,4 +87,4 @@ def _least_unseen(
     # The dual's value is a bound at any prices up to the penalties, whatever the solver's error.
     prices = np.clip(covering.dual_value * penalty.max(), 0.0, penalty)
     excess = prices.sum() - best_purchase(involves @ prices, design.costs, budget)
-    return float(max(excess, 0.0)), weights.value
+    return weights.value, float(max(excess, 0.0))

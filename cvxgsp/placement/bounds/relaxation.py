@@ -8,7 +8,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from contextlib import suppress
 
 import cvxpy as cp
 import numpy as np
@@ -20,15 +20,6 @@ from cvxgsp.placement import _numbers
 from cvxgsp.placement.bounds.coverage import best_purchase
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design
-
-
-@dataclass(frozen=True)
-class Relaxation:
-    """The weights, their value, and a lower bound that holds however early the search stopped."""
-
-    weights: Array
-    value: float
-    lower_bound: float
 
 
 class _Point(Dense):
@@ -51,26 +42,28 @@ class _Point(Dense):
         return self.value - (best - float(self.benefit @ self.weights))
 
 
-def relax(design: Design, budget: float, progress: bool = False) -> Relaxation:
+def relax(design: Design, budget: float, progress: bool = False) -> tuple[Array, float]:
+    """The weights, and a lower bound that holds however early the search stopped."""
     point = _Point(design, design.even_weights(budget))
     bound, (cheap_steps, newton_steps) = point.lower_bound(budget), _numbers.RELAXATION_STEPS
     with progress_bar("relaxation", progress) as bar:
         for count in range(cheap_steps + newton_steps):
             if point.value - bound <= _numbers.RELAXATION_GAP * point.value:
                 break
-            better = _newton_step(design, point, budget) if count >= cheap_steps else None
-            point = better or _Point(design, _balanced(design, point, budget))
+            better = _newton_step(point, budget) if count >= cheap_steps else None
+            point = better or _Point(design, _balanced(point, budget))
             bound = max(bound, point.lower_bound(budget))
             bar.update()
-    return Relaxation(point.weights, point.value, bound)
+    return point.weights, bound
 
 
-def _balanced(design: Design, point: _Point, budget: float) -> Array:
+def _balanced(point: _Point, budget: float) -> Array:
     """A cheap step that always descends: the best weights for the present linear estimator.
 
     That estimator's error is Σ a_i / w_i plus a constant, so the best w_i is in proportion to
     √(a_i / cost_i), up to 1.
     """
+    design = point.design
     ideal = np.maximum(point.weights * np.sqrt(point.benefit / design.costs), 1e-100)
 
     def overspent(level: float) -> float:
@@ -79,34 +72,24 @@ def _balanced(design: Design, point: _Point, budget: float) -> Array:
     return np.minimum(np.exp(brentq(overspent, -300, 300, xtol=1e-13)) * ideal, 1.0)
 
 
-def _newton_step(design: Design, point: _Point, budget: float) -> _Point | None:
+def _newton_step(point: _Point, budget: float) -> _Point | None:
     """Minimise the quadratic model over the feasible weights, then backtrack."""
-    hessian = point.hessian() / point.value
+    design, hessian = point.design, point.hessian() / point.value
     scale = 1 / np.sqrt(np.maximum(hessian.diagonal(), 1e-12))
     scaled_step = cp.Variable(design.n_sites)
     step = cp.multiply(scale, scaled_step)
     model = cp.quad_form(scaled_step, cp.psd_wrap(hessian * np.outer(scale, scale))) / 2
-    problem = cp.Problem(
-        cp.Minimize(design.n_sites * (model - point.benefit / point.value @ step)),
-        [
-            step >= (_numbers.RELAXATION_WEIGHT_KEPT - 1) * point.weights,
-            step <= 1 - point.weights,
-            design.costs / budget @ (point.weights + step) <= 1,
-        ],
-    )
-    try:
-        with warnings.catch_warnings():
-            # Any descent will do, since the certificate does not rest on the QP.
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=cp.CLARABEL, direct_solve_method="faer")
-    except cp.SolverError:
+    least, shares = _numbers.RELAXATION_WEIGHT_KEPT * point.weights, design.costs / budget
+    moved = point.weights + step
+    objective = cp.Minimize(design.n_sites * (model - point.benefit / point.value @ step))
+    problem = cp.Problem(objective, [moved >= least, moved <= 1, shares @ moved <= 1])
+    # Any descent will do, since the bound does not rest on the QP.
+    with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+        problem.solve(solver=cp.CLARABEL, direct_solve_method="faer")
+    if moved.value is None:
         return None
-    if step.value is None:
-        return None
-    target = np.clip(
-        point.weights + step.value, _numbers.RELAXATION_WEIGHT_KEPT * point.weights, 1.0
-    )
-    target *= min(budget / (design.costs @ target), 1.0)
+    target = np.clip(moved.value, least, 1.0)
+    target /= max(shares @ target, 1.0)
     for fraction in 0.5 ** np.arange(8):
         trial = _Point(design, point.weights + fraction * (target - point.weights))
         if trial.value < point.value:

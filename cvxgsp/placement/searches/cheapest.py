@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -20,25 +20,20 @@ from cvxgsp.placement.covariance import Dense
 PROVED = 1 - _numbers.PROOF_TOLERANCE
 
 
-class Bounded(NamedTuple):
-    """Sites, if any were found, and a cost that no plan can undercut."""
+def hitting_set(members: Any, costs: Array, seconds: float) -> tuple[list[int], float]:
+    """The cheapest sites whose shares add up to 1 in every row: a core, or a quota.
 
-    sites: list[int] | None
-    lower_bound: float
-
-
-def hitting_set(members: Any, costs: Array, seconds: float) -> Bounded:
-    """The cheapest sites whose shares add up to 1 in every row: a core, or a quota."""
+    Returns them, or no sites if the time ran out first, and a cost that no plan can undercut.
+    """
     chosen, unit = cp.Variable(len(costs), boolean=True), costs.min()
     problem = cp.Problem(cp.Minimize(costs / unit @ chosen), [members @ chosen >= 1])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")  # at the time limit
+    with warnings.catch_warnings(action="ignore"):  # of an inaccurate answer at the time limit
         problem.solve(solver=cp.HIGHS, time_limit=max(seconds, 0.1), mip_rel_gap=0.0)
     bound = max(problem.solver_stats.extra_stats.mip_dual_bound, 0.0)
     if np.allclose(costs / unit, np.round(costs / unit), rtol=1e-12, atol=0):
         bound = np.ceil(bound - _numbers.PROOF_TOLERANCE)
     found = chosen.value is not None and (members @ (chosen.value > 0.5) >= PROVED).all()
-    return Bounded(np.flatnonzero(chosen.value > 0.5).tolist() if found else None, unit * bound)
+    return np.flatnonzero(chosen.value > 0.5).tolist() if found else [], unit * bound
 
 
 def greedy_plan(accuracy: Accuracy, start: list[int]) -> list[int]:
@@ -56,7 +51,9 @@ def greedy_plan(accuracy: Accuracy, start: list[int]) -> list[int]:
     return sites
 
 
-def cheapest_plan(accuracy: Accuracy, best: list[int], deadline: float, progress: bool) -> Bounded:
+def cheapest_plan(
+    accuracy: Accuracy, best: list[int], deadline: float, progress: bool
+) -> tuple[list[int], float]:
     """Hit the cores found so far as cheaply as can be. If that plan fails, it shows new cores."""
     costs, rng = accuracy.design.costs, np.random.default_rng(0)
     cores: list[Array] = []
@@ -73,8 +70,8 @@ def cheapest_plan(accuracy: Accuracy, best: list[int], deadline: float, progress
             if len(cores) == known:
                 break
             found = hitting_set(sp.csr_array(np.array(cores)), costs, deadline - time.monotonic())
-            sites, bound = found.sites or sites, max(bound, found.lower_bound)
-    return Bounded(_most_accurate(accuracy, best, deadline), bound)
+            sites, bound = found[0] or sites, max(bound, found[1])
+    return _most_accurate(accuracy, best, deadline), bound
 
 
 def _most_accurate(accuracy: Accuracy, sites: list[int], deadline: float) -> list[int]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from cvxgsp.placement.covariance import Covariance, covariance
 from cvxgsp.placement.design import Design
 
 
-def greedy(design: Design, criterion: str, budget: float, progress: bool) -> Covariance:
+def greedy(design: Design, criterion: str, budget: float, progress: bool) -> list[int]:
     """Add the best site until the budget is spent.
 
     With unequal costs, the best site for its price and the best outright can each be far off,
@@ -21,7 +21,8 @@ def greedy(design: Design, criterion: str, budget: float, progress: bool) -> Cov
     """
     empty = covariance(design, [], criterion)
     ways = (False, True) if np.ptp(design.costs) and criterion != "crb" else (False,)
-    return _lowest(_fill(empty, budget, per_cost, progress).recomputed() for per_cost in ways)
+    plans = (_fill(empty, budget, per_cost, progress).recomputed() for per_cost in ways)
+    return min(plans, key=attrgetter("value")).sites
 
 
 def roundings(
@@ -43,13 +44,22 @@ def roundings(
 
 def best_polished(
     design: Design, criterion: str, budget: float, starts: list[list[int]], progress: bool
-) -> Covariance:
+) -> list[int]:
+    """From each of the first starts, swap one site for others until no swap helps."""
     count = _numbers.POLISHING_EFFORT / (len(starts[0]) * design.width**2)
     starts = starts[: int(np.clip(count, *_numbers.POLISHED_ROUNDINGS))]
-    return _lowest(
-        _polish(covariance(design, sites, criterion), budget, progress)
-        for sites in progress_bar("roundings", progress, starts)
-    )
+    settled: dict[frozenset[int], float] = {}
+    with progress_bar("swaps tried", progress) as bar:
+        for sites in starts:
+            plan, unchanged, position = covariance(design, sites, criterion), 0, 0
+            while unchanged < len(plan.sites) and frozenset(plan.sites) not in settled:
+                if better := _swapped(plan, plan.sites[position % len(plan.sites)], budget):
+                    plan, unchanged = better, 0
+                else:
+                    unchanged, position = unchanged + 1, position + 1
+                bar.update()
+            settled.setdefault(frozenset(plan.sites), plan.value)
+    return sorted(min(settled, key=settled.__getitem__))
 
 
 def _fill(plan: Covariance, budget: float, per_cost: bool, progress: bool = False) -> Covariance:
@@ -60,19 +70,6 @@ def _fill(plan: Covariance, budget: float, per_cost: bool, progress: bool = Fals
             site = _best(plan, plan.gains(allowed), allowed, per_cost)
             plan = plan.adding(site)
             bar.update(design.costs[site])
-    return plan
-
-
-def _polish(plan: Covariance, budget: float, progress: bool) -> Covariance:
-    """Swap one site for others until no swap helps."""
-    unchanged = position = 0
-    with progress_bar("swaps tried", progress) as bar:
-        while unchanged < len(plan.sites):
-            if better := _swapped(plan, plan.sites[position % len(plan.sites)], budget):
-                plan, unchanged = better, 0
-            else:
-                unchanged, position = unchanged + 1, position + 1
-            bar.update()
     return plan
 
 
@@ -87,7 +84,7 @@ def _swapped(plan: Covariance, site: int, budget: float) -> Covariance | None:
     if not np.ptp(design.costs) and rest.value - gains[allowed].max() >= to_beat:
         return None
     firsts = dict.fromkeys(_best(rest, gains, allowed, per_cost) for per_cost in (False, True))
-    trial = _lowest(_fill(rest.adding(first), budget, per_cost=True) for first in firsts)
+    trial = min((_fill(rest.adding(s), budget, True) for s in firsts), key=attrgetter("value"))
     # Updates only propose. A swap is kept on its exact value.
     is_better = trial.value < to_beat and (trial := trial.recomputed()).value < to_beat
     return trial if is_better else None
@@ -99,7 +96,3 @@ def _best(plan: Covariance, gains: Array, allowed: Array, per_cost: bool) -> int
     values = -gains / costs if per_cost and np.ptp(costs) else plan.value - gains
     lowest = values[allowed].min()
     return int(np.argmax(allowed & (values <= lowest + _numbers.PLAN_TIE * abs(lowest))))
-
-
-def _lowest(plans: Iterable[Covariance]) -> Covariance:
-    return min(plans, key=lambda plan: plan.value)
