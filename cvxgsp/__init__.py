@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cvxgsp.diagnostics.model_errors import find_model_errors
     from cvxgsp.diagnostics.observability import Observability, observability
     from cvxgsp.estimation.constraints import State
-    from cvxgsp.estimation.energy import smoothness
+    from cvxgsp.estimation.smoothness import smoothness
     from cvxgsp.files.measurements import read_measurements
     from cvxgsp.files.networks import load_network
     from cvxgsp.grid.model import Grid
@@ -84,7 +84,7 @@ _NAMES_BY_MODULE = {
     "priors.state": ["StatePrior"],
     "files.networks": ["load_network"],
     "grid.model": ["Grid"],
-    "estimation.energy": ["smoothness"],
+    "estimation.smoothness": ["smoothness"],
     "files.measurements": ["read_measurements"],
     "measurements.simulation": ["simulate"],
     "placement": [

@@ -36,8 +36,6 @@ COLLAPSE = (0.6, 0.3)
 DECISIVE = 9.0
 #: How far the angle between P and Q at a lone ammeter may stray from the net's own, in rad. Judged.
 POWER_ANGLE_STD = 0.1
-#: If currents are below this share of the net's own, the start is scaled down to them. Judged.
-LIGHT_LOAD = 0.3
 
 # Robust losses and bad data
 

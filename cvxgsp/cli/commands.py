@@ -10,8 +10,7 @@ import pandas as pd
 import cvxgsp
 from cvxgsp.cli import inputs
 from cvxgsp.cli.finishing import finish, in_folder
-from cvxgsp.cli.names import with_names
-from cvxgsp.cli.output import inert, table_writer
+from cvxgsp.cli.output import inert, table_writer, with_names
 from cvxgsp.cli.planning import place
 from cvxgsp.errors import InputError
 from cvxgsp.files.series import read_long, read_wide

@@ -12,8 +12,7 @@ import pandas as pd
 
 import cvxgsp
 from cvxgsp.cli import inputs
-from cvxgsp.cli.names import with_names
-from cvxgsp.cli.output import Writer, table_writer, write_all
+from cvxgsp.cli.output import Writer, table_writer, with_names, write_all
 from cvxgsp.errors import listing
 
 

@@ -1,4 +1,4 @@
-"""Writing a command's files: all of them, or none."""
+"""The end of every command: writing its tables and its figure, all of them or none."""
 
 from __future__ import annotations
 
@@ -9,10 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cvxgsp.errors import InputError
 from cvxgsp.files.sheets import FORMULA_START
+from cvxgsp.grid.tables import TABLES
 
 Writer = Callable[[Path], None]
 
@@ -69,3 +71,20 @@ def _write_table(table: pd.DataFrame, index: bool, path: Path) -> None:
         table.to_excel(path, index=index, engine="openpyxl")
     else:
         table.to_csv(path, index=index, sep="\t" if path.suffix.lower() == ".tsv" else ",")
+
+
+_BY_BUS = ("std", "predicted_std", "observable", "weights")
+
+
+def with_names(net: Any, title: str, table: pd.DataFrame) -> pd.DataFrame:
+    """The table that will be written under this title, with a last column of names if it can."""
+    if {"element_type", "element"} <= {*table.columns} and "element_name" not in table:
+        names = np.full(len(table), None, object)
+        for kind, rows in table.groupby("element_type").indices.items():
+            cells = table.element.iloc[rows]
+            labels = pd.to_numeric(cells, errors="coerce")
+            known = net[kind].name.reindex(labels).to_numpy(object) if kind in net else None
+            names[rows] = np.where(labels.isna(), cells.to_numpy(object), known)
+        return table.assign(element_name=names)
+    element = "bus" if title in _BY_BUS else title.removesuffix("_std").removesuffix("_names")
+    return table.assign(name=net[element].name) if element in TABLES else table

@@ -1,21 +1,30 @@
-"""Finding readings that the others contradict."""
+"""Finding readings that the others contradict, even where they keep a solve from converging."""
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
-from cvxgsp import assumptions
+from cvxgsp import assumptions, tolerances
+from cvxgsp._arrays import Array, scale_rows
 from cvxgsp._checks import positive, whole
+from cvxgsp.diagnostics import symptoms
 from cvxgsp.diagnostics.hints import explaining, find_hints, has_odd_units
-from cvxgsp.diagnostics.screening import screen
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, SolveError
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem
 from cvxgsp.modelling.estimator import Estimator, pose_table
 from cvxgsp.priors.prior import Prior
+from cvxgsp.solvers.covariance import Covariance
+from cvxgsp.solvers.least_squares import LeastSquares
+from cvxgsp.solvers.subproblem import Affine
 
 
 def find_bad_data(
@@ -89,3 +98,121 @@ def find_bad_data(
         normalized_residual=np.array([suspect.size for _, suspect in named], float),
         tied_with=pd.Series(ties, dtype=object).to_numpy(),
     )
+
+
+class Suspect(NamedTuple):
+    """Positions in the table. A `guess` was named without a converged estimate."""
+
+    rows: list[int]
+    size: float
+    tied: list[int]
+    guess: bool
+
+
+@dataclass(frozen=True)
+class Screening:
+    """The suspects, worst first, the estimate without them, and whether that still fails."""
+
+    suspects: list[Suspect]
+    posterior: Posterior | None
+    exhausted: bool
+
+    @property
+    def rows(self) -> list[int]:
+        return [row for suspect in self.suspects for row in suspect.rows]
+
+
+def screen(
+    estimator: Estimator, whole: Problem, alpha: float, most: int, least: float = 0.0
+) -> Screening:
+    """Leave out the reading with the largest normalised residual while the χ² test fails.
+
+    Residuals under `least` are let pass.
+    """
+    found, problem = Screening([], None, False), whole
+    while True:
+        posterior = estimator.attempt(problem)
+        suspect = _worst(estimator, problem, posterior, alpha, least)
+        found = Screening(found.suspects, posterior, suspect is not None)
+        if suspect is None or len(found.suspects) == most:
+            return _readmit(estimator, whole, found)
+        found.suspects.append(suspect)
+        try:
+            problem = estimator.pose_without(whole, found.rows)
+        except InputError:  # no reading is left
+            return Screening(found.suspects, None, False)
+
+
+def passes(like: Posterior, chi_square: Any, alpha: float) -> Any:
+    """The χ² test. The redundancies add up to its degrees of freedom, whole or not."""
+    return chdtrc(max(like.redundancy.sum(), 1.0), chi_square) >= alpha
+
+
+def normalised_residuals(posterior: Posterior) -> Array:
+    """Each residual over its own deviation; 0 where nothing checks the reading."""
+    redundancy = posterior.redundancy
+    checked = redundancy > tolerances.LEAST_REDUNDANCY
+    return (
+        checked
+        * np.abs(posterior.residual)
+        / np.sqrt(np.maximum(redundancy, tolerances.LEAST_REDUNDANCY))
+    )
+
+
+def _worst(
+    estimator: Estimator, problem: Problem, posterior: Posterior | None, alpha: float, least: float
+) -> Suspect | None:
+    odd = symptoms.out_of_scale(problem)
+    unusable = posterior is None or bool(symptoms.off_level(problem, posterior.state))
+    if odd.any() and (unusable or not _is_good(posterior)):
+        sizes = odd * np.abs(problem.residual(problem.start))
+        return _largest(problem, sizes, guess=True)
+    if unusable:
+        with suppress(SolveError):
+            sizes = _at_first_step(estimator.pose_without(problem, []))
+            if sizes.max() > assumptions.GROSS:
+                return _largest(problem, sizes, guess=True)
+    if posterior is None or (least and posterior.fits() and np.abs(posterior.residual).max() < 3):
+        return None
+    sizes = normalised_residuals(posterior)
+    is_clean = passes(posterior, posterior.chi_square, alpha) or sizes.max() <= least
+    return None if is_clean else _largest(problem, sizes, guess=False)
+
+
+def _is_good(posterior: Posterior | None) -> bool:
+    return posterior is not None and posterior.fits() and not symptoms.is_absurd(posterior)
+
+
+def _largest(problem: Problem, sizes: Array, guess: bool) -> Suspect:
+    worst, readings = int(sizes.argmax()), problem.readings
+    rivals = np.flatnonzero(
+        sizes >= np.sqrt(max(sizes[worst] ** 2 - assumptions.TIED, 0.0)) * (1 - 1e-9)
+    )
+    return Suspect(readings.rows(worst), sizes[worst], sorted(readings.rows(rivals)), guess)
+
+
+def _at_first_step(problem: Problem) -> Array:
+    """Normalised residuals of the linearisation at no load, with nothing tuned to the readings."""
+    sub, mu = problem.linearise(problem.start, unloaded=True), problem.variables.typical_mu
+    # That model is only good to a few percent of a typical flow, and so checks every reading.
+    steepness = np.abs(sub.readings.matrix).max(axis=1).toarray() * problem.readings.std
+    weight = 1 / np.hypot(1.0, 0.02 * np.sqrt(steepness / mu[0]) / problem.readings.std)
+    rows = Affine(scale_rows(sub.readings.matrix, weight), weight * sub.readings.offset)
+    linear = LeastSquares()
+    linear.use(replace(sub, readings=rows), mu)
+    residual = rows(linear.minimise(1e-7)[0])
+    return np.abs(residual) / np.sqrt(
+        np.maximum(1 - Covariance(linear).variances(rows.matrix), 1e-6)
+    )
+
+
+def _readmit(estimator: Estimator, whole: Problem, found: Screening) -> Screening:
+    """Take back each guess that fits once the others are gone."""
+    if found.exhausted or len(found.suspects) < 2:
+        return found
+    for guess in [suspect for suspect in found.suspects if suspect.guess]:
+        others = [suspect for suspect in found.suspects if suspect is not guess]
+        without = Screening(others, None, False).rows
+        if _is_good(trial := estimator.attempt(estimator.pose_without(whole, without))):
+            found = Screening(others, trial, False)
+    return found

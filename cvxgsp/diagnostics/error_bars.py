@@ -6,6 +6,8 @@ deviations are therefore held against a second estimate's, and against the dista
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +15,13 @@ import numpy as np
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
-from cvxgsp.diagnostics.second_opinion import second_opinion
+from cvxgsp.errors import InputError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.tables import Columns, table_with
 from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.priors.even import EvenLoad
+from cvxgsp.priors.forecast import LoadForecast
+from cvxgsp.priors.prior import Prior
 
 
 class ErrorBars:
@@ -49,3 +54,31 @@ class ErrorBars:
                 theirs = np.hypot(their_std[name], apart)
                 std[name] = np.fmax(np.fmin(std[name], assumptions.WIDEST_BARS * theirs), theirs)
         return {name: np.where(np.isnan(values[name]), np.nan, std[name]) for name in values}
+
+
+def second_opinion(estimator: Estimator, posterior: Posterior) -> Posterior | None:
+    """For an estimate that rests on smoothness, the one that knows that loads add up."""
+    problem = posterior.problem
+    if problem.smoothness.is_idle:
+        return None
+    if problem.loss != "squares":
+        set_aside = np.flatnonzero(np.abs(posterior.residual) > assumptions.STRAY)
+        with suppress(InputError):
+            problem = estimator.pose_without(problem, problem.readings.rows(set_aside))
+    for prior in _priors(estimator, posterior):
+        other = estimator.unstated(problem, prior)
+        # Ratings that cannot fit readings which smoothness can are wrong.
+        if other is not None and (other.fits() or not posterior.fits()):
+            return other
+    return None
+
+
+def _priors(estimator: Estimator, posterior: Posterior) -> Iterator[Prior]:
+    grid, smoothness = posterior.problem.grid, posterior.problem.smoothness
+    with suppress(InputError):  # the net may have no ratings
+        yield estimator.prior or LoadForecast(grid)
+    # A stated mu is itself a statement of how rough states are.
+    if smoothness.is_auto or not smoothness.mu.any():
+        drawn = np.delete(posterior.tables.power[: grid.n_nodes], grid.references.angle_node)
+        if len(drawn) and (typical := float(np.abs(drawn).mean())) > 0:
+            yield EvenLoad(grid, typical)

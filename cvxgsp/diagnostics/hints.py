@@ -11,7 +11,6 @@ import numpy as np
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import symptoms
-from cvxgsp.diagnostics.second_opinion import with_prior
 from cvxgsp.errors import SolveError, listing
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
@@ -70,7 +69,7 @@ def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> Sol
     epsilon = problem.smoothness.epsilon
     # Without equalities or constraints, the no-load state meets every bound.
     if epsilon is not None and len(problem.balances.kind) and not estimator.constraints:
-        free = with_prior(estimator, problem, estimator.prior)
+        free = estimator.unstated(problem, estimator.prior)
         needed = free.problem.smoothness.energies(free.x) if free and _is_sound(free) else epsilon
         if (needed > epsilon).any():
             fitted_at = " and ".join(f"{energy:.3g}" for energy in needed)

@@ -35,14 +35,7 @@ class Directions(Term):
         return type(self)(problem)
 
     def starts(self, problem: Problem) -> Iterator[Array]:
-        """The net's own state, scaled so that its currents are about those that were read."""
-        variables, readings, state = self._variables, self._readings, self._usual_state
-        rows = np.flatnonzero(readings.kind == Kind.I)
-        own = variables.function_of(readings.kind[rows], readings.terminal[rows]).values(state)
-        scale = np.clip(readings.value[rows].sum() / max(own.sum(), 1e-300), 0.01, 1.0)
-        # Taps make a no-load state uneven, so on such a grid this is only roughly a scaling.
-        is_light = scale <= assumptions.LIGHT_LOAD
-        yield problem.at(variables.flat + scale * (state - variables.flat) if is_light else state)
+        yield problem.at(self._usual_state)
 
     def rival_starts(self, posterior: Posterior) -> Iterator[Array]:
         """No load, and the state in which every lone ammeter's branch has the opposite drop."""

@@ -122,6 +122,14 @@ class Estimator:
             return self.solve(problem)
         return None
 
+    def unstated(self, problem: Problem, prior: Prior | None) -> Posterior | None:
+        """The `unsmoothed` estimate of the same table, under this prior or else smoothness."""
+        tuning = self.tuning if prior is self.prior else {}
+        other = replace(self.unsmoothed(), prior=prior, tuning=tuning)
+        with suppress(CvxgspError):
+            return other.solve(other.pose_without(problem, []))
+        return None
+
     def _problem(self, grid: Grid, readings: Readings) -> Problem:
         """The one place that knows which terms there are."""
         model, prior, nothing = self.physics, self.prior, np.zeros(0, int)

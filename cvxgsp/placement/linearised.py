@@ -13,9 +13,8 @@ import scipy.sparse as sp
 from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, SolveError
-from cvxgsp.estimation.energy import smoothness
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.smoothness import check_levels
+from cvxgsp.estimation.smoothness import check_levels, smoothness
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import Pair, suggested_state

@@ -17,7 +17,7 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array, scale_rows, scattered, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
-from cvxgsp.estimation.energy import energies
+from cvxgsp.estimation.smoothness import energies
 from cvxgsp.grid.elements import PHASES, POWER_SIGN, as_wye, to_wye
 from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.grid.operating_point import Pair

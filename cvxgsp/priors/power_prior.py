@@ -1,4 +1,4 @@
-"""What the priors on powers share: binding to a problem, and starting from a known state."""
+"""What the priors on powers share: their form, and starting from a known state."""
 
 from __future__ import annotations
 

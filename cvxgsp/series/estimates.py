@@ -1,4 +1,4 @@
-"""Estimates for a series of snapshots from the same meters."""
+"""`estimate_series`: its tables over time, its tuning on a sample, and its warnings."""
 
 from __future__ import annotations
 
@@ -11,19 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxgsp import assumptions
+from cvxgsp._arrays import Array, scattered
 from cvxgsp._checks import one_of
-from cvxgsp.diagnostics.cautions import cautions_of_meters
 from cvxgsp.diagnostics.hints import find_hints
+from cvxgsp.diagnostics.verdict import cautions_of_meters
 from cvxgsp.errors import CvxgspError, InputError, listing
 from cvxgsp.estimation.constraints import Constraints
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Tuning
+from cvxgsp.estimation.term import Term
 from cvxgsp.measurements.table import check_table
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.priors.prior import Prior
-from cvxgsp.series.inputs import over_time
 from cvxgsp.series.result import EstimateSeries
 from cvxgsp.series.snapshots import Job, Snapshots
-from cvxgsp.series.solving import Run, can_share_factors
-from cvxgsp.series.tune_once import tune_once
+from cvxgsp.series.solving import Run, can_share_factors, faulty_readings
 
 
 def estimate_series(
@@ -138,3 +141,72 @@ def _hint(run: Run, row: int) -> str:
             problem = run.job.pose(run.values[row], run.std_at(row))
             return "".join(find_hints(run.job.estimator, problem, None))
     return ""
+
+
+_ROWS_AT_ONCE = 1000
+
+
+def over_time(name: str, given: Any, meters: pd.DataFrame) -> tuple[pd.Index, Array]:
+    """The times, and a copy of the numbers."""
+    if not isinstance(given, pd.DataFrame) and np.ndim(given) != 2:
+        raise InputError(f"{name} must have a row per time and a column per measurement")
+    frame = pd.DataFrame(given, copy=False)
+    if frame.empty or frame.shape[1] != len(meters):
+        raise InputError(
+            f"{name} has shape {frame.shape}; it needs at least one row, and a column for "
+            f"each of the {len(meters)} measurements"
+        )
+    for position in np.flatnonzero(frame.dtypes.map(lambda dtype: dtype.kind not in "fiu")):
+        try:
+            frame.iloc[:, position].to_numpy(float, na_value=np.nan)
+        except (TypeError, ValueError) as error:
+            column = frame.columns[position]
+            raise InputError(f"{name}, column {column}: {error}; give numbers or NaN") from None
+    order = (
+        _column_order(name, frame.columns, meters)
+        if isinstance(given, pd.DataFrame)
+        else slice(None)
+    )
+    numbers = np.empty(frame.shape)
+    for first in range(0, len(frame), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        numbers[rows] = frame.iloc[rows].to_numpy(float, na_value=np.nan)[:, order]
+    return frame.index, numbers
+
+
+def _column_order(name: str, columns: pd.Index, meters: pd.DataFrame) -> Array | slice:
+    for labels in (meters.index, pd.Index(meters.get("name", []))):
+        if columns.equals(labels):
+            return slice(None)
+        if columns.is_unique and labels.is_unique and set(columns) == set(labels):
+            return columns.get_indexer(labels)
+    if isinstance(columns, pd.RangeIndex):
+        return slice(None)
+    raise InputError(
+        f"the columns of {name} must be the measurements' index labels, or their names, once "
+        f"each; got {listing(columns)}"
+    )
+
+
+def tune_once(run: Run, tunable: list[Term]) -> Tuning:
+    """The tuning of these terms. It is empty if no snapshot of the sample can be estimated."""
+    sample, tuning = _sample(run), {}
+    problems, states = [found.problem for found in sample], [found.x for found in sample]
+    for kind in [type(term) for term in tunable if sample]:
+        term = problems[0].term(kind)
+        tuning[kind] = term.tuning
+        with suppress(CvxgspError):
+            tuning[kind] = term.tune(problems, states)[0]
+    return tuning
+
+
+def _sample(run: Run) -> list[Posterior]:
+    """Estimates at scattered times, without those that bad readings have spoilt."""
+    estimator, found = run.job.estimator.direct(), []
+    for row in np.unique(scattered(len(run.values), assumptions.TUNING_SAMPLE)):
+        value, std_dev = run.values[row], run.std_at(row)
+        if not faulty_readings(run.job, value, std_dev).any():
+            with suppress(CvxgspError):
+                found.append(estimator.attempt(run.job.pose(value, std_dev)))
+    solved = [posterior for posterior in found if posterior is not None]
+    return [posterior for posterior in solved if posterior.fits()] or solved

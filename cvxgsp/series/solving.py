@@ -15,9 +15,9 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
 from cvxgsp.diagnostics import verdict
-from cvxgsp.diagnostics.cautions import unknown_directions
+from cvxgsp.diagnostics.bad_data import passes, screen
 from cvxgsp.diagnostics.error_bars import ErrorBars
-from cvxgsp.diagnostics.screening import passes, screen
+from cvxgsp.diagnostics.verdict import unknown_directions
 from cvxgsp.errors import CvxgspError, SolveError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem

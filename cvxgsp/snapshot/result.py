@@ -10,10 +10,10 @@ import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp.diagnostics import verdict
-from cvxgsp.diagnostics.cautions import cautions_of_meters, unknown_directions
 from cvxgsp.diagnostics.error_bars import ErrorBars
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.observability import islands
+from cvxgsp.diagnostics.verdict import cautions_of_meters, unknown_directions
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.operating_point import Pair

@@ -10,8 +10,8 @@ import numpy as np
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
+from cvxgsp.diagnostics.bad_data import screen
 from cvxgsp.diagnostics.hints import find_hints, has_odd_units
-from cvxgsp.diagnostics.screening import screen
 from cvxgsp.errors import SolveError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem

@@ -52,7 +52,7 @@ class NormalFactor:
             ]
         if self._balances.shape[0]:
             # Weigh each balance against the stiffest of the variables that it involves.
-            diagonal = sum(_diagonal(*part, self._width) for part in parts)
+            diagonal = np.sum([_diagonal(*part, self._width) for part in parts], axis=0)
             stiffness = np.maximum(diagonal, np.median(diagonal[diagonal > 0]))
             squares = self._balances.power(2)
             even = 1 / (squares @ (1 / stiffness) + 1e-290)

@@ -90,6 +90,7 @@ def test_intervals_hold_at_other_hours(name, forecast):
             error = getattr(result, element)[column] - actual[f"res_{element}"][column]
             scores += (error.abs() / (result.std_of(element, column) + 1e-9)).tolist()
     assert np.mean(np.array(scores) <= 1.96) >= 0.88
+    assert np.mean(np.array(scores) <= 0.25) <= 0.6  # honest bars hold 20% there, huge ones all
 
 
 def test_std_of_names_the_columns_that_there_are():

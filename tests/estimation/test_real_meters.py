@@ -32,6 +32,7 @@ def test_ammeters_give_the_flows_in_the_nets_own_direction(name, head):
     assert result.line.p_from_mw[0] == pytest.approx(actual.res_line.p_from_mw[0], rel=0.05)
     error = (result.bus.vm_pu - actual.res_bus.vm_pu).abs()
     assert (error < 3 * result.std.vm_pu).all()
+    assert result.std.vm_pu.mean() < 10 * error.mean()  # these readings are exact
 
 
 def test_ammeters_alone_leave_the_direction_open_and_say_so():

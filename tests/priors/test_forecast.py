@@ -94,6 +94,7 @@ def test_forecast_on_real_networks(name):
     result = cvxgsp.estimate(grid(name), readings, prior=cvxgsp.LoadForecast(grid(name)))
     error = (result.bus.vm_pu - case(name).res_bus.vm_pu).abs()
     assert (error <= 3 * result.std.vm_pu + 1e-9).mean() > 0.95
+    assert error.mean() > 0.05 * result.std.vm_pu.mean()  # the prior holds these very loads
 
 
 @pytest.mark.parametrize(
