@@ -12,7 +12,7 @@ import scipy.io
 from pandapower.converter.pypower import from_ppc
 from pandapower.pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, SHIFT, T_BUS, TAP
 from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, NONE, PQ, PV, REF, VA, VM
-from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS
+from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, VG
 
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing
@@ -33,8 +33,11 @@ def read_matpower(path: Path, numbering: str | None) -> Any:
     branch[branch[:, TAP] == 0, TAP] = 1
     # Old cases leave the voltage level out. Per-unit results do not depend on it.
     bus[bus[:, BASE_KV] == 0, BASE_KV] = 1
-    # Only the first generator listed at a bus gets to hold its voltage.
+    # pandapower has a bus's first generator hold the voltage, and MATPOWER takes the setpoint of
+    # the last one that is running.
     gen = gen[np.argsort(gen[:, GEN_STATUS] <= 0, kind="stable")]
+    running = gen[: np.count_nonzero(gen[:, GEN_STATUS] > 0)]
+    running[:, VG] = pd.Series(running[:, VG]).groupby(running[:, GEN_BUS]).transform("last")
 
     base_mva = float(np.squeeze(case["baseMVA"]))
     is_trafo = (branch[:, TAP] != 1) | (branch[:, SHIFT] != 0)

@@ -74,10 +74,15 @@ def test_every_small_case_is_read():
         (CASE9 + "k = -2^2; mpc.bus(:, [3, 4]) = ... twice\n mpc.bus(:, [3 4]) * (k + 6);", 630, 9),
         (CASE9 + "if 0\n mpc = other(mpc);\nelse\n mpc.bus(end, 3) = 0;\nend\n", 190, 9),
         (CASE9 + "note = 'it''s 100%; mpc.bus = 0'; disp(note)\nreturn\nmpc.bus = 0;", 315, 9),
+        (CASE9 + "k = 1; if 0, k = 3; else k = 2; end, mpc.bus(5, 3) = 90 / k;", 270, 9),
+        (CASE9 + "if [], mpc.bus(5, 3) = 0; end", 315, 9),
+        (CASE9 + "function inner\nmpc.bus(7, 3) = 0;\nend\nmpc.bus(5, 3) = 0;\nend", 225, 9),
+        (CASE9 + "define_constants; mpc.gencost(:, COST) = zeros(size(mpc.gen, 1), 1);", 315, 9),
+        (CASE9.replace("mpc", "grid") + "mpc.bus = 45; grid.bus(5, 3) = mpc.bus;", 270, 9),
         (CASE9.replace("mpc", "grid") + "grid.bus(5, 3) = grid.bus(5, 3) / 2;", 270, 9),
         (CASE9.replace("mpc.", "").replace("mpc", "[baseMVA, bus, gen, branch]"), 315, 9),
     ],
-    ids=range(9),
+    ids=range(14),
 )
 def test_statements_mean_what_they_do_in_matlab(load, text, load_mw, lines):
     net = load(text)
@@ -116,6 +121,14 @@ def test_an_isolated_bus_and_a_reference_that_is_off(load):
     assert np.isnan(exact_estimate(isolated).bus.vm_pu[4])
     moved = load(CASE9.replace("1.04\t100\t1\t250", "1.04\t100\t0\t250"))
     assert moved.ext_grid.bus.tolist() == [1]
+
+
+@pytest.mark.parametrize("bus", [1, 2])
+def test_the_last_running_generator_sets_the_voltage(load, bus):
+    rows = [f"{bus} 0 0 99 -99 {vg} 100 {on} 99 0" + " 0" * 11 for vg, on in ((1.01, 1), (1.06, 0))]
+    net = solve(load(CASE9 + f"mpc.gen = [{rows[1]}; mpc.gen; {rows[0]}; {rows[1]}];"))
+    assert net.res_bus.vm_pu[bus - 1] == pytest.approx(1.01)
+    assert net.res_bus.vm_pu[2] == pytest.approx(1.025)
 
 
 def test_the_files_own_numbers_and_a_warning_without_them(recwarn):
