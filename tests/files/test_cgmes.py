@@ -28,7 +28,7 @@ def thing(kind, key, **fields):
     return f"<cim:{kind} {label}>{''.join(tags)}</cim:{kind}>"
 
 
-def two_buses():
+def two_buses(version=2, equipment=(), hypothesis=()):
     """A source and a load at the ends of a line of 2 + 10j ohms, at 110 kV."""
     ends = {
         "t1": ("line", 1, "a"),
@@ -95,10 +95,36 @@ def two_buses():
             thing("SvVoltage", "vb", TopologicalNode="#b", v=108.96, angle=-1.3865),
         ],
     }
+    profiles["EquipmentCore"] += equipment
+    profiles["SteadyStateHypothesis"] += hypothesis
     return {
-        f"{name}.xml": f"{HEAD.format(name)}{''.join(things)}</rdf:RDF>"
+        f"{name}.xml": f"{head(name, version)}{''.join(things)}</rdf:RDF>"
         for name, things in profiles.items()
     }
+
+
+def head(profile, version):
+    if version == 2:
+        return HEAD.format(profile)
+    text = HEAD.replace("2013/CIM-schema-cim16", "CIM100")
+    text = text.replace("entsoe.eu/CIM/{0}/3/1", "iec.ch/TC57/ns/CIM/{0}-EU/3.0")
+    return text.format(profile.replace("EquipmentCore", "CoreEquipment"))
+
+
+def terminal(key, of, number=1):
+    return thing("Terminal", key, ConductingEquipment=f"#{of}", ACDCTerminal_sequenceNumber=number)
+
+
+def load_with(tmp_path, version, nodes, equipment, hypothesis=()):
+    """The two buses and more equipment, whose terminals are connected to the given nodes."""
+    closed = [thing("Terminal", f"#{key}", ACDCTerminal_connected="true") for key in nodes]
+    files = two_buses(version, equipment, [*hypothesis, *closed])
+    placed = [thing("Terminal", f"#{key}", TopologicalNode=f"#{at}") for key, at in nodes.items()]
+    files["Topology.xml"] = files["Topology.xml"].replace(
+        "</rdf:RDF>", "".join(placed) + "</rdf:RDF>"
+    )
+    (tmp_path / "model.zip").write_bytes(zipped(files))
+    return cvxgsp.load_network(tmp_path / "model.zip")
 
 
 def zipped(files):
@@ -108,9 +134,12 @@ def zipped(files):
     return content.getvalue()
 
 
-@pytest.mark.parametrize("packing", ["archive", "archives in an archive", "folder"])
-def test_a_model_comes_with_its_readings(tmp_path, packing):
-    files, path = two_buses(), tmp_path / "model.zip"
+@pytest.mark.parametrize(
+    ("packing", "version"),
+    [("archive", 2), ("archives in an archive", 2), ("folder", 2), ("archive", 3)],
+)
+def test_a_model_comes_with_its_readings(tmp_path, packing, version):
+    files, path = two_buses(version), tmp_path / "model.zip"
     if packing == "folder":
         for name, text in files.items():
             (tmp_path / name).write_text(text)
@@ -124,6 +153,62 @@ def test_a_model_comes_with_its_readings(tmp_path, packing):
     )
     load = net.bus.index[net.bus.name == "b"][0]
     np.testing.assert_allclose(result.bus.p_mw[load], 30, atol=0.3)
+
+
+@pytest.mark.parametrize("state", ["true", "false"])
+def test_version_3_says_what_is_in_service(tmp_path, state):
+    winding = {"PowerTransformer": "#trafo", "ratedS": 40, "ratedU": 110, "b": 0, "g": 0, "r": 0}
+    equipment = [
+        thing("ACLineSegment", "spare", r=2, x=10, bch=0, Conductor_length=1),
+        thing("SeriesCompensator", "coil", r=0, x=9, ConductingEquipment_BaseVoltage="#kv"),
+        thing("PowerTransformer", "trafo", IdentifiedObject_name="trafo"),
+        thing("ConformLoad", "town", Equipment_EquipmentContainer="#level"),
+        terminal("town1", "town"),
+    ]
+    nodes = {"town1": "b"}
+    for n, node in enumerate("ab", 1):
+        end = {"TransformerEnd_endNumber": n, "TransformerEnd_Terminal": f"#trafo{n}"}
+        equipment.append(thing("PowerTransformerEnd", f"end{n}", x=15, **winding, **end))
+        for branch in ("spare", "coil", "trafo"):
+            equipment.append(terminal(f"{branch}{n}", branch, n))
+            nodes[f"{branch}{n}"] = node
+    hypothesis = [
+        thing("Equipment", "#spare", inService=state),
+        thing("Equipment", "#coil", inService=state),
+        thing("PowerTransformer", "#trafo", Equipment_inService=state),
+        thing("ConformLoad", "#town", p=1, q=0, Equipment_inService=state),
+    ]
+    net = load_with(tmp_path, 3, nodes, equipment, hypothesis)
+    tables = (net.line, net.impedance, net.trafo, net.load)
+    found = {key: on for t in tables for key, on in zip(t.origin_id, t.in_service, strict=True)}
+    stated = dict.fromkeys(("spare", "coil", "trafo", "town"), state == "true")
+    assert found == stated | {"line": True, "load": True}
+
+
+def test_version_3_keeps_its_inverters_and_analog_readings(tmp_path):
+    meter = {"Measurement_Terminal": "#t1", "Measurement_PowerSystemResource": "#line"}
+    meter |= {"Measurement_measurementType": "ThreePhaseActivePower"}
+    meter |= {"Measurement_unitSymbol": "#UnitSymbol.W"}
+    equipment = [
+        thing("PowerElectronicsConnection", "roof", PowerElectronicsUnit="#panels"),
+        thing("PhotoVoltaicUnit", "panels", PowerElectronicsUnit_maxP=9),
+        terminal("t5", "roof"),
+    ]
+    hypothesis = [thing("PowerElectronicsConnection", "#roof", p=-8, q=-1)]
+    readings = thing("Analog", "meter", positiveFlowIn="true", **meter)
+    readings += thing("AnalogValue", "reading", Analog="#meter", value=22.1)
+    (tmp_path / "op.xml").write_text(f"{head('Operation', 3)}{readings}</rdf:RDF>")
+    load_with(tmp_path, 3, {"t5": "b"}, equipment, hypothesis)
+    net = cvxgsp.load_network(tmp_path)
+    assert net.sgen[["p_mw", "q_mvar", "in_service"]].to_numpy().tolist() == [[8, 1, True]]
+    assert net.measurement[["measurement_type", "value"]].to_numpy().tolist() == [["p", 22.1]]
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_equipment_that_is_not_converted_is_named(tmp_path, version):
+    equipment = [thing("EquivalentShunt", "bank", b=0.001, g=0), terminal("t5", "bank")]
+    with pytest.warns(UserWarning, match=r"does not convert: EquivalentShunt bank\. "):
+        load_with(tmp_path, version, {"t5": "b"}, equipment)
 
 
 def test_an_inner_archive_counts_against_the_limit(tmp_path, monkeypatch):
