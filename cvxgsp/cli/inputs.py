@@ -27,10 +27,6 @@ def load_grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
     if args.plot and args.plot.suffix.lower() not in _FIGURE_ENDINGS:
         raise InputError(f"--plot {args.plot} must end in {listing(_FIGURE_ENDINGS)}")
     check_destinations(folder, [args.plot] if args.plot else [])
-    # Some built-in cases run a power flow, which advertises numba at length.
-    logging.getLogger("pandapower.auxiliary").addFilter(
-        lambda record: "numba" not in str(record.msg)
-    )
     logging.getLogger("pandapower.converter").setLevel(logging.CRITICAL)
     net = cvxgsp.load_network(args.grid, args.numbering)
     names_buses = args.command == "place" or any(map(vars(args).get, ("at", "reference_bus")))

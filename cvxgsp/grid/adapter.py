@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -182,11 +183,20 @@ def net_from_sheets(sheets: dict[str, pd.DataFrame]) -> Any:
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Hide notices about pandapower's own code and formats, which users cannot act on."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)
-        warnings.simplefilter("ignore", FutureWarning)
-        yield
+    """Hide notices about pandapower's own code, formats and speed, which users need not act on."""
+
+    def is_not_about_numba(record: logging.LogRecord) -> bool:
+        return "numba" not in str(record.msg)  # rundcpp advertises it even with numba=False
+
+    logger = logging.getLogger("pandapower.auxiliary")
+    logger.addFilter(is_not_about_numba)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            warnings.simplefilter("ignore", FutureWarning)
+            yield
+    finally:
+        logger.removeFilter(is_not_about_numba)
 
 
 def _refuse_unusable(net: Any) -> None:
