@@ -17,10 +17,29 @@ from cvxgsp.errors import InputError, listing
 from cvxgsp.files.cgmes import read_cgmes
 from cvxgsp.files.matpower import read_matpower
 from cvxgsp.files.pandapower_files import read_excel, read_json, whole_label
+from cvxgsp.files.ucte import read_ucte
 from cvxgsp.grid.adapter import quiet
 
 MAX_FILE_MB = 500
-_FORMATS = "pandapower JSON (.json) or Excel (.xlsx), MATPOWER (.m, .mat) or CGMES (.zip)"
+_FORMATS = (
+    "pandapower JSON (.json) or Excel (.xlsx), MATPOWER (.m, .mat), CGMES (.zip) or UCTE (.uct)"
+)
+_NOT_READ = {
+    **dict.fromkeys(
+        (".p", ".pkl", ".pickle"), "is a pickle, which could run code; save it with pp.to_json"
+    ),
+    ".dss": (
+        "is an OpenDSS script, which has to be run to be read. Install OpenDSSDirect.py, convert "
+        "it with pandapower.converter.opendss.from_opendss, and save the net with "
+        "pandapower.to_json. That net is balanced, so single phases are lost, as are generators, "
+        "PV systems, storage and the regulators' controls"
+    ),
+    ".raw": (
+        "is a PSS/E file. Convert it with MATPOWER's psse2mpc('grid.raw', 'grid.m'), which also "
+        "runs in Octave, and load grid.m. FACTS devices and DC lines are lost, switched shunts "
+        "are fixed, and every load becomes a constant power"
+    ),
+}
 _NEEDED_COLUMNS = {
     "bus": ("vn_kv", "in_service"),
     "line": ("from_bus", "to_bus", "in_service"),
@@ -33,7 +52,7 @@ _NEEDED_COLUMNS = {
 
 
 def load_network(name_or_path: str | os.PathLike[str], numbering: str | None = None) -> Any:
-    """A pandapower net from a case name, or a pandapower, MATPOWER or CGMES file.
+    """A pandapower net from a case name, or a pandapower, MATPOWER, CGMES or UCTE file.
 
     Only data is read. Python objects stored in a file, such as controllers, are left out, and
     pickles are refused. CGMES is a zip archive, or a folder of archives and XML files.
@@ -57,11 +76,11 @@ def load_network(name_or_path: str | os.PathLike[str], numbering: str | None = N
         return _built_in(str(name_or_path))
     matpower, cgmes = partial(read_matpower, numbering=numbering), partial(read_cgmes, MAX_FILE_MB)
     readers = {".json": read_json, ".xlsx": read_excel, ".m": matpower, ".mat": matpower}
-    reader: Any = cgmes if is_folder else (readers | {".zip": cgmes}).get(path.suffix.lower())
-    if path.suffix.lower() in (".p", ".pkl", ".pickle"):
-        raise InputError(f"{path} is a pickle, which could run code; save it with pp.to_json")
+    readers |= {".zip": cgmes, ".uct": read_ucte, ".ucte": read_ucte}
+    reader: Any = cgmes if is_folder else readers.get(path.suffix.lower())
     if reader is None:
-        raise InputError(f"{path} has an unknown ending; a network file is {_FORMATS}")
+        unknown = f"has an unknown ending; a network file is {_FORMATS}"
+        raise InputError(f"{path} {_NOT_READ.get(path.suffix.lower(), unknown)}")
     if not is_folder:
         readable_file(path, MAX_FILE_MB)
     try:

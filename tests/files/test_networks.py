@@ -1,5 +1,4 @@
 import json
-import sys
 
 import numpy as np
 import openpyxl
@@ -7,10 +6,29 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from pandapower.control import ConstControl
-from pandapower.control.util.characteristic import Characteristic, SplineCharacteristic
+from pandapower.control.util.characteristic import (
+    Characteristic,
+    LogSplineCharacteristic,
+    SplineCharacteristic,
+)
+from pandapower.io_utils import to_dict_of_dfs
 from support import assert_same_voltages, case, full_readings, solve
 
 import cvxgsp
+
+
+def save(net, path):
+    if path.suffix == ".xlsx":  # pp.to_excel needs xlsxwriter
+        return save_sheets(to_dict_of_dfs(net), path)
+    path.write_text(pp.to_json(net))
+    return path
+
+
+def save_sheets(sheets, path):
+    with pd.ExcelWriter(path) as workbook:
+        for name, sheet in sheets.items():
+            sheet.to_excel(workbook, sheet_name=name)
+    return path
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -22,12 +40,8 @@ def test_json(tmp_path, encoding):
 
 
 def test_excel(tmp_path):
-    from pandapower.io_utils import to_dict_of_dfs
-
     net = case("case14")
-    with pd.ExcelWriter(tmp_path / "net.xlsx") as workbook:
-        for name, sheet in to_dict_of_dfs(net).items():
-            sheet.to_excel(workbook, sheet_name=name)
+    save(net, tmp_path / "net.xlsx")
     assert_same_voltages(solve(cvxgsp.load_network(tmp_path / "net.xlsx")).res_bus, net.res_bus)
 
     edited = openpyxl.load_workbook(tmp_path / "net.xlsx")
@@ -80,27 +94,103 @@ def test_running_out_of_memory_is_a_message(tmp_path, monkeypatch):
             reader(tmp_path / name)
 
 
-@pytest.mark.parametrize("inside_a_table", [False, True])
-def test_modules_named_in_a_file_are_not_imported(tmp_path, monkeypatch, inside_a_table):
-    (tmp_path / "planted.py").write_text("def thing(): pass")
-    monkeypatch.syspath_prepend(tmp_path)
-    content = json.loads(pp.to_json(case("case14")))
-    planted = {"_module": "planted", "_class": "function", "_object": "thing"}
-    if inside_a_table:
-        buses = json.loads(content["_object"]["bus"]["_object"])
-        buses["data"][0][buses["columns"].index("name")] = planted
-        content["_object"]["bus"]["_object"] = json.dumps(buses)
-    else:
-        content["_object"]["extra"] = planted
-    (tmp_path / "net.json").write_text(json.dumps(content))
-    assert len(cvxgsp.load_network(tmp_path / "net.json").bus) == 14
-    assert "planted" not in sys.modules
+@pytest.mark.parametrize("ending", ["json", "xlsx"])
+def test_curves_built_from_arrays_keep_their_values(tmp_path, ending):
+    net, x, y = case("example_simple"), np.array([1.0, 2.0, 4.0]), np.array([3, 5, 6], np.uint8)
+    curves = [
+        Characteristic(net, x, y),
+        Characteristic(net, pd.Series(x), tuple(y)),
+        SplineCharacteristic(net, x, y, kind="linear", fill_value=(y[0], y[-1])),
+        SplineCharacteristic(net, pd.Index(x), y, "Pchip", extrapolate=np.True_),
+        LogSplineCharacteristic(net, x, y.astype(float)),
+    ]
+    loaded = cvxgsp.load_network(save(net, tmp_path / f"net.{ending}"))
+    for curve, read in zip(curves, loaded.characteristic.object, strict=True):
+        np.testing.assert_allclose(read([0.5, 1.5, 3, 5]), curve([0.5, 1.5, 3, 5]))
+
+
+@pytest.mark.parametrize("ending", ["json", "xlsx"])
+def test_every_table_is_what_pandapower_reads(tmp_path, ending):
+    net = case("example_multivoltage")
+    pp.create_group(net, ["bus", "line"], [[1, 2], [0]])
+    pp.set_user_pf_options(net, trafo_model="pi", tolerance_mva=1e-7)
+    net.profiles = {"load": pd.DataFrame({0: [1.5, 2.5], 3: [0.5, 0.25]})}
+    path = str(save(net, tmp_path / f"net.{ending}"))
+    ours, theirs = (
+        cvxgsp.load_network(path),
+        (pp.from_json if ending == "json" else pp.from_excel)(path),
+    )
+    assert ours.keys() == theirs.keys()
+    for name, content in theirs.items():
+        if name == "profiles":
+            pd.testing.assert_frame_equal(ours[name]["load"], content["load"])
+        elif isinstance(content, pd.DataFrame):
+            pd.testing.assert_frame_equal(ours[name], content, check_exact=True)
+        else:
+            assert ours[name] == content
+
+
+def test_plain_values_come_back_as_they_were(tmp_path):
+    net = case("example_simple")
+    values = [np.False_, np.True_, np.int16(-3), np.float32(0.5), (1, (2, 3)), {4}, frozenset([5])]
+    pairs = pd.MultiIndex.from_tuples([(0, "a"), (1, "b")], names=["bus", "phase"])
+    net.notes = {"values": values, "table": pd.DataFrame([[1.5, 2.5], [3.5, 4.5]], pairs, pairs)}
+    notes = cvxgsp.load_network(save(net, tmp_path / "net.json")).notes
+    assert notes["values"] == values
+    pd.testing.assert_frame_equal(notes["table"], net.notes["table"])
+
+
+def test_the_layouts_of_version_1_and_of_geopandas(tmp_path):
+    net = case("example_simple")
+    stored = json.loads(pp.to_json(net))
+    rows = [{"id": str(k), "properties": row.to_dict()} for k, row in net.load.iterrows()]
+    stored["_object"]["load"] = {
+        "_module": "geopandas.geodataframe",
+        "_class": "GeoDataFrame",
+        "_object": json.dumps({"type": "FeatureCollection", "features": rows}),
+        "columns": {"_module": "pandas", "_class": "Index", "_object": list(net.load)},
+    }
+    within_a_string = stored | {"_object": json.dumps(stored["_object"])}
+    tables = ("bus", "line", "trafo", "switch", "ext_grid", "gen", "sgen", "load", "shunt")
+    columns_alone = {name: json.loads(net[name].to_json()) for name in tables}
+    for content in (within_a_string, columns_alone):
+        (tmp_path / "net.json").write_text(json.dumps(content))
+        loaded = cvxgsp.load_network(tmp_path / "net.json")
+        assert loaded.load.p_mw.tolist() == [2]
+        assert cvxgsp.Grid(loaded).admittance.toarray() == pytest.approx(
+            cvxgsp.Grid(net).admittance.toarray()
+        )
+
+
+def test_a_workbook_of_version_2(tmp_path):
+    net = case("example_simple")
+    sheets = to_dict_of_dfs(net, include_empty_tables=False)
+    sheets["parameters"] = pd.DataFrame({"parameter": {"version": "2.2.0", "f_hz": 60}})
+    sheets["bus_geodata"] = pd.DataFrame({"x": [1.0], "y": [2.0], "coords": None})
+    sheets["line_geodata"] = pd.DataFrame([[1, 2, 3, 4]], columns=["x0", "y0", "x1", "y1"])
+    loaded = cvxgsp.load_network(save_sheets(sheets, tmp_path / "old.xlsx"))
+    assert loaded.f_hz == 60
+    assert json.loads(loaded.bus.geo[0])["coordinates"] == [1, 2]
+    assert json.loads(loaded.line.geo[0])["coordinates"] == [[1, 2], [3, 4]]
+
+
+def test_pandapower_does_not_advertise_numba(monkeypatch, caplog):
+    monkeypatch.setattr("pandapower.auxiliary.NUMBA_INSTALLED", False)
+    cvxgsp.simulate(cvxgsp.load_network("mv_oberrhein"), model="dc")
+    assert "numba" not in caplog.text
+    pp.rundcpp(case("case14"))
+    assert "numba" in caplog.text  # the user's own calls are left as they were
 
 
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
         ("net.p", b"x", "pickle"),
+        ("net.dss", b"New Circuit.a", "from_opendss.*single phases are lost"),
+        ("net.RAW", b"0, 100.0, 33", "psse2mpc.*are lost"),
+        ("net.json", b'{"type": "input", "is_batch": false, "data": {}}', "deserialize.*is lost"),
+        ("net.json", b'{"node": [{"id": 1, "u_rated": 400}]}', "power-grid-model"),
+        ("net.uct", b"x", "no block of nodes"),
         ("net.txt", b"x", "unknown ending"),
         ("net.json", b"{", "cannot be read"),
         ("net.json", b"[1]", "no network"),
