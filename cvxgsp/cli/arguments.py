@@ -31,7 +31,8 @@ def _command(commands: Any, name: str, summary: str) -> ArgumentParser:
     parser.add_argument(
         "grid",
         metavar="GRID",
-        help="a case such as case118, pandapower .json or .xlsx, MATPOWER .m or .mat, CGMES .zip",
+        help="a case such as case118, pandapower .json or .xlsx, MATPOWER .m or .mat, CGMES .zip, "
+        "or UCTE .uct",
     )
     parser.add_argument(
         "--numbering",

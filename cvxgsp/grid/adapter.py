@@ -15,7 +15,6 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 from pandapower.auxiliary import _init_runse_options
-from pandapower.io_utils import from_dict_of_dfs
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
@@ -174,11 +173,6 @@ def solved_voltages(solved: Any, circuit: Circuit) -> tuple[Array, Array]:
             rows = first + winding * len(solved[table]) + np.arange(len(solved[table]))
             theirs[circuit.ends[table, side].node] = solved._ppc["branch"][rows, end].real
     return np.radians(bus[theirs[:-1], idx_bus.VA]), bus[theirs[:-1], idx_bus.VM]
-
-
-def net_from_sheets(sheets: dict[str, pd.DataFrame]) -> Any:
-    """What pandapower.from_excel makes of the sheets, before it converts old formats."""
-    return from_dict_of_dfs(sheets)
 
 
 @contextmanager
