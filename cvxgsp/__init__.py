@@ -10,13 +10,14 @@ if TYPE_CHECKING:
     from cvxgsp.diagnostics.bad_data import find_bad_data
     from cvxgsp.diagnostics.model_errors import find_model_errors
     from cvxgsp.diagnostics.observability import Observability, observability
-    from cvxgsp.estimation.constraints import State
     from cvxgsp.estimation.smoothness import smoothness
+    from cvxgsp.estimation.state import State
     from cvxgsp.files.measurements import read_measurements
     from cvxgsp.files.networks import load_network
     from cvxgsp.grid.model import Grid
     from cvxgsp.measurements.simulation import simulate
     from cvxgsp.modelling.formulation import Formulation, formulate, tradeoff
+    from cvxgsp.modelling.ratings import within_ratings
     from cvxgsp.placement import (
         Placement,
         PlacementFormulation,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     )
     from cvxgsp.priors.forecast import LoadForecast
     from cvxgsp.priors.history import LoadHistory
+    from cvxgsp.priors.prior import Prior
     from cvxgsp.priors.state import StatePrior
     from cvxgsp.series.estimates import estimate_series
     from cvxgsp.series.result import EstimateSeries
@@ -47,6 +49,7 @@ __all__ = [
     "Observability",
     "Placement",
     "PlacementFormulation",
+    "Prior",
     "SolveError",
     "State",
     "StatePrior",
@@ -66,13 +69,14 @@ __all__ = [
     "simulate",
     "smoothness",
     "tradeoff",
+    "within_ratings",
 ]
 
 # pandapower and cvxpy take seconds to import, so each name is imported on first use.
 _NAMES_BY_MODULE = {
     "diagnostics.bad_data": ["find_bad_data"],
     "diagnostics.model_errors": ["find_model_errors"],
-    "estimation.constraints": ["State"],
+    "estimation.state": ["State"],
     "snapshot.estimate": ["estimate"],
     "priors.forecast": ["LoadForecast"],
     "modelling.formulation": ["Formulation", "formulate", "tradeoff"],
@@ -81,6 +85,8 @@ _NAMES_BY_MODULE = {
     "series.estimates": ["estimate_series"],
     "series.result": ["EstimateSeries"],
     "priors.history": ["LoadHistory"],
+    "priors.prior": ["Prior"],
+    "modelling.ratings": ["within_ratings"],
     "priors.state": ["StatePrior"],
     "files.networks": ["load_network"],
     "grid.model": ["Grid"],

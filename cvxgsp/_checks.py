@@ -35,6 +35,11 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}")
 
 
+def workers(n_jobs: Any) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all cores; got {n_jobs!r}")
+
+
 def random_generator(seed: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(seed)

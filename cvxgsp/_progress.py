@@ -1,10 +1,11 @@
-"""Progress bars for long runs."""
+"""Long runs: their progress bars, and their workers."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Any
 
+from joblib import Parallel
 from tqdm.auto import tqdm
 
 
@@ -13,3 +14,12 @@ def progress_bar(
 ) -> tqdm:
     """A bar on standard error that appears only once the run has taken a while."""
     return tqdm(items, desc=label, total=total, disable=not shown, delay=2, mininterval=0.5)
+
+
+def in_parallel(tasks: Iterable[Any], n_jobs: int | None) -> Iterable[Any]:
+    """The results of joblib's delayed tasks, in order and as they come."""
+    try:
+        parallel = Parallel(n_jobs, return_as="generator", batch_size=1)
+    except ValueError:  # the multiprocessing backend can only return everything at once
+        parallel = Parallel(n_jobs, batch_size=1)
+    return parallel(tasks)

@@ -85,6 +85,13 @@ MODEL_ERROR_CHANCE = 1e-3
 #: A change to the net must lower χ² by this much: four deviations.
 LEAST_GAIN = 16.0
 
+# Limits
+
+#: An element's reactive power may reach this share of its rating: a power factor of 0.9. Judged.
+REACTIVE_SHARE = 0.484
+#: A contradicted limit is named if it costs at least this share of the dearest one. Judged.
+NAMED_SHARE = 0.1
+
 # The forecast
 
 #: The mean and deviation of the share of its rating that a group draws. Chosen on SimBench MV.

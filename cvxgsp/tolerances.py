@@ -28,6 +28,8 @@ ROUNDING = 1e-11  # rad or p.u.
 WORST_REFINED = 1e-6  # the largest correction that may be left where rounding stops refinement
 REFINEMENTS, REFINEMENTS_OF_OLD_FACTORS = 16, 4
 SHARED_GAIN_STEPS = 40
+FREE_MOVE = 1e-3  # of a push, beyond which a variable that gives way to it is undetermined
+LEAST_DUAL = 1e-6  # below this, a constraint's price is rounding
 
 # Error bars
 VARIANCE_DRAWS = 200  # a deviation from this many random draws is right to 5%

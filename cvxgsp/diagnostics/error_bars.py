@@ -15,6 +15,7 @@ import numpy as np
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
+from cvxgsp.diagnostics.limits import widest_errors
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.tables import Columns, table_with
@@ -53,20 +54,23 @@ class ErrorBars:
                     apart = (apart + 180) % 360 - 180
                 theirs = np.hypot(their_std[name], apart)
                 std[name] = np.fmax(np.fmin(std[name], assumptions.WIDEST_BARS * theirs), theirs)
+        for name, most in widest_errors(self._posterior.problem, table).items():
+            if name in std:
+                std[name] = np.fmin(std[name], most)
         return {name: np.where(np.isnan(values[name]), np.nan, std[name]) for name in values}
 
 
 def second_opinion(estimator: Estimator, posterior: Posterior) -> Posterior | None:
-    """For an estimate that rests on smoothness, the one that knows that loads add up."""
+    """For an estimate that rests on smoothness or a penalty, one that knows that loads add up."""
     problem = posterior.problem
-    if problem.smoothness.is_idle:
+    if problem.smoothness.is_idle and all(term.is_squares for term in problem.terms):
         return None
     if problem.loss != "squares":
         set_aside = np.flatnonzero(np.abs(posterior.residual) > assumptions.STRAY)
         with suppress(InputError):
             problem = estimator.pose_without(problem, problem.readings.rows(set_aside))
     for prior in _priors(estimator, posterior):
-        other = estimator.unstated(problem, prior)
+        other = estimator.unstated(problem, prior, constrained=True)
         # Ratings that cannot fit readings which smoothness can are wrong.
         if other is not None and (other.fits() or not posterior.fits()):
             return other

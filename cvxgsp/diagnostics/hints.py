@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, take
-from cvxgsp.diagnostics import symptoms
+from cvxgsp.diagnostics import limits, symptoms
 from cvxgsp.errors import SolveError, listing
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
@@ -67,8 +67,13 @@ def has_odd_units(problem: Problem) -> bool:
 
 def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> SolveError:
     epsilon = problem.smoothness.epsilon
+    if estimator.is_constrained and (free := estimator.unconstrained(problem)) and _is_sound(free):
+        return SolveError(
+            f"{error.cause}. The readings can be fitted without the constraints",
+            limits.broken(problem, free),
+        )
     # Without equalities or constraints, the no-load state meets every bound.
-    if epsilon is not None and len(problem.balances.kind) and not estimator.constraints:
+    if epsilon is not None and len(problem.balances.kind) and not estimator.is_constrained:
         free = estimator.unstated(problem, estimator.prior)
         needed = free.problem.smoothness.energies(free.x) if free and _is_sound(free) else epsilon
         if (needed > epsilon).any():

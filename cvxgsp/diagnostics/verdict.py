@@ -10,7 +10,7 @@ import pandas as pd
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp.diagnostics import symptoms
+from cvxgsp.diagnostics import limits, symptoms
 from cvxgsp.errors import listing
 from cvxgsp.estimation.posterior import Posterior, noise_explains
 from cvxgsp.estimation.problem import Problem
@@ -26,6 +26,8 @@ OFF_LEVEL = "some voltages are further from 1 p.u. than any grid's; check the re
 def doubt(estimator: Estimator, posterior: Posterior) -> str:
     """Why the estimate cannot be trusted, as "symptom; remedy", or "" if it is plausible."""
     problem = posterior.problem
+    if found := limits.contradiction(estimator, posterior):
+        return found
     if not posterior.fits():
         return _poor_fit(estimator, posterior)
     if symptoms.off_level(problem, posterior.state):
@@ -39,7 +41,8 @@ def doubt(estimator: Estimator, posterior: Posterior) -> str:
         )
     if excess(problem, posterior.state) > 1 and (found := _overload(estimator, posterior)):
         return found
-    return "" if problem.smoothness.is_stated else idle_remark(posterior)
+    is_stated = problem.smoothness.is_stated or estimator.is_constrained
+    return "" if is_stated else idle_remark(posterior)
 
 
 def worth_a_look(problem: Problem, x: Array, chi_square: Array) -> Array:
@@ -131,7 +134,7 @@ def _poor_fit(estimator: Estimator, posterior: Posterior) -> str:
     )
     if posterior.is_bound:
         remedy = f"epsilon binds, so raise it, or else {remedy}"
-    elif estimator.constraints is not None:
+    elif estimator.is_constrained:
         remedy = f"relax the constraints, or else {remedy}"
     elif posterior.problem.smoothness.is_stated and estimator.epsilon is None:
         remedy = f"lower mu, or else {remedy}"

@@ -111,7 +111,7 @@ def _promised(sub: Subproblem, solution: Solution) -> float:
     step = solution.step
     value = loss_value(sub.loss, sub.readings(step)) + np.sum(sub.priors(step) ** 2)
     value += solution.mu @ sub.energies(step) if solution.mu.any() else 0.0
-    return value + solution.prices @ sub.balances(step)
+    return value + solution.penalty + solution.prices @ sub.balances(step)
 
 
 def _advice(sub: Subproblem, solution: Solution) -> str:

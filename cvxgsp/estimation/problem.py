@@ -93,7 +93,8 @@ class Problem:
 
     def as_least_squares(self) -> Problem:
         """The nearest problem that the direct solver can do."""
-        return self._with(loss="squares", constraints=[self.balances])
+        terms = [term for term in self.terms if term.is_squares]
+        return self._with(loss="squares", terms=terms, constraints=[self.balances])
 
     def tuned(self, x: Array) -> tuple[Problem, Array]:
         """The problem with every term tuned, setting out from x, and a point near its answer."""

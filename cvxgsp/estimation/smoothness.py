@@ -18,6 +18,7 @@ from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, NotObservableError, SolveError, listing
+from cvxgsp.estimation.gaps import determined
 from cvxgsp.estimation.known_state import KnownState
 from cvxgsp.estimation.loop import Loop, rough_solve
 from cvxgsp.estimation.posterior import Posterior
@@ -107,7 +108,7 @@ class Smoothness(Term):
         mu: The penalty, as stated or tuned. It is 0 for the exact bound alone.
         is_auto: Whether μ comes from the readings.
         is_alone: Whether no other term fills the gaps that the readings leave.
-        has_ties: Where a slack bound would leave many best fits.
+        has_ties: Where the squares leave many best fits, for a bound or a penalty to decide.
     """
 
     variables: Variables
@@ -125,10 +126,13 @@ class Smoothness(Term):
         mu = problem.variables.typical_mu if mu is None else mu
         has_ties = is_alone & ((mu == 0) | (epsilon is not None))
         if has_ties.any():
-            determined = np.array([part.determined for part in problem.structure.coverage])
-            if epsilon is None:
-                _require_observable(problem, determined[has_ties].all(axis=0))
-            has_ties &= ~determined.all(axis=1)
+            parts = (*problem.terms, *problem.constraints) if epsilon is None else ()
+            fixed = determined(
+                problem, [p for p in parts if not isinstance(p, Term) or p.is_squares]
+            )
+            if epsilon is None and not fixed[has_ties].all():
+                _require_observable(problem, determined(problem, parts)[has_ties].all(axis=0))
+            has_ties &= ~fixed.all(axis=1)
         return Smoothness(problem.variables, mu, epsilon, is_auto, is_alone, has_ties, is_auto)
 
     @property
@@ -179,8 +183,9 @@ class Smoothness(Term):
 
     def for_error_bars(self, sub: Subproblem, posterior: Posterior) -> Subproblem:
         mu, slack = posterior.solution.mu, ~posterior.solution.active
-        if self.epsilon is not None and self.is_alone and not self.is_auto and slack.any():
-            # A slack bound says nothing of how rough states usually are, but the readings do.
+        is_bounded = self.epsilon is not None and self.is_alone and not self.is_auto
+        if (is_bounded or (self.epsilon is None and self.has_ties.any())) and slack.any():
+            # A slack bound or a penalty says nothing of how rough states are, but the readings do.
             mu = np.where(slack, _best_mu(posterior.problem, sub, self.variables.typical_mu), mu)
         return replace(sub, mu=mu)
 
@@ -267,15 +272,18 @@ def _gamma(problem: Problem, linear: LeastSquares, mu: Array) -> Array:
     return grid.n_nodes - len(grid.references.angle) - balances - mu * traces
 
 
-def _require_observable(problem: Problem, determined: Array) -> None:
-    if determined.all():
+def _require_observable(problem: Problem, is_fixed: Array) -> None:
+    if is_fixed.all():
         return
-    grid = problem.grid
-    buses = grid.buses[~grid.by_bus(determined, True).astype(bool)].unique().tolist()
+    grid, parts = problem.grid, (*problem.terms, *problem.constraints)
+    buses = grid.buses[~grid.by_bus(is_fixed, True).astype(bool)].unique().tolist()
     where = f"{len(buses)} buses ({listing(buses)})" if buses else "points inside the branches"
     remedy = "add meters there" if buses else "set zero_injection='aux_bus'"
+    cause = "mu=0 is plain WLS, but the readings do not determine the voltage"
+    if any(part.pinned(problem.start) is not None for part in parts):
+        cause = "without smoothness, the readings and your model do not determine the voltage"
     raise NotObservableError(
-        f"mu=0 is plain WLS, but the readings do not determine the voltage at {where}; "
-        f"give epsilon or a positive mu, leave both out to choose mu from the data, or {remedy}",
+        f"{cause} at {where}; give epsilon or a positive mu, or mu='auto' to choose it from the "
+        f"readings, or {remedy}",
         buses,
     )

@@ -27,6 +27,14 @@ class Part:
         """Its true share of the Lagrangian at x, at the prices of a subproblem's solution."""
         raise NotImplementedError
 
+    def pinned(self, x: Array) -> Sparse | None:
+        """Rows along which it holds the state from both sides, if `Structure` cannot know them."""
+        return None
+
+    def guarantees(self, x: Array, step: Any) -> list[Any]:
+        """cvxpy constraints that every true state meets, for a term that has hard limits too."""
+        return []
+
     def for_error_bars(self, sub: Subproblem, posterior: Posterior) -> Subproblem:
         """The least-squares problem that gives the error bars, as this part needs it to be."""
         return sub
@@ -37,10 +45,12 @@ class Term(Part):
     need only `residual` and `linearise`. A term never changes: tuning makes a new one.
 
     Attributes:
+        is_squares: Whether it is a sum of squares, which any solver can do.
         fills_gaps: Whether it determines every state that the readings leave open.
         tunable: Whether its `tuning`, such as μ, is still to be chosen from the readings.
     """
 
+    is_squares = True
     fills_gaps = False
     tunable = False
 

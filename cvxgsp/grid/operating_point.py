@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,16 @@ class Pair(NamedTuple, Generic[T]):
 
     angle: T
     magnitude: T
+
+    def __mul__(self, factor: Any) -> Pair[Any]:  # type: ignore[override]
+        """Both values times a number, as in `1.2 * smoothness(net)`."""
+        return Pair(self.angle * factor, self.magnitude * factor)
+
+    def __rmul__(self, factor: Any) -> Pair[Any]:  # type: ignore[override]
+        return self * factor
+
+    def __truediv__(self, divisor: Any) -> Pair[Any]:
+        return self * (1 / divisor)
 
 
 def ac_state(grid: Grid) -> tuple[Array, Array]:

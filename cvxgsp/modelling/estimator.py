@@ -17,12 +17,13 @@ from cvxgsp.errors import CvxgspError, InputError, listing
 from cvxgsp.estimation.ammeters import Directions, PowerFactors
 from cvxgsp.estimation.balances import Balances
 from cvxgsp.estimation.clocks import ClockOffsets
-from cvxgsp.estimation.constraints import Constraints, OwnConstraints
 from cvxgsp.estimation.known_state import KnownState
 from cvxgsp.estimation.loop import Loop
+from cvxgsp.estimation.own_model import OwnModel
+from cvxgsp.estimation.own_parts import OwnConstraints, OwnPenalty, OwnResiduals
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem, Tuning
-from cvxgsp.estimation.smoothness import Smoothness, check_levels
+from cvxgsp.estimation.smoothness import AUTO, Smoothness, check_levels
 from cvxgsp.estimation.starts import solve
 from cvxgsp.estimation.term import Term
 from cvxgsp.estimation.variables import Variables
@@ -31,7 +32,7 @@ from cvxgsp.measurements.models import Model, model_named
 from cvxgsp.measurements.readings import MISSING, NOT_DC, Readings, bind
 from cvxgsp.measurements.table import Meters, check_table
 from cvxgsp.priors.forecast import LoadForecast
-from cvxgsp.priors.prior import Prior
+from cvxgsp.priors.prior import Prior, sort_priors
 from cvxgsp.solvers.choice import choose_solver
 from cvxgsp.solvers.cvxpy_form import LOSSES
 from cvxgsp.solvers.subproblem import Solver
@@ -42,15 +43,17 @@ class Estimator:
     """See `estimate` for the meaning of the fields.
 
     Attributes:
+        prior: The built-in prior. Those that the user wrote are moved to `own_priors`.
+        own: The user's constraints and penalty, which `on` fills in.
+        may_smooth: Smoothness fills any gaps that the user's own priors leave, unasked.
         tuning: What was tuned on other snapshots, and is kept.
     """
 
     model: str = "ac"
     epsilon: Any = None
     mu: Any = None
-    prior: Prior | None = None
+    prior: Any = None
     loss: str = "squares"
-    constraints: Constraints | None = None
     zero_injection: Any = "aux_bus"
     solver: str | None = None
     covariance: Any = None
@@ -58,6 +61,9 @@ class Estimator:
     max_iterations: int = 50
     angle_reference: str | None = None
     around: Any = None
+    own_priors: tuple[Prior, ...] | None = None
+    own: OwnModel | None = None
+    may_smooth: bool = False
     tuning: Tuning = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -69,29 +75,53 @@ class Estimator:
             one_of("angle_reference", self.angle_reference, ("slack", "readings"))
         positive("tolerance", self.tolerance)
         whole("max_iterations", self.max_iterations)
-        if self.prior is not None and not isinstance(self.prior, Prior):
-            raise InputError("prior must be a cvxgsp.LoadForecast, LoadHistory or StatePrior")
-        if self.constraints is not None and not callable(self.constraints):
-            raise InputError(
-                "constraints must be a function, as in lambda state: [state.vm_pu <= 1.1]"
-            )
+        if self.own_priors is None:
+            vars(self).update(zip(("prior", "own_priors"), sort_priors(self.prior), strict=True))
         self.new_solver()
+
+    def on(self, net: Any, constraints: Any, penalty: Any) -> tuple[Estimator, Grid]:
+        """The net's grid, and this estimator with the user's functions written on it."""
+        grid = self.physics.grid(net)
+        if constraints is None and penalty is None:
+            return self, grid
+        return replace(self, own=OwnModel(grid, self.physics.is_ac, constraints, penalty)), grid
 
     @property
     def physics(self) -> Model:
         return model_named(self.model)
 
+    @property
+    def is_constrained(self) -> bool:
+        return self.own is not None and bool(self.own.constraints)
+
+    @property
+    def beyond_squares(self) -> str:
+        """The first option that the direct solver cannot handle, or ""."""
+        if self.own is not None and self.own.penalty is not None:
+            return "a penalty"
+        if self.is_constrained:
+            return "constraints"
+        return "" if self.loss == "squares" else f"loss={self.loss!r}"
+
     def new_solver(self) -> Solver:
-        constrained, bounded = self.constraints is not None, self.epsilon is not None
-        return choose_solver(self.solver, self.loss, constrained=constrained, bounded=bounded)
+        return choose_solver(self.solver, self.beyond_squares, bounded=self.epsilon is not None)
 
     def direct(self) -> Estimator:
         """The nearest estimator that the direct solver can do, for diagnostics."""
-        return replace(self, solver="direct", loss="squares", constraints=None)
+        nearest = replace(self, solver="direct", loss="squares", own=None)
+        # The penalty or an equality may have been all that determined the state.
+        rests_on_own = self.own is not None and self.epsilon is None and self._states_no_mu
+        return nearest.unsmoothed() if rests_on_own else nearest
+
+    @property
+    def _states_no_mu(self) -> bool:
+        mu = check_levels(self.physics, None, self.mu)[1]
+        return mu is not None and not mu.any()
 
     def unsmoothed(self) -> Estimator:
         """`direct`, without a stated bound or penalty, which can make good readings look bad."""
-        return replace(self.direct(), epsilon=None, mu=None)
+        plain = {"solver": "direct", "loss": "squares", "own": None}
+        return replace(self, epsilon=None, mu=None, may_smooth=True, **plain)  # type: ignore[arg-type]
 
     def pose(self, grid: Grid, meters: Meters, value: Array, std_dev: Array) -> Problem:
         is_ac, own_clock = self.physics.is_ac, self.angle_reference == "readings"
@@ -122,12 +152,24 @@ class Estimator:
             return self.solve(problem)
         return None
 
-    def unstated(self, problem: Problem, prior: Prior | None) -> Posterior | None:
+    def unconstrained(self, problem: Problem) -> Posterior | None:
+        """The `direct` estimate of the same table, but for a robust loss, which it keeps."""
+        solver = "direct" if self.loss == "squares" else self.solver
+        return replace(self.direct(), loss=self.loss, solver=solver)._anew(problem)
+
+    def unstated(
+        self, problem: Problem, prior: Prior | None, *, constrained: bool = False
+    ) -> Posterior | None:
         """The `unsmoothed` estimate of the same table, under this prior or else smoothness."""
         tuning = self.tuning if prior is self.prior else {}
         other = replace(self.unsmoothed(), prior=prior, tuning=tuning)
+        if constrained and self.own is not None and self.is_constrained:
+            other = replace(other, solver=self.solver, own=self.own.without_penalty())
+        return other._anew(problem)
+
+    def _anew(self, problem: Problem) -> Posterior | None:
         with suppress(CvxgspError):
-            return other.solve(other.pose_without(problem, []))
+            return self.solve(self.pose_without(problem, []))
         return None
 
     def _problem(self, grid: Grid, readings: Readings) -> Problem:
@@ -142,26 +184,31 @@ class Estimator:
         balances = Balances(variables, readings, self.zero_injection, empty)
         problem = Problem(variables, readings, balances, self.loss)
 
-        own = [prior._bind(problem)] if prior else []
+        priors = [prior._bind(problem)] if prior else []
+        if self.own_priors:
+            priors.append(OwnResiduals([own.residuals for own in self.own_priors], problem))
         # Where no prior knows what the loads draw, the net's own powers settle what is left open.
-        is_informed, terms = any(term.fills_gaps for term in own), list[Term]()
+        is_informed, terms = any(term.fills_gaps for term in priors), list[Term]()
         if problem.structure.has_lone_ammeters:
             terms.append((Directions if is_informed else PowerFactors)(problem))
         if len(readings.clock_islands) and not is_informed:
             terms.append(ClockOffsets(problem, self._under_ratings))
-        constraints = [OwnConstraints(self.constraints, problem)] if self.constraints else []
-        problem = problem.with_parts([*terms, *own], constraints)
-        smoothness = Smoothness.of(problem, *self._levels())
+        problem = problem.with_parts([*terms, *priors])
+        if self.own is not None and self.own.penalty is not None:
+            problem = problem.with_parts([OwnPenalty(self.own, problem)])
+        if self.own is not None and self.own.constraints:
+            problem = problem.with_parts([], [OwnConstraints(self.own, problem)])
+        has_prior = is_informed if self.may_smooth else bool(priors)
+        smoothness = Smoothness.of(problem, *self._levels(has_prior))
         return problem.with_parts([smoothness]).with_tuning(self.tuning)
 
-    def _levels(self) -> tuple[Array | None, Array | None]:
+    def _levels(self, has_prior: bool) -> tuple[Array | None, Array | None]:
         """epsilon, and mu or None for "auto"."""
         # A change since a known state is small beside the voltmeters' noise, so in AC the best
         # fit within a loose bound on it would be mostly noise.
         is_change = self.around is not None and self.physics.is_ac
-        is_auto = self.prior is None and (self.epsilon is None or is_change)
-        mu = self.mu if self.mu is not None else "auto" if is_auto else 0
-        return check_levels(self.physics, self.epsilon, mu)
+        default = AUTO if not has_prior and (self.epsilon is None or is_change) else 0
+        return check_levels(self.physics, self.epsilon, default if self.mu is None else self.mu)
 
     def _under_ratings(self, problem: Problem) -> Posterior | None:
         with suppress(InputError):  # the net may have no ratings

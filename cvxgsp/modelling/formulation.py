@@ -1,18 +1,24 @@
-"""The DC problem as cvxpy objects, and sweeps over its bound."""
+"""The convex problem as cvxpy objects, and sweeps over its bound."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import cvxpy as cp
 import pandas as pd
 
+from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.constraints import Constraints, State
+from cvxgsp.estimation.known_state import KnownState
+from cvxgsp.estimation.own_model import Constraints, Penalty
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.smoothness import check_levels
+from cvxgsp.estimation.state import State
+from cvxgsp.grid.operating_point import Pair
 from cvxgsp.measurements.models import MODELS
 from cvxgsp.modelling.estimator import Estimator, pose_table
 from cvxgsp.priors.prior import Prior
@@ -22,33 +28,38 @@ from cvxgsp.solvers.cvxpy_solver import CvxpySolver
 
 @dataclass(frozen=True, repr=False)
 class Formulation:
-    """The unsolved DC problem.
+    """An unsolved convex problem: the whole DC problem, or one step of the AC loop.
+
+    `energy`, `constraint`, `epsilon` and `mu` are one object in DC, and a pair (angle, magnitude)
+    in AC.
 
     Attributes:
         problem: Minimises `fit` subject to `constraint`, or minimises `fit` + `mu` · `energy`.
         theta: The angle in radians of each row of net.bus (0 at a dead bus).
         fit: The loss of the readings.
-        energy: θᵀLθ.
+        energy: θᵀLθ, and vᵀLv.
         constraint: ‖Dθ‖ / √ε ≤ 1, or None in the mu form.
         epsilon: The Parameter of the ε form, or None. Set its value and solve again.
         mu: The Parameter of the mu form, or None.
+        state: Every voltage, power and loading, as expressions of the problem's variable.
     """
 
     problem: cp.Problem
     theta: cp.Expression
     fit: cp.Expression
-    energy: cp.Expression
-    constraint: cp.Constraint | None
-    epsilon: cp.Parameter | None
-    mu: cp.Parameter | None
+    energy: Any
+    constraint: Any
+    epsilon: Any
+    mu: Any
+    state: State
     _convex: ConvexProblem
 
-    def equivalent_mu(self) -> float:
+    def equivalent_mu(self) -> Any:
         """After a solve, the bound's dual as a penalty on the energy: 0 if the bound is slack."""
-        if self.energy.value is None:
+        if self.fit.value is None:
             raise InputError("there is no multiplier yet; call problem.solve() first")
         mu, active = self._convex.multipliers()
-        return float(mu[0] * active[0])
+        return _one_or_pair((mu * active).tolist())
 
     def __repr__(self) -> str:
         form = "mu" if self.constraint is None else "epsilon"
@@ -59,20 +70,29 @@ def formulate(
     net: Any,
     measurements: pd.DataFrame | None = None,
     *,
-    epsilon: float | None = None,
-    mu: float | None = None,
-    prior: Prior | None = None,
+    epsilon: float | Sequence[float] | None = None,
+    mu: float | Sequence[float] | str | None = None,
+    prior: Prior | Sequence[Prior] | None = None,
     loss: str = "squares",
     constraints: Constraints | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
     covariance: Any = None,
     angle_reference: str | None = None,
     around: Any = None,
+    penalty: Penalty | None = None,
+    model: str = "dc",
+    at: Any = None,
 ) -> Formulation:
-    """The problem that `estimate(..., model="dc")` solves, for you to read, extend and solve.
+    """The convex problem that `estimate` solves, for you to read, extend and solve.
 
-    The arguments are those of `estimate`. On an unobservable grid, the ε form's objective also
-    has a faint penalty on the energy, which picks the smoothest best fit when the bound is slack.
+    The arguments not listed here are those of `estimate`. On an unobservable grid, the ε form's
+    objective also has a faint penalty on the energy, which picks the smoothest best fit when the
+    bound is slack.
+
+    Args:
+        model: "dc" gives the whole problem. "ac" and "3ph" give one step of the loop.
+        at: Where that step is linearised: an `Estimate`, or a table like `net.res_bus`. By default
+            no load, or the state given as `around`.
 
     >>> import cvxgsp, pandapower.networks as pn
     >>> form = formulate(pn.case14(), cvxgsp.simulate(pn.case14(), 5), epsilon=0.1)
@@ -81,31 +101,50 @@ def formulate(
     >>> round(float(form.energy.value), 4)
     0.2
     """
-    estimator = Estimator(
-        "dc",
-        epsilon,
-        mu,
-        prior,
-        loss,
-        constraints,
-        zero_injection,
+    estimator, grid = Estimator(
+        model=model,
+        epsilon=epsilon,
+        mu=mu,
+        prior=prior,
+        loss=loss,
+        zero_injection=zero_injection,
         covariance=covariance,
         angle_reference=angle_reference,
         around=around,
-    )
-    problem = _tuned(pose_table(estimator, net, measurements))
-    convex = build(problem.linearise(problem.start), problem.smoothness.least_mu)
-    bounded = epsilon is not None
+    ).on(net, constraints, penalty)
+    problem = _tuned(pose_table(estimator, grid, measurements))
+    x = problem.start if at is None else _point(problem, at)
+    is_unloaded = at is None and not problem.variables.is_known
+    sub = problem.linearise(x, damped=not is_unloaded, unloaded=is_unloaded)
+    convex = build(sub, problem.smoothness.least_mu)
+
+    def after_step(quantity: Quantity) -> cp.Expression:
+        return Quantities(problem.variables, [quantity]).linearise(x)(convex.step)
+
+    state = State(grid, problem.is_ac, after_step)
     return Formulation(
         problem=convex.problem,
-        theta=State(problem, problem.start, convex.step).theta,
+        theta=state.theta,
         fit=convex.fit,
-        energy=convex.energies[0],
-        constraint=convex.bounds[0] if bounded else None,
-        epsilon=convex.epsilon[0] if bounded else None,
-        mu=None if bounded else convex.mu[0],
+        energy=_one_or_pair(convex.energies),
+        constraint=_one_or_pair(convex.bounds),
+        epsilon=_one_or_pair(convex.epsilon),
+        mu=None if convex.bounds else _one_or_pair(convex.mu),
+        state=state,
         _convex=convex,
     )
+
+
+def _point(problem: Problem, at: Any) -> Array:
+    try:
+        known = KnownState(at if isinstance(at, pd.DataFrame) else getattr(at, "bus", None))
+        return problem.at(known.on(problem.grid, problem.variables.model).state)
+    except InputError as error:
+        raise InputError("at" + str(error).removeprefix("around")) from None
+
+
+def _one_or_pair(items: list[Any]) -> Any:
+    return Pair(*items) if len(items) == 2 else next(iter(items), None)
 
 
 def tradeoff(
@@ -113,7 +152,7 @@ def tradeoff(
     measurements: pd.DataFrame | None,
     epsilons: Iterable[float],
     *,
-    prior: Prior | None = None,
+    prior: Prior | Sequence[Prior] | None = None,
     loss: str = "squares",
     constraints: Constraints | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
@@ -122,6 +161,7 @@ def tradeoff(
     model: str = "dc",
     angle_reference: str | None = None,
     around: Any = None,
+    penalty: Penalty | None = None,
 ) -> pd.DataFrame:
     """A row of epsilon, mu, fit, energy and active for each bound, from one compiled problem.
 
@@ -139,20 +179,18 @@ def tradeoff(
     if not bounds or any(bound is None for bound in bounds):
         raise InputError("epsilons must be a list of at least one positive number")
     levels = [check_levels(MODELS["dc"], bound, None)[0] for bound in bounds]
-    estimator = Estimator(
-        "dc",
-        max(bounds),
-        None,
-        prior,
-        loss,
-        constraints,
-        zero_injection,
-        solver,
-        covariance,
+    estimator, grid = Estimator(
+        model="dc",
+        epsilon=max(bounds),
+        prior=prior,
+        loss=loss,
+        zero_injection=zero_injection,
+        solver=solver,
+        covariance=covariance,
         angle_reference=angle_reference,
         around=around,
-    )
-    problem = _tuned(pose_table(estimator, net, measurements))
+    ).on(net, constraints, penalty)
+    problem = _tuned(pose_table(estimator, grid, measurements))
     sub, smoothness = problem.linearise(problem.start), problem.smoothness
     convex, engine, rows = build(sub, smoothness.least_mu), estimator.new_solver(), []
     for level in levels:
@@ -169,4 +207,7 @@ def tradeoff(
 
 
 def _tuned(problem: Problem) -> Problem:
-    return problem.tuned(problem.start)[0]
+    """Tuned from the same start as `estimate`, wherever it is linearised afterwards."""
+    if not problem.tunable or not problem.is_ac:
+        return problem.tuned(problem.start)[0]
+    return problem.tuned(next(chain(*(term.starts(problem) for term in problem.terms))))[0]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from cvxgsp.priors.powers import Powers
 from cvxgsp.priors.prior import Prior
 
 
-class PowerPrior(Prior):
+class PowerPrior(Prior, ABC):
     """A prior that is a model of `Powers`. Buses without a member draw nothing."""
 
     @abstractmethod

@@ -2,23 +2,45 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
 from cvxgsp._arrays import Array
+from cvxgsp.errors import InputError
 from cvxgsp.estimation.known_state import Known
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.state import State
 from cvxgsp.estimation.term import Term
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
 
 
-class Prior(ABC):
-    """Knowledge of the state from before the readings: a value for `prior=`."""
+class Prior:
+    """Knowledge of the state from before the readings: a value for `prior=`.
 
-    @abstractmethod
-    def _bind(self, problem: Problem) -> Term: ...
+    To write your own, subclass this and define `residuals`.
+
+    >>> import cvxgsp, pandapower.networks as pn
+    >>> class SmallFlows(Prior):
+    ...     def residuals(self, state):
+    ...         return state.line.p_from_mw / 50.0  # each line carries 0 ± 50 MW
+    >>> meters = cvxgsp.simulate(pn.case9(), [0, 4], model="dc")
+    >>> cvxgsp.estimate(pn.case9(), meters, model="dc", prior=SmallFlows()).plausible
+    True
+    """
+
+    def residuals(self, state: State) -> Any:
+        """How far a state is from what is expected, in standard deviations.
+
+        Return an affine cvxpy expression, or a list of them. Its squares are added to the fit.
+        """
+        raise NotImplementedError
+
+    # The built-in priors tune themselves and add variables, through the methods below.
+
+    def _bind(self, problem: Problem) -> Term:
+        raise NotImplementedError
 
     def _unknowns(self, model: Model) -> Array:
         """Starting values of the variables that the prior adds to the problem."""
@@ -36,3 +58,21 @@ class Prior(ABC):
         """If it can use a reading of part of a busbar: the buses whose elements it knows only as
         a sum. Otherwise None."""
         return None
+
+
+def sort_priors(given: Any) -> tuple[Prior | None, tuple[Prior, ...]]:
+    """From a value of `prior=`: the built-in prior if there is one, and the user's own."""
+    priors = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(prior, Prior) for prior in priors):
+        raise InputError(
+            "prior must be a cvxgsp.LoadForecast, LoadHistory or StatePrior, an instance of your "
+            "own subclass of cvxgsp.Prior, or a list of these"
+        )
+    built_in = [prior for prior in priors if type(prior)._bind is not Prior._bind]
+    own = [prior for prior in priors if type(prior).residuals is not Prior.residuals]
+    for prior in priors:
+        if not any(prior is other for other in (*built_in, *own)):
+            raise InputError(f"{type(prior).__name__} needs a method residuals(self, state)")
+    if len(built_in) > 1:
+        raise InputError("prior may list only one LoadForecast, LoadHistory or StatePrior")
+    return next(iter(built_in), None), tuple(own)

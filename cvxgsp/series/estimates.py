@@ -13,11 +13,11 @@ import pandas as pd
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, scattered
-from cvxgsp._checks import one_of
+from cvxgsp._checks import one_of, workers
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.verdict import cautions_of_meters
 from cvxgsp.errors import CvxgspError, InputError, listing
-from cvxgsp.estimation.constraints import Constraints
+from cvxgsp.estimation.own_model import Constraints, Penalty
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Tuning
 from cvxgsp.estimation.term import Term
@@ -29,6 +29,13 @@ from cvxgsp.series.snapshots import Job, Snapshots
 from cvxgsp.series.solving import Run, can_share_factors, faulty_readings
 
 
+class _Preferred(str):
+    """A solver's name that the caller did not choose."""
+
+
+DIRECT_IF_IT_CAN = _Preferred("direct")
+
+
 def estimate_series(
     net: Any,
     measurements: pd.DataFrame | None,
@@ -36,12 +43,12 @@ def estimate_series(
     *,
     model: str = "ac",
     epsilon: float | Sequence[float] | None = None,
-    mu: float | Sequence[float] | None = None,
-    prior: Prior | None = None,
+    mu: float | Sequence[float] | str | None = None,
+    prior: Prior | Sequence[Prior] | None = None,
     loss: str = "squares",
     constraints: Constraints | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
-    solver: str | None = "direct",
+    solver: str | None = DIRECT_IF_IT_CAN,
     std_dev: Any = None,
     tolerance: float = 1e-6,
     max_iterations: int = 50,
@@ -51,6 +58,7 @@ def estimate_series(
     drop_bad_data: bool = False,
     tune: str = "each",
     around: Any = None,
+    penalty: Penalty | None = None,
 ) -> EstimateSeries:
     """What `estimate` gives for each snapshot, much sooner.
 
@@ -61,6 +69,7 @@ def estimate_series(
         measurements: The meters, as a measurement table. Its values are not used.
         values: A row per time and a column per measurement; NaN is a missing reading. A table's
             columns are the measurements' index labels or names. An array's are in their order.
+        solver: By default the direct solver, or Clarabel for a model that needs it.
         std_dev: Deviations in the shape of `values`, if they change with time.
         n_jobs: The number of joblib workers; −1 is one per core. To use a Dask cluster, call this
             inside `joblib.parallel_config(backend="dask")`.
@@ -75,25 +84,22 @@ def estimate_series(
     >>> estimate_series(pn.case14(), meters, values, model="dc", mu=0).va_degree.shape
     (3, 14)
     """
-    if n_jobs is not None and (not isinstance(n_jobs, int | np.integer) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a number of workers, or -1 for all cores; got {n_jobs!r}")
-    estimator = Estimator(
-        model,
-        epsilon,
-        mu,
-        prior,
-        loss,
-        constraints,
-        zero_injection,
-        solver,
-        None,
-        tolerance,
-        max_iterations,
-        angle_reference,
-        around,
-    )
+    workers(n_jobs)
     one_of("tune", tune, ("each", "once"))
-    grid = estimator.physics.grid(net)
+    estimator, grid = Estimator(
+        model=model,
+        epsilon=epsilon,
+        mu=mu,
+        prior=prior,
+        loss=loss,
+        zero_injection=zero_injection,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+        angle_reference=angle_reference,
+        around=around,
+    ).on(net, constraints, penalty)
+    if solver is not DIRECT_IF_IT_CAN or not estimator.beyond_squares:
+        estimator = replace(estimator, solver=solver and str(solver))
     meters, _, fixed_std = check_table(grid, measurements, values=False, weighted=std_dev is None)
     times, values = over_time("values", values, meters.table)
     std_dev = fixed_std if std_dev is None else over_time("std_dev", std_dev, meters.table)[1]

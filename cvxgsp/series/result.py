@@ -96,11 +96,6 @@ class EstimateSeries:
     def _frame(self, element: str, cells: Array) -> pd.DataFrame:
         return pd.DataFrame(cells, self.status.index, self._grid.net[element].index.copy())
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A function need not pickle, and error bars ignore the constraints anyway.
-        job = replace(self._run.job, estimator=replace(self._run.job.estimator, constraints=None))
-        return vars(self) | {"_run": replace(self._run, job=job)}
-
     def __repr__(self) -> str:
         status, name = self.status, self.model.upper().replace("3PH", "Three-phase")
         title = f"{name} series: {status.ok.sum()} of {len(status)} snapshots estimated"

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import delayed
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp._progress import progress_bar
+from cvxgsp._progress import in_parallel, progress_bar
 from cvxgsp.diagnostics import verdict
 from cvxgsp.diagnostics.bad_data import passes, screen
 from cvxgsp.diagnostics.error_bars import ErrorBars
@@ -54,17 +53,10 @@ class Run:
         results = Snapshots(count, self.job)
         label = "error bars" if self.job.std_of else "snapshots"
         with progress_bar(label, self.progress, total=count) as bar:
-            for rows, block in zip(blocks, self._in_parallel(tasks), strict=True):
+            for rows, block in zip(blocks, in_parallel(tasks, self.n_jobs), strict=True):
                 results.insert(rows.start, block)
                 bar.update(len(block.fit))
         return results
-
-    def _in_parallel(self, tasks: Iterator[Any]) -> Iterator[Snapshots]:
-        try:
-            parallel = Parallel(self.n_jobs, return_as="generator", batch_size=1)
-        except ValueError:  # the multiprocessing backend can only return everything at once
-            parallel = Parallel(self.n_jobs, batch_size=1)
-        return parallel(tasks)
 
 
 def solve_block(job: Job, values: Array, std_dev: Array) -> Snapshots:

@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 
 from cvxgsp.diagnostics.hints import explaining
-from cvxgsp.estimation.constraints import Constraints
+from cvxgsp.estimation.own_model import Constraints, Penalty
+from cvxgsp.estimation.quantities import Quantities
 from cvxgsp.modelling.estimator import Estimator, pose_table, warn_of_unused
 from cvxgsp.priors.prior import Prior
 from cvxgsp.snapshot.result import Estimate
@@ -22,8 +23,8 @@ def estimate(
     *,
     model: str = "ac",
     epsilon: float | Sequence[float] | None = None,
-    mu: float | Sequence[float] | None = None,
-    prior: Prior | None = None,
+    mu: float | Sequence[float] | str | None = None,
+    prior: Prior | Sequence[Prior] | None = None,
     loss: str = "squares",
     constraints: Constraints | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
@@ -33,6 +34,7 @@ def estimate(
     max_iterations: int = 50,
     angle_reference: str | None = None,
     around: Any = None,
+    penalty: Penalty | None = None,
 ) -> Estimate:
     """Estimate the bus voltages, whether or not the readings determine them all.
 
@@ -45,12 +47,14 @@ def estimate(
         measurements: A table like `net.measurement`, which is the default.
         model: "ac", "dc" for angles from the p and va readings alone, or "3ph" for each phase.
         epsilon: The bound: a number in DC, a pair (angle, magnitude) in AC. See `smoothness`.
-        mu: The penalty instead, in the same shape. 0 is plain WLS. If neither is given, mu is
-            chosen from the data.
-        prior: A `LoadForecast`, `LoadHistory` or `StatePrior`. It replaces smoothness unless that
-            is given too.
+        mu: The penalty instead, in the same shape. 0 is plain WLS. "auto" chooses it from the
+            readings, and is the default if neither is given. Beside epsilon, "auto" keeps the
+            bound as a cap.
+        prior: A `LoadForecast`, `LoadHistory` or `StatePrior`, your own `Prior`, or a list. It
+            replaces smoothness unless that is given too.
         loss: "squares", "huber" (linear beyond 1.345 deviations) or "l1".
-        constraints: A function from a `State` to further cvxpy constraints.
+        constraints: A function from a `State` to cvxpy constraints, in a list or a dict of names,
+            or a list of such functions. `within_ratings` makes one.
         zero_injection: Where no power is drawn: "aux_bus" (points inside elements), "no_inj_bus"
             (also buses with no element), "zero_pwr_bus" (also those whose elements are at zero),
             a list of buses, or None.
@@ -63,12 +67,13 @@ def estimate(
             default is the slack, with a warning if no reading checks that.
         around: A known state x₀: an `Estimate`, or a table like `net.res_bus`. The energies are
             then those of x − x₀, and a forecast or a history is one of the change since x₀.
+        penalty: A function from a `State` to a convex scalar, which is added to the objective.
 
     It warns if the result is not `plausible`, with the likely cause and the remedy.
 
     Raises:
         InputError: The net, the table or an argument cannot be used.
-        NotObservableError: mu is 0 and the readings leave voltages undetermined.
+        NotObservableError: There is no smoothness, and the rest leaves voltages undetermined.
         SolveError: The solver failed, or the AC loop did not converge.
 
     >>> import cvxgsp, pandapower.networks as pn
@@ -77,13 +82,12 @@ def estimate(
     >>> result.active, round(result.energy, 4)
     (True, 6.0)
     """
-    estimator = Estimator(
+    estimator, grid = Estimator(
         model=model,
         epsilon=epsilon,
         mu=mu,
         prior=prior,
         loss=loss,
-        constraints=constraints,
         zero_injection=zero_injection,
         solver=solver,
         covariance=covariance,
@@ -91,11 +95,14 @@ def estimate(
         max_iterations=max_iterations,
         angle_reference=angle_reference,
         around=around,
-    )
-    problem = pose_table(estimator, net, measurements, warn=False)
+    ).on(net, constraints, penalty)
+    problem = pose_table(estimator, grid, measurements, warn=False)
     with explaining(estimator, problem):
         posterior = solve_snapshot(estimator, problem)
     warn_of_unused(posterior.problem.readings, stacklevel=3)
+    if (own := estimator.own) is not None:
+        y = Quantities(posterior.problem.variables, own.quantities).values(posterior.x)
+        own.show_solution(y, posterior.solution.user_duals)
     result = Estimate(estimator, posterior)
     for message in result._warnings():
         warnings.warn(message, stacklevel=2)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
-from cvxgsp.diagnostics import verdict
+from cvxgsp.diagnostics import limits, verdict
 from cvxgsp.diagnostics.error_bars import ErrorBars
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.observability import islands
@@ -20,7 +21,11 @@ from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.tables import VOLTAGES
 from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.snapshot.allowed_states import AllowedStates
+from cvxgsp.snapshot.ranges import ranges
 from cvxgsp.solvers.subproblem import loss_value
+
+_DEAREST = 5  # binding constraints in the summary
 
 
 def _table(name: str) -> Any:
@@ -97,6 +102,42 @@ class Estimate:
         std = self._error_bars.column(element, column)
         return pd.Series(std, self._grid.net[element].index.copy(), name=column)
 
+    @cached_property
+    def binding(self) -> pd.DataFrame:
+        """A row for each entry of a constraint that binds, dearest first.
+
+        `constraint` is its name or number, and `position` is the entry within it. `dual` is the
+        fall in the objective for each unit by which that entry is loosened.
+        """
+        return limits.binding(self._posterior).drop(columns="number")
+
+    def range_of(
+        self,
+        element: str,
+        column: str,
+        *,
+        elements: Iterable[int] | int | None = None,
+        confidence: float = 0.99,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """The `low` and `high` of a column, over every state that the hard statements allow.
+
+        Those states meet ε, the constraints and the zero injections, and fit the readings as well
+        as the truth does with the probability `confidence`. Priors and penalties play no part. A
+        side that nothing limits is infinite. In AC, the range of a loading or a current is an
+        outer bound, and may be wider than any one state reaches.
+
+        Args:
+            element: "bus", "line", "trafo", "trafo3w" or "impedance".
+            column: A voltage, power, current or loading of that result table.
+            elements: The labels wanted. By default all of them.
+            n_jobs: The number of joblib workers; −1 is one per core.
+            progress: Show a progress bar on long runs.
+        """
+        allowed = AllowedStates(self._estimator, self._posterior, confidence)
+        return ranges(allowed, element, column, elements, n_jobs, progress)
+
     @property
     def plausible(self) -> bool:
         """False when noise cannot explain the fit, or the state cannot be real."""
@@ -154,6 +195,9 @@ class Estimate:
         if self.factors is not None:
             for group, row in self.factors.iterrows():
                 add("factor", f"{row.factor:.3f} +/- {row.factor_std:.3f} for {group}")
+        if self._estimator.is_constrained:
+            for count, text in enumerate(self._binding_texts()):
+                add("" if count else "binding", text)
         if not self.plausible:
             add("implausible", self._doubt.partition("; ")[0] if self.hints else self._doubt)
         elif idle := verdict.idle_remark(self._posterior):
@@ -191,6 +235,16 @@ class Estimate:
         if largest > max(2 * self.observable.sum(), 1):
             text += f" from the reference, but {largest} relative to each other"
         return text
+
+    def _binding_texts(self) -> list[str]:
+        entries = limits.binding(self._posterior)
+        names = limits.describe(self._problem, self._posterior.x, entries[:_DEAREST])
+        texts = [
+            f"{name}, dual {dual:.4g}" for name, dual in zip(names, entries.dual, strict=False)
+        ]
+        if len(entries) > _DEAREST:
+            texts.append(f"and {len(entries) - _DEAREST} more, which result.binding lists")
+        return texts or ["no constraint binds"]
 
     def _energy_text(self, k: int) -> str:
         energy, mu, active = (np.atleast_1d(v)[k] for v in (self.energy, self.mu, self.active))

@@ -15,12 +15,14 @@ _ALWAYS_INSTALLED = ("CLARABEL", "OSQP", "SCS")  # asking cvxpy takes a while
 _QP_ONLY = ("OSQP", "HIGHS", "PIQP", "PROXQP", "DAQP")
 
 
-def choose_solver(name: Any, loss: str, *, constrained: bool, bounded: bool) -> Solver:
+def choose_solver(name: Any, beyond_squares: str, *, bounded: bool) -> Solver:
+    """`beyond_squares` names what the problem has besides sums of squares, if anything."""
     chosen = "CLARABEL" if name is None else str(name).upper()
     if chosen == "DIRECT":
-        if constrained or loss != "squares":
-            asked = "constraints" if constrained else f"loss={loss!r}"
-            raise InputError(f"solver='direct' cannot handle {asked}; use solver='clarabel'")
+        if beyond_squares:
+            raise InputError(
+                f"solver='direct' cannot handle {beyond_squares}; use solver='clarabel'"
+            )
         return DirectSolver()
     if chosen not in _ALWAYS_INSTALLED and chosen not in cp.installed_solvers():
         installed = ", ".join(solver.lower() for solver in cp.installed_solvers())

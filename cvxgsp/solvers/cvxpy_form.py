@@ -34,6 +34,7 @@ class ConvexProblem:
     balances: list[cp.Constraint]
     stiffness: float
     user_constraints: list[cp.Constraint]
+    penalty: cp.Expression | None
 
     def prices(self) -> Array:
         """After a solve: the multipliers of the balances."""
@@ -78,6 +79,8 @@ def build(sub: Subproblem, tie_break: Callable[[int, float], float] | None = Non
         objective += sum(penalty * energy for penalty, energy in zip(mu, energies, strict=True))
     if len(sub.priors.offset):
         objective += cp.sum_squares(sub.priors(step))
+    if (own_term := sub.penalty(step) if sub.penalty else None) is not None:
+        objective += own_term
     # Solvers regularise equalities, which would make these softer than the stiffest reading.
     stiffness = 0.1 * max(
         np.abs(rows.matrix.data).max(initial=10) for rows in (sub.readings, sub.priors)
@@ -86,7 +89,7 @@ def build(sub: Subproblem, tie_break: Callable[[int, float], float] | None = Non
     further = sub.constrain(step) if sub.constrain else []
     problem = cp.Problem(cp.Minimize(objective), bounds + balances + further)
     return ConvexProblem(
-        problem, step, fit, energies, mu, epsilon, bounds, balances, stiffness, further
+        problem, step, fit, energies, mu, epsilon, bounds, balances, stiffness, further, own_term
     )
 
 

@@ -96,6 +96,12 @@ class CvxpySolver:
                 "constraints together",
                 "raise epsilon or relax the constraints",
             )
+        if any("unbounded" in status for status in outcomes) and sub.penalty:
+            raise SolveError(
+                "the objective is unbounded: the penalty falls without end along a state that "
+                "nothing else determines",
+                "use a penalty that has a least value, or give mu or constraints too",
+            )
         missed = f", {best[0]:.0e} from the optimum" if np.isfinite(best[0]) else ""
         raise SolveError(
             f"{self._name} gave no answer that meets the optimality conditions "
@@ -138,9 +144,12 @@ class CvxpySolver:
             np.where(solution.active[: len(slack)], abs(slack), -slack), initial=0
         )
         for constraint in convex.user_constraints:
-            scale = 1 + max(np.abs(side.value).max() for side in constraint.args)
+            scale = 1 + max(
+                np.abs(np.nan_to_num(side.value, posinf=0, neginf=0)).max()
+                for side in constraint.args
+            )
             error = max(error, 0.1 * np.max(constraint.violation()) / scale)
-        if sub.loss == "l1" or convex.user_constraints:
+        if sub.loss == "l1" or sub.constrain or sub.penalty:
             # Stationarity has no closed form here, so the solver's own certificate is needed.
             error = max(error, np.abs(sub.balances(solution.step)).max(initial=0))
             return max(
@@ -155,9 +164,15 @@ class CvxpySolver:
 
 
 def _read(convex: ConvexProblem) -> Solution:
-    duals = tuple(constraint.dual_value for constraint in convex.user_constraints)
+    own = convex.user_constraints
     return Solution(
-        convex.step.value, *convex.multipliers(), convex.prices(), convex.problem, duals
+        convex.step.value,
+        *convex.multipliers(),
+        convex.prices(),
+        convex.problem,
+        tuple([dual.value for dual in constraint.dual_variables] for constraint in own),
+        tuple([side.value for side in constraint.args] for constraint in own),
+        0.0 if convex.penalty is None else float(convex.penalty.value),
     )
 
 
@@ -184,7 +199,7 @@ class Change:
 def orthonormal(sub: Subproblem, mu: Array, centre: Array) -> Change:
     """Variables in which the least-squares problem is a round bowl about the step `centre`."""
     blocks = [sub.readings.matrix, sub.priors.matrix, sub.balances.matrix]
-    blocks += [np.sqrt(penalty) * r.matrix for penalty, r in zip(mu, sub.roughness, strict=True)]
+    blocks += [np.sqrt(m) * r.matrix for m, r in zip(mu, sub.roughness, strict=True)]
     rows = sp.vstack([*blocks, sp.eye_array(sub.width)]).toarray()
     # Householder's method keeps the light rows only if the heavy ones come first.
     rows = rows[np.argsort(-np.abs(rows).max(axis=1))]
@@ -198,7 +213,7 @@ def orthonormal(sub: Subproblem, mu: Array, centre: Array) -> Change:
     balances = changed(sub.balances)
     scale = 1 / np.sqrt(balances.matrix.power(2).sum(axis=1) + 1e-300)
     balances = Affine(scale_rows(balances.matrix, scale), scale * balances.offset)
-    to_step, constrain = Affine(sp.csr_array(basis), centre), sub.constrain
+    to_step, constrain, penalty = Affine(sp.csr_array(basis), centre), sub.constrain, sub.penalty
     in_y = replace(
         sub,
         readings=changed(sub.readings),
@@ -206,5 +221,6 @@ def orthonormal(sub: Subproblem, mu: Array, centre: Array) -> Change:
         balances=balances,
         roughness=tuple(changed(rough) for rough in sub.roughness),
         constrain=constrain and (lambda y: constrain(to_step(y))),
+        penalty=penalty and (lambda y: penalty(to_step(y))),
     )
     return Change(in_y, to_step, scale)

@@ -1,10 +1,10 @@
 """The one convex problem, as data. DC solves it once, and AC in a loop.
 
-    minimise    loss(readings(s)) + ‖priors(s)‖² + Σ_k μ_k ‖roughness_k(s)‖²
+    minimise    loss(readings(s)) + ‖priors(s)‖² + Σ_k μ_k ‖roughness_k(s)‖² + penalty(s)
     subject to  ‖roughness_k(s)‖² ≤ ε_k,   balances(s) = 0,   constrain(s)
 
-All but the last are affine in the step s. There is one k for the angles, and in AC one for the
-magnitudes.
+All but `penalty` and `constrain` are affine in the step s. There is one k for the angles, and in AC
+one for the magnitudes.
 """
 
 from __future__ import annotations
@@ -50,6 +50,7 @@ class Subproblem:
 
     Attributes:
         constrain: Gives further cvxpy constraints, from the step as a cvxpy expression.
+        penalty: Gives a further convex term in the same way.
     """
 
     readings: Affine
@@ -60,6 +61,7 @@ class Subproblem:
     mu: Array = field(default_factory=lambda: np.zeros(0))
     epsilon: Array | None = None
     constrain: Callable[[Any], list[Any]] | None = None
+    penalty: Callable[[Any], Any] | None = None
 
     @property
     def width(self) -> int:
@@ -68,7 +70,7 @@ class Subproblem:
     @property
     def is_least_squares(self) -> bool:
         """Whether factorisations alone can solve it."""
-        return self.loss == "squares" and self.constrain is None
+        return self.loss == "squares" and self.constrain is None and self.penalty is None
 
     def energies(self, step: Array) -> Array:
         return np.array([np.sum(rough(step) ** 2) for rough in self.roughness])
@@ -86,7 +88,9 @@ class Solution:
         active: Which bounds bind.
         prices: The multipliers λ of the balances, for a Lagrangian term λᵀ·balances.
         problem: The cvxpy problem, if one was solved.
-        user_duals: The multipliers of the user's constraints.
+        user_duals: For each of the user's constraints, the multipliers of each of its parts.
+        user_values: For each of them, the values of its arguments.
+        penalty: The value of the user's penalty.
         noise: The step's error, where the solver fell short of full accuracy.
         factorised: The `LeastSquares` that found or checked the step, if one did.
     """
@@ -96,7 +100,9 @@ class Solution:
     active: Array
     prices: Array
     problem: Any = None
-    user_duals: tuple[Any, ...] = ()
+    user_duals: tuple[list[Array], ...] = ()
+    user_values: tuple[list[Array], ...] = ()
+    penalty: float = 0.0
     noise: float = 0.0
     factorised: Any = None
 

@@ -47,14 +47,15 @@ def balanced(net: Any) -> Any:
     return net
 
 
-def other_hour(net: Any, rng: np.random.Generator) -> Any:
+def other_hour(net: Any, rng: np.random.Generator, *, within_ratings: bool = False) -> Any:
     """A solved copy at 0.7 to 1 of the net's powers. Loads stray by 10%, and generators by 20%."""
     actual = copy.deepcopy(net)
     for _ in range(100):
         level = rng.uniform(0.7, 1.0)
         for table, spread in _OWN_SPREAD.items():
             own = rng.normal(1.0, spread, len(net[table]))
-            actual[table]["scaling"] = net[table].scaling * level * own
+            scaling = net[table].scaling * level * own
+            actual[table]["scaling"] = scaling.clip(0, 1) if within_ratings else scaling
         try:
             pp.runpp(actual, numba=False, calculate_voltage_angles=True)
         except pp.LoadflowNotConverged:

@@ -1,0 +1,159 @@
+"""Which of the user's constraints bind, what they cost, and whether the readings contradict them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from cvxgsp import assumptions, tolerances
+from cvxgsp._arrays import Array
+from cvxgsp.errors import listing
+from cvxgsp.estimation.own_model import is_equality
+from cvxgsp.estimation.own_parts import OwnConstraints
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.phases import phase_column
+from cvxgsp.grid.tables import VOLTAGES, Columns
+from cvxgsp.modelling.estimator import Estimator
+
+_SHOWN = 3
+
+
+def binding(posterior: Posterior) -> pd.DataFrame:
+    """A row for each entry that binds, dearest first, with its constraint's `number` too."""
+    rows, solution = [], posterior.solution
+    for own in _own(posterior.problem):
+        solved = zip(own.model.constraints, solution.user_duals, solution.user_values, strict=True)
+        for number, (constraint, duals, values) in enumerate(solved):
+            dual = _price(constraint, duals)
+            slack = 0 if is_equality(constraint) else -_excess(constraint, values)
+            # An interior-point method leaves both slightly positive. The smaller is the zero.
+            for position in np.flatnonzero((dual > slack) & (dual > tolerances.LEAST_DUAL)):
+                rows.append((own.model.names[number], position, dual[position], number))
+    table = pd.DataFrame(rows, columns=["constraint", "position", "dual", "number"])
+    table = table.astype({"position": int, "dual": float, "number": int})
+    return table.sort_values("dual", ascending=False, kind="stable", ignore_index=True)
+
+
+def places(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
+    """For rows with a `number` and a `position`: the element that each entry is about, or ""."""
+    found = []
+    for own in _own(problem):
+        tangents = {k: own.model.tangent_of(k, own.y.values(x)) for k in set(entries.number)}
+        for number, position in zip(entries.number, entries.position, strict=True):
+            on_y = [] if tangents[number] is None else tangents[number].matrix[[position]].indices
+            names = {own.model.describe(problem.grid, entry) for entry in on_y}
+            found.append(_with_elements(problem, *names.pop()) if len(names) == 1 else "")
+    return found
+
+
+def describe(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
+    """The same rows in words."""
+    return [
+        f"constraint {row.constraint!r} at {place or f'position {row.position}'}"
+        for row, place in zip(entries.itertuples(), places(problem, x, entries), strict=True)
+    ]
+
+
+def contradiction(estimator: Estimator, posterior: Posterior) -> str:
+    """If the constraints spoil a fit that is good without them, "symptom; remedy", or else ""."""
+    problem, prices = posterior.problem, binding(posterior)
+    if prices.empty:
+        return ""
+    free = estimator.unconstrained(problem)
+    if free is None or not free.fits():
+        return ""
+    rises = posterior.residual**2 - free.residual**2
+    freedom = min(len(prices), len(rises))
+    is_local = rises.max() > assumptions.STRAY**2
+    if (
+        posterior.fits()
+        and not is_local
+        and chdtrc(freedom, max(rises.sum(), 0)) > assumptions.POOR_FIT_CHANCE
+    ):
+        return ""
+    return (
+        f"the constraints contradict the readings, and raise the fit from {free.chi_square:.3g} "
+        f"to {posterior.chi_square:.3g}; {broken(problem, free, prices)}"
+    )
+
+
+def broken(problem: Problem, free: Posterior, prices: pd.DataFrame | None = None) -> str:
+    """The remedy, naming the entries that an estimate without constraints breaks the most.
+
+    With `prices`, those are the ones that cost the most to mend.
+    """
+    (own,) = _own(problem)
+    x, rows = problem.at(free.state), []
+    for number, constraint in enumerate(own.model.at(own.model.constraints, own.y.values(x))):
+        if own.model.is_closed(own.model.constraints[number]):
+            excess = _excess(constraint, [side.value for side in constraint.args])
+            excess = np.abs(excess) if is_equality(constraint) else excess
+            name = own.model.names[number]
+            rows += [(name, number, k, excess[k]) for k in np.flatnonzero(excess > 0)]
+    entries = pd.DataFrame(rows, columns=["constraint", "number", "position", "cost"])
+    if prices is not None:
+        entries = entries.merge(prices[["number", "position", "dual"]])
+        entries["cost"] *= entries.dual
+    entries = entries.sort_values("cost", ascending=False)
+    entries = entries[entries.cost > assumptions.NAMED_SHARE * entries.cost.max()]
+    names = describe(problem, x, entries[:_SHOWN]) + [""] * len(entries[_SHOWN:])
+    return f"relax {listing(names, _SHOWN) or 'the constraints'}, or check the readings there"
+
+
+def widest_errors(problem: Problem, table: str) -> Columns:
+    """For the result columns that the constraints confine, half the width that each is left."""
+    grid, found = problem.grid, Columns()
+    for own in _own(problem):
+        rows, low, high = own.model.limits
+        half_width, is_single = np.full(own.model.size, np.inf), np.diff(rows.indptr) == 1
+        half_width[rows.indices[rows.indptr[:-1][is_single]]] = (high - low)[is_single] / 2
+        for quantity, span in zip(own.model.quantities, own.model.spans, strict=True):
+            name, most = quantity.name, np.maximum(half_width[span], 0.0)
+            if quantity.table != table.replace(VOLTAGES, "bus") or quantity.per_voltage:
+                continue
+            if name == "theta":
+                name, most = "va_degree", np.degrees(most)
+            if name in ("p_mw", "q_mvar"):  # a shunt's power adds to the one that is confined
+                most = np.where(grid.shunt_power == 0, most, np.inf)
+            names = [phase_column(name, phase) for phase in PHASES] if grid.phases > 1 else [name]
+            for column, part in zip(names, np.split(most, grid.phases), strict=True):
+                found[column] = np.fmin(found.get(column, np.inf), part)
+    return found
+
+
+def _own(problem: Problem) -> Iterator[OwnConstraints]:
+    return (part for part in problem.constraints if isinstance(part, OwnConstraints))
+
+
+def _price(constraint: cp.Constraint, duals: list[Array]) -> Array:
+    """The fall in the objective per unit of loosening. A matrix inequality loosens by a·I."""
+    if isinstance(constraint, cp.constraints.PSD):
+        return np.atleast_1d(np.trace(duals[0]))
+    return np.abs(np.ravel(duals[0]))
+
+
+def _excess(constraint: cp.Constraint, values: list[Array]) -> Array:
+    """How far each entry is beyond its limit, for these values of the constraint's arguments."""
+    if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
+        return np.ravel(values[0] - values[1])
+    if isinstance(constraint, cp.constraints.NonNeg):
+        return -np.ravel(values[0])
+    if isinstance(constraint, cp.constraints.NonPos | cp.constraints.Zero):
+        return np.ravel(values[0])
+    return np.ravel(constraint.copy([cp.Constant(value) for value in values]).violation())
+
+
+def _with_elements(problem: Problem, table: str, label: object) -> str:
+    """ "line 7", or "bus 3 (load 1, sgen 0)"."""
+    grid, members = problem.grid, problem.grid.injectors
+    if table != "bus":
+        return f"{table} {label}"
+    there = members[members.node.isin(grid.circuit.node_of_bus[grid.buses == label])]
+    names = dict.fromkeys(f"{row.table} {row.element}" for row in there.itertuples())
+    return f"bus {label}" + f" ({listing(names, _SHOWN)})" * bool(names)

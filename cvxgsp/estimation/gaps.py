@@ -1,0 +1,58 @@
+"""Which voltages stay undetermined when the user's own rows join the readings.
+
+`Structure` answers this from the graph, but only for the kinds of row that meters have.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp import tolerances
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.term import Part
+from cvxgsp.solvers.factorisations import AugmentedFactor
+
+
+def determined(problem: Problem, parts: Iterable[Part]) -> Array:
+    """For the angles, and in AC the magnitudes, a flag per node: whether these parts fix it."""
+    known = np.array([part.determined for part in problem.structure.coverage])
+    if known.all():
+        return known
+    pinned = [rows for part in parts if (rows := part.pinned(problem.start)) is not None]
+    if not any(rows.nnz for rows in pinned):
+        return known
+    sub = problem.linearise(problem.start, unloaded=True)
+    rows = [sub.readings.matrix, sub.priors.matrix, sub.balances.matrix, *pinned]
+    return known | ~_free_entries(problem, rows).reshape(known.shape)
+
+
+def fills_all_gaps(problem: Problem, rows: Sparse) -> bool:
+    """Whether these rows would determine the state with no reading but of the voltages' level."""
+    variables, references = problem.variables, problem.grid.references
+    held = [
+        references.angle_node,
+        *[problem.grid.n_nodes + references.magnitude_node] * problem.is_ac,
+    ]
+    levels = variables.on_variables(selection(np.concatenate(held), len(variables.flat)))
+    balances = problem.balances.linearise(problem.start).matrix
+    return not _free_entries(problem, [rows, levels, balances]).any()
+
+
+def _free_entries(problem: Problem, blocks: list[Sparse]) -> Array:
+    """A flag for each entry of the state: whether it can move while all the rows stay zero.
+
+    With the rows as very stiff springs, a push moves the variables only along their null space.
+    """
+    rows, variables = sp.vstack(blocks, format="csr"), problem.variables
+    lengths = np.sqrt(rows.power(2).sum(axis=1))
+    springs = scale_rows(rows, 1 / (tolerances.ROUNDING * np.where(lengths, lengths, 1.0)))
+    system = sp.vstack([springs, sp.eye_array(len(variables))], format="csr")
+    pushes = np.random.default_rng(0).normal(size=(len(variables), 4))
+    moved = AugmentedFactor(system, system[:0]).solve(pushes, pushes[:0])[0]
+    free = np.zeros(len(variables.flat), bool)
+    free[variables.free] = np.abs(moved[: len(variables.free)]).max(axis=1) > tolerances.FREE_MOVE
+    return free

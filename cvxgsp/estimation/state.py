@@ -1,0 +1,249 @@
+"""`State`: the grid as cvxpy expressions, named like pandapower's result columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgsp._arrays import Array, take
+from cvxgsp._checks import one_of
+from cvxgsp.errors import InputError, listing
+from cvxgsp.estimation.quantities import Quantity
+from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.model import Grid
+from cvxgsp.grid.phases import phase_column
+from cvxgsp.measurements.table import BRANCH_SIDES, Kind
+
+
+class State:
+    """What constraints, penalties and priors are written on.
+
+    `theta`, `va_degree`, `vm_pu`, `p_mw` and `q_mvar` have an entry for each row of net.bus.
+    Powers are those of a bus reading: consumption, without shunts, and for buses joined by closed
+    switches their sum. A dead bus has the constants 0 rad, 1 p.u. and no power. `line`, `trafo`,
+    `trafo3w` and `impedance` have the branches' columns, as in `state.line.p_from_mw`.
+
+    In AC the powers are linearised at each step, and exact once the loop has converged. The
+    three-phase model has the entries of phase a, then b, then c.
+    """
+
+    def __init__(self, grid: Grid, is_ac: bool, write: Callable[[Quantity], cp.Expression]) -> None:
+        self._grid, self._is_ac, self._write = grid, is_ac, write
+        self._written: dict[tuple[str, str], cp.Expression] = {}
+
+    def at(self, buses: Any, phase: str | None = None) -> Any:
+        """The position of a bus label, or positions of several: `state.vm_pu[state.at(7)]`.
+
+        In the three-phase model, those of one `phase`, or else of all three.
+        """
+        positions = self._grid.in_every_phase(self._grid.positions("state.at", buses))
+        return _of_phase(self._grid, positions, phase, np.isscalar(buses))
+
+    @property
+    def theta(self) -> cp.Expression:
+        """Voltage angles in radians."""
+        return self._at_buses("theta", Kind.VA)
+
+    @property
+    def va_degree(self) -> cp.Expression:
+        """Voltage angles in degrees."""
+        return self._at_buses("va_degree", Kind.VA, np.degrees(1.0))
+
+    @property
+    def vm_pu(self) -> cp.Expression:
+        """Voltage magnitudes, per unit. AC only."""
+        return self._at_buses("vm_pu", Kind.V) + (self._grid.circuit.node_of_bus < 0)
+
+    @property
+    def p_mw(self) -> cp.Expression:
+        """Active power consumed."""
+        return self._at_buses("p_mw", Kind.P, self._grid.base_mva)
+
+    @property
+    def q_mvar(self) -> cp.Expression:
+        """Reactive power consumed. AC only."""
+        return self._at_buses("q_mvar", Kind.Q, self._grid.base_mva)
+
+    @cached_property
+    def line(self) -> Branches:
+        """The columns of `net.res_line`."""
+        return Branches(self, "line")
+
+    @cached_property
+    def trafo(self) -> Branches:
+        """The columns of `net.res_trafo`."""
+        return Branches(self, "trafo")
+
+    @cached_property
+    def trafo3w(self) -> Branches:
+        """The columns of `net.res_trafo3w`."""
+        return Branches(self, "trafo3w")
+
+    @cached_property
+    def impedance(self) -> Branches:
+        """The columns of `net.res_impedance`."""
+        return Branches(self, "impedance")
+
+    def _at_buses(self, name: str, kind: Kind, scale: float = 1.0) -> cp.Expression:
+        return self._expression(Quantity("bus", name, kind, self._grid.circuit.node_of_bus, scale))
+
+    def _expression(self, quantity: Quantity) -> cp.Expression:
+        key = quantity.table, quantity.name
+        if quantity.kind in (Kind.Q, Kind.V) and not self._is_ac:
+            name = ".".join(key).removeprefix("bus.")
+            raise InputError(f"state.{name} does not exist in the DC model; use model='ac'")
+        if not len(quantity.terminal):
+            return cp.Constant(np.zeros(0))
+        if key not in self._written:
+            self._written[key] = self._write(quantity)
+        return self._written[key]
+
+
+class Branches:
+    """The result columns of one table, as attributes, with an entry for each of its rows.
+
+    Powers and voltages are affine. Currents and loadings are convex, so they can be limited from
+    above or penalised. A branch that is out of service or has no rating has a loading of 0.
+
+    In three phases, `p_a_from_mw` is phase a's power, and `p_from_mw` has the entries of phase a,
+    then b, then c. `loading_percent` is that of the most loaded phase.
+    """
+
+    def __init__(self, state: State, table: str) -> None:
+        grid, sides = state._grid, BRANCH_SIDES[table]
+        one_of("a three-phase state's table", table, grid.tables)
+        self._state, self._grid, self._table, self._sides = state, grid, table, sides
+        columns: dict[str, Callable[[], cp.Expression]] = {}
+        for side in sides:
+            columns |= {
+                f"p_{side}_mw": partial(self._power, Kind.P, side),
+                f"q_{side}_mvar": partial(self._power, Kind.Q, side),
+                f"i_{side}_ka": partial(self._current, side),
+                f"vm_{side}_pu": partial(self._voltage, Kind.V, side),
+                f"va_{side}_degree": partial(self._voltage, Kind.VA, side),
+            }
+        columns |= {"pl_mw": partial(self._loss, Kind.P), "ql_mvar": partial(self._loss, Kind.Q)}
+        if table == "line":
+            columns["i_ka"] = lambda: _largest([self._current(side) for side in sides])
+        if table != "impedance":
+            columns["loading_percent"] = lambda: _largest([self._loading(side) for side in sides])
+        self._columns = columns if grid.phases == 1 else _with_phases(columns)
+
+    def __getattr__(self, name: str) -> cp.Expression:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        if name not in self._columns:
+            raise _UnknownColumn(
+                f"state.{self._table} has no {name}; use one of {listing(self._columns, 20)}"
+            )
+        return self._columns[name]()
+
+    def __dir__(self) -> list[str]:
+        return ["at", *self._columns]
+
+    def at(self, elements: Any, phase: str | None = None) -> Any:
+        """The position of an element's label, or positions of several: `state.line.at(7)`.
+
+        With a `phase`, the positions among the entries of all three phases.
+        """
+        index, is_one = self._grid.net[self._table].index, np.isscalar(elements)
+        labels = [elements] if is_one else list(elements)
+        if ((positions := index.get_indexer(labels)) < 0).any():
+            unknown = [label for label in labels if label not in index]
+            raise InputError(
+                f"unknown {self._table} {listing(unknown)}; use labels of net.{self._table}.index"
+            )
+        if phase is not None:
+            positions = np.add.outer(len(index) * np.arange(self._grid.phases), positions).ravel()
+        return _of_phase(self._grid, positions, phase, is_one)
+
+    def _power(self, kind: Kind, side: str, per_voltage: bool = False) -> cp.Expression:
+        name = f"p_{side}_mw" if kind == Kind.P else f"q_{side}_mvar"
+        terminal = self._grid.circuit.ends[self._table, side].terminal
+        per_voltage &= self._state._is_ac
+        name += "_per_vm" * per_voltage
+        return self._state._expression(
+            Quantity(self._table, name, kind, terminal, self._grid.base_mva, per_voltage)
+        )
+
+    def _voltage(self, kind: Kind, side: str) -> cp.Expression:
+        node = self._grid.circuit.ends[self._table, side].node
+        if kind == Kind.VA:
+            angle = Quantity(self._table, f"va_{side}_degree", kind, node, np.degrees(1.0))
+            return self._state._expression(angle)
+        magnitude = Quantity(self._table, f"vm_{side}_pu", kind, node)
+        return self._state._expression(magnitude) + (node < 0)
+
+    def _loss(self, kind: Kind) -> cp.Expression:
+        return reduce(lambda a, b: a + b, (self._power(kind, side) for side in self._sides))
+
+    def _size(self, side: str, scale: Array, per_voltage: bool = True) -> cp.Expression:
+        """`scale` times |S| / |V| or |S|, in MVA. It is 0 where the scale is not a number."""
+        if not len(scale):
+            return cp.Constant(np.zeros(0))
+        scale = np.where(np.isfinite(scale), np.abs(scale), 0.0)
+        # Scaled inside the norm, each cone is in the user's unit, which suits the solver.
+        active = cp.multiply(scale, self._power(Kind.P, side, per_voltage))
+        if not self._state._is_ac:
+            return cp.abs(active)
+        reactive = cp.multiply(scale, self._power(Kind.Q, side, per_voltage))
+        return cp.norm(cp.vstack([active, reactive]), axis=0)
+
+    def _ka_per_mva(self, side: str) -> Array:
+        circuit = self._grid.circuit
+        return 1 / (np.sqrt(3) * take(circuit.base_kv, circuit.ends[self._table, side].node))
+
+    def _current(self, side: str) -> cp.Expression:
+        return self._size(side, self._ka_per_mva(side))
+
+    def _loading(self, side: str) -> cp.Expression:
+        grid, rows = self._grid, self._grid.net[self._table]
+
+        def percent_per(rating: Any) -> Array:
+            with np.errstate(divide="ignore"):
+                return 100 / np.tile(rating.to_numpy(float), grid.phases)
+
+        if self._table == "line":
+            rated_ka = rows.max_i_ka * rows.df * rows.parallel
+        else:
+            is_plain = self._table == "trafo"
+            mva = rows.sn_mva * rows.df * rows.parallel if is_plain else rows[f"sn_{side}_mva"]
+            if grid.net.user_pf_options.get("trafo_loading") == "power":
+                return self._size(side, grid.phases * percent_per(mva), per_voltage=False)
+            rated_ka = mva / (np.sqrt(3) * rows[f"vn_{side}_kv"])
+        return self._size(side, self._ka_per_mva(side) * percent_per(rated_ka))
+
+
+class _UnknownColumn(InputError, AttributeError):
+    """An AttributeError too, so that `hasattr` works."""
+
+
+def _with_phases(stacked: dict[str, Callable[[], cp.Expression]]) -> dict[str, Callable[[], Any]]:
+    def one_phase(name: str, k: int) -> cp.Expression:
+        count = (whole := stacked[name]()).size // 3
+        return whole[k * count : (k + 1) * count] if count else whole
+
+    def highest() -> cp.Expression:
+        return _largest([one_phase("loading_percent", k) for k in range(3)])
+
+    phases = {
+        phase_column(name, phase): partial(one_phase, name, k)
+        for name in stacked
+        for k, phase in enumerate(PHASES)
+    }
+    return phases | stacked | {"loading_percent": highest}
+
+
+def _largest(parts: list[cp.Expression]) -> cp.Expression:
+    return cp.maximum(*parts) if parts[0].size else parts[0]
+
+
+def _of_phase(grid: Grid, positions: Array, phase: str | None, is_one: bool) -> Any:
+    if phase is not None:
+        one_of("phase", phase, PHASES if grid.phases > 1 else ["None, in a balanced model"])
+        positions = np.split(positions, 3)[PHASES.index(phase)]
+    return int(positions[0]) if is_one and len(positions) == 1 else positions
