@@ -89,6 +89,8 @@ LEAST_GAIN = 16.0
 
 #: An element's reactive power may reach this share of its rating: a power factor of 0.9. Judged.
 REACTIVE_SHARE = 0.484
+#: An AC range widens by this many times the predicted error of its linearisation. Judged.
+CURVATURE_MARGIN = 2.0
 #: A contradicted limit is named if it costs at least this share of the dearest one. Judged.
 NAMED_SHARE = 0.1
 

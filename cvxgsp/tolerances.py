@@ -29,6 +29,7 @@ WORST_REFINED = 1e-6  # the largest correction that may be left where rounding s
 REFINEMENTS, REFINEMENTS_OF_OLD_FACTORS = 16, 4
 SHARED_GAIN_STEPS = 40
 FREE_MOVE = 1e-3  # of a push, beyond which a variable that gives way to it is undetermined
+RANGE = 1e-7  # the share by which a range widens, for the solver's error
 LEAST_DUAL = 1e-6  # below this, a constraint's price is rounding
 
 # Error bars

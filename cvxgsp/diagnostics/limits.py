@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import cvxpy as cp
 import numpy as np
 import pandas as pd
@@ -13,7 +11,7 @@ from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
 from cvxgsp.errors import listing
 from cvxgsp.estimation.own_model import is_equality
-from cvxgsp.estimation.own_parts import OwnConstraints
+from cvxgsp.estimation.own_parts import own_constraints
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import PHASES
@@ -27,7 +25,7 @@ _SHOWN = 3
 def binding(posterior: Posterior) -> pd.DataFrame:
     """A row for each entry that binds, dearest first, with its constraint's `number` too."""
     rows, solution = [], posterior.solution
-    for own in _own(posterior.problem):
+    for own in own_constraints(posterior.problem):
         solved = zip(own.model.constraints, solution.user_duals, solution.user_values, strict=True)
         for number, (constraint, duals, values) in enumerate(solved):
             dual = _price(constraint, duals)
@@ -43,7 +41,7 @@ def binding(posterior: Posterior) -> pd.DataFrame:
 def places(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
     """For rows with a `number` and a `position`: the element that each entry is about, or ""."""
     found = []
-    for own in _own(problem):
+    for own in own_constraints(problem):
         tangents = {k: own.model.tangent_of(k, own.y.values(x)) for k in set(entries.number)}
         for number, position in zip(entries.number, entries.position, strict=True):
             on_y = [] if tangents[number] is None else tangents[number].matrix[[position]].indices
@@ -88,7 +86,7 @@ def broken(problem: Problem, free: Posterior, prices: pd.DataFrame | None = None
 
     With `prices`, those are the ones that cost the most to mend.
     """
-    (own,) = _own(problem)
+    (own,) = own_constraints(problem)
     x, rows = problem.at(free.state), []
     for number, constraint in enumerate(own.model.at(own.model.constraints, own.y.values(x))):
         if own.model.is_closed(own.model.constraints[number]):
@@ -109,7 +107,7 @@ def broken(problem: Problem, free: Posterior, prices: pd.DataFrame | None = None
 def widest_errors(problem: Problem, table: str) -> Columns:
     """For the result columns that the constraints confine, half the width that each is left."""
     grid, found = problem.grid, Columns()
-    for own in _own(problem):
+    for own in own_constraints(problem):
         rows, low, high = own.model.limits
         half_width, is_single = np.full(own.model.size, np.inf), np.diff(rows.indptr) == 1
         half_width[rows.indices[rows.indptr[:-1][is_single]]] = (high - low)[is_single] / 2
@@ -125,10 +123,6 @@ def widest_errors(problem: Problem, table: str) -> Columns:
             for column, part in zip(names, np.split(most, grid.phases), strict=True):
                 found[column] = np.fmin(found.get(column, np.inf), part)
     return found
-
-
-def _own(problem: Problem) -> Iterator[OwnConstraints]:
-    return (part for part in problem.constraints if isinstance(part, OwnConstraints))
 
 
 def _price(constraint: cp.Constraint, duals: list[Array]) -> Array:

@@ -90,6 +90,11 @@ class OwnConstraints(Part):
         )
 
 
+def own_constraints(problem: Problem) -> list[OwnConstraints]:
+    """The problem's one part of this kind, if it has it."""
+    return [part for part in problem.constraints if isinstance(part, OwnConstraints)]
+
+
 class OwnResiduals(Term):
     """The residuals of the user's priors, which are affine in the quantities y."""
 

@@ -101,7 +101,7 @@ class Problem:
         problem = self
         for term in filter(lambda term: term.tunable, self.terms):
             tuning, (x,) = term.tune([problem.as_least_squares()], [x])
-            problem = problem.with_tuning({type(term): tuning})
+            problem = problem.with_tuning({type(term): term.under_constraints(problem, tuning, x)})
         return problem, x
 
     def _with(self, **changes: Any) -> Problem:

@@ -31,6 +31,7 @@ from cvxgsp.grid.operating_point import Pair, ac_state
 from cvxgsp.measurements.models import Model, model_named
 from cvxgsp.measurements.table import Kind
 from cvxgsp.solvers.covariance import Covariance
+from cvxgsp.solvers.cvxpy_solver import CvxpySolver
 from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem
@@ -197,6 +198,19 @@ class Smoothness(Term):
         found = [self._tune_one(*pair) for pair in zip(problems, starts, strict=True)]
         # Each μ is γ / energy, so this is the μ of all the energies together.
         return 1 / np.mean([1 / (mu + 1e-300) for mu, _ in found], axis=0), [x for _, x in found]
+
+    def under_constraints(self, problem: Problem, tuning: Array, x: Array) -> Array:
+        """Limits can force a rougher state than the readings alone show, and μ is γ / energy."""
+        if len(problem.constraints) == 1 or not tuning.all():
+            return tuning
+        sub = problem.with_smoothness(mu=tuning, epsilon=None).linearise(x)
+        sub = replace(sub, loss="squares", penalty=None)
+        with suppress(SolveError):  # the loop will meet it too, and name its cause
+            free = DirectSolver().solve(replace(sub, constrain=None)).step
+            held = CvxpySolver("CLARABEL").solve(sub, final=False).step
+            share = (sub.energies(free) + 1e-300) / (sub.energies(held) + 1e-300)
+            return tuning * np.where(share < 1 - tolerances.TUNING, share, 1.0)
+        return tuning
 
     def with_tuning(self, tuning: Array) -> Smoothness:
         return replace(self, mu=tuning, tunable=False) if self.is_auto else self

@@ -31,7 +31,7 @@ class Part:
         """Rows along which it holds the state from both sides, if `Structure` cannot know them."""
         return None
 
-    def guarantees(self, x: Array, step: Any) -> list[Any]:
+    def guarantees(self, x: Array, after_step: Callable[[Affine], Any]) -> list[Any]:
         """cvxpy constraints that every true state meets, for a term that has hard limits too."""
         return []
 
@@ -82,6 +82,10 @@ class Term(Part):
     def tune(self, problems: list[Problem], starts: list[Array]) -> tuple[Array, list[Array]]:
         """The one tuning that suits all these snapshots best, and points near their answers."""
         return self.tuning, starts
+
+    def under_constraints(self, problem: Problem, tuning: Array, x: Array) -> Array:
+        """What `tune` gave, corrected for the user's constraints, which it did not see."""
+        return tuning
 
     def with_tuning(self, tuning: Array) -> Term:
         return self
