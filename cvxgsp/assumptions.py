@@ -70,9 +70,15 @@ WIDEST_SHIFT = 0.3
 LEAST_SHARE = -0.05
 #: A load is idle below this share of its rating. Judged.
 IDLE_SHARE = 0.1
-#: Under a stated ε or μ, loadings and energies this many times the net's own get a look. Judged.
+#: Under a stated μ, loadings and energies this many times the net's own get a look. Judged.
 STATED_EXCESS = (3.0, 4.0)
-#: Otherwise a loading is implausible at this many times the net's highest. Judged.
+#: Flows follow the noise beyond this many times the default's error in P, or in P and Q. Judged.
+NOISY_FLOWS = (1.25, 1.5)
+#: Flows that differ from the default's by less than this share need no such check. Judged.
+SAME_FLOWS = 0.02
+#: Bounds look swapped if only the other order gives each this share of the net's energy. Judged.
+SWAPPED_SHARE = 0.7
+#: Without a stated ε or μ, a loading is implausible at this many times the net's highest. Judged.
 EXCESS_LOADING = 10.0
 #: A balanced estimate warns if this share of all the ratings is unbalanced. Judged.
 UNBALANCED_SHARE = 0.05

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,16 @@ def _estimate(parser: ArgumentParser) -> None:
         help="CSV, TSV or xlsx (default: the grid's own)",
     )
     _estimator(parser, solver="clarabel")
+    add(
+        "--ranges",
+        nargs="*",
+        metavar="COLUMN",
+        help="write the least and greatest values that the readings, --epsilon and "
+        "--within-ratings allow, for columns such as line.p_from_mw (default: the voltages, the "
+        "lines' flows and the loadings)",
+    )
+    add("--confidence", type=float, default=0.99, help="of --ranges (default: 0.99)")
+    add("--jobs", type=int, metavar="N", help="parallel workers for --ranges; -1 is one per core")
     add("--find-model-errors", action="store_true", help="list likely wrong taps and switches")
     flags.plot(parser)
 
@@ -71,7 +81,7 @@ def _series(parser: ArgumentParser) -> None:
         metavar="VALUES",
         help="instead of that column: a file with a row per time and a column per meter",
     )
-    _estimator(parser, solver="direct")
+    _estimator(parser, solver="direct where it can")
     add(
         "--tune",
         choices=("each", "once"),
@@ -97,13 +107,22 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
     add(
         "--mu",
         nargs="+",
+        type=_number_or_auto,
+        help="the weight of the energy in the objective: numbers, 0 for none, or auto to choose "
+        "it from the readings (default: auto, or 0 beside --epsilon or a prior)",
+    )
+    add(
+        "--within-ratings",
+        nargs="?",
+        const=1.0,
         type=float,
-        help="the penalty instead; 0 is plain WLS (default: chosen from the data)",
+        metavar="MARGIN",
+        help="keep each element's power between zero and MARGIN times its rating (default: 1)",
     )
     flags.priors(parser)
     add("--around", type=Path, metavar="FILE", help="measure from this state, such as a bus.csv")
     add("--loss", choices=("squares", "huber", "l1"), default="squares")
-    add("--solver", default=solver, help=f"a cvxpy solver, or direct (default: {solver})")
+    add("--solver", help=f"a cvxpy solver, or direct (default: {solver})")
     add(
         "--zero-injection",
         choices=("aux_bus", "no_inj_bus", "zero_pwr_bus", "none"),
@@ -120,6 +139,13 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
     add("--std", action="store_true", help="also write the results' standard deviations")
     add("--max-iterations", type=int, default=50, metavar="N", help="of the AC loop")
     flags.file_format(parser)
+
+
+def _number_or_auto(word: str) -> float | str:
+    try:
+        return word if word == "auto" else float(word)
+    except ValueError:
+        raise ArgumentTypeError(f"{word!r} is neither a number nor auto") from None
 
 
 def _simulate(parser: ArgumentParser) -> None:

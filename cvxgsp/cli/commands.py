@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections import defaultdict
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import cvxgsp
@@ -56,8 +58,17 @@ def estimate(args: Namespace) -> None:
         for name, table in tables.items():
             columns = {column: result.std_of(name, column) for column in table}
             extra[f"{name}_std"] = pd.DataFrame(columns)
+    if args.within_ratings is not None:
+        at_bus = np.tile(grid.buses, result._grid.phases)[result.binding.position]
+        extra["binding"] = result.binding.assign(element_type="bus", element=at_bus)
+    if args.ranges is not None:
+        extra |= _ranges(args, result)
     tables |= {"observable": result.observable.to_frame(), "measurements": report, **extra}
-    finish(args, in_folder(args, grid, tables), lambda figures: figures.estimate(grid, result))
+    finish(
+        args,
+        in_folder(args, grid, tables),
+        lambda figures: figures.estimate(grid, result, extra.get("bus_ranges")),
+    )
 
 
 def series(args: Namespace) -> int:
@@ -120,10 +131,36 @@ def smoothness(args: Namespace) -> None:
     finish(args, {}, lambda figures: figures.spectra(grid))
 
 
+def _ranges(args: Namespace, result: cvxgsp.Estimate) -> dict[str, pd.DataFrame]:
+    """A table for each kind of element, with a low and a high column for each column asked for."""
+    grid, found = result._grid, defaultdict[str, list[pd.DataFrame]](list)
+    usual = [("bus", "va_degree" if args.model == "dc" else "vm_pu"), ("line", "p_from_mw")]
+    if args.model == "3ph":
+        usual = [("bus", phase_column("vm_pu", phase)) for phase in PHASES]
+    usual += [(name, "loading_percent") for name in ("line", "trafo", "trafo3w")]
+    usual = [key for key in usual if key[0] in grid.tables and len(grid.net[key[0]])]
+    for element, column in dict.fromkeys(
+        [name.partition(".")[::2] for name in args.ranges] or usual
+    ):
+        ends = result.range_of(element, column, confidence=args.confidence, n_jobs=args.jobs)
+        found[f"{element}_ranges"].append(ends.add_prefix(f"{column}_"))
+        if ends.high.notna().any():
+            print(f"{element}.{column} lies between {ends.low.min():.4g} and {ends.high.max():.4g}")
+        if np.isinf(ends.to_numpy()).any():
+            print(
+                "  some ranges are infinite; --within-ratings, --epsilon or more meters limit them"
+            )
+    return {name: pd.concat(parts, axis=1) for name, parts in found.items()}
+
+
 def _estimator_options(args: Namespace, grid: cvxgsp.Grid) -> dict[str, Any]:
-    names = ("model", "epsilon", "mu", "loss", "solver", "max_iterations", "angle_reference")
-    return {name: getattr(args, name) for name in names} | {
+    names = ("model", "epsilon", "loss", "max_iterations", "angle_reference")
+    options = {name: getattr(args, name) for name in names} | {
+        "mu": "auto" if args.mu and set(args.mu) == {"auto"} else args.mu,
         "prior": inputs.prior(args, grid),
         "around": inputs.around(args, grid),
         "zero_injection": None if args.zero_injection == "none" else args.zero_injection,
     }
+    if args.within_ratings is not None:
+        options["constraints"] = cvxgsp.within_ratings(grid, args.within_ratings)
+    return options | ({"solver": args.solver} if args.solver else {})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import partial
@@ -86,5 +87,5 @@ def with_names(net: Any, title: str, table: pd.DataFrame) -> pd.DataFrame:
             known = net[kind].name.reindex(labels).to_numpy(object) if kind in net else None
             names[rows] = np.where(labels.isna(), cells.to_numpy(object), known)
         return table.assign(element_name=names)
-    element = "bus" if title in _BY_BUS else title.removesuffix("_std").removesuffix("_names")
+    element = "bus" if title in _BY_BUS else re.sub("_(std|names|ranges)$", "", title)
     return table.assign(name=net[element].name) if element in TABLES else table

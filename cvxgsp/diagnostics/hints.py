@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, take
-from cvxgsp.diagnostics import limits, symptoms
+from cvxgsp.diagnostics import bounds, limits, symptoms
 from cvxgsp.errors import SolveError, listing
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
@@ -33,6 +33,8 @@ _CLOCK = (
 
 def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | None) -> list[str]:
     """Try the likely corrections on an implausible estimate, or on a failed one (None)."""
+    if (posterior is None or posterior.is_bound) and (swap := bounds.swapped(problem)):
+        return [swap]
     estimator = replace(estimator.direct(), max_iterations=tolerances.TRIAL_ITERATIONS)
     # A failure may be the fault of the constraints or the solver, and not of the readings.
     posterior = posterior or estimator.attempt(estimator.pose_without(problem, []))
@@ -79,7 +81,9 @@ def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> Sol
         if (needed > epsilon).any():
             fitted_at = " and ".join(f"{energy:.3g}" for energy in needed)
             return SolveError(
-                error.cause, f"raise epsilon: without it, the readings are fitted at {fitted_at}"
+                error.cause,
+                f"raise epsilon: without it, the readings are fitted at {fitted_at}"
+                + f". Hint: {(swap := bounds.swapped(problem))}" * bool(swap),
             )
     if hints := find_hints(estimator, problem, None):
         return SolveError(f"{error}. Hint: {hints[0]}")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp.diagnostics import limits, symptoms
+from cvxgsp.diagnostics import bounds, limits, symptoms
 from cvxgsp.errors import listing
 from cvxgsp.estimation.posterior import Posterior, noise_explains
 from cvxgsp.estimation.problem import Problem
@@ -39,10 +39,12 @@ def doubt(estimator: Estimator, posterior: Posterior) -> str:
         return (
             f"ratings have a negative factor ({factors}); check the signs of readings and ratings"
         )
-    if excess(problem, posterior.state) > 1 and (found := _overload(estimator, posterior)):
+    smoothness, is_heavy = problem.smoothness, excess(problem, posterior.state) > 1
+    if smoothness.epsilon is not None or (smoothness.is_stated and is_heavy):
+        return bounds.follows_noise(estimator, posterior)
+    if is_heavy and (found := _overload(posterior)):
         return found
-    is_stated = problem.smoothness.is_stated or estimator.is_constrained
-    return "" if is_stated else idle_remark(posterior)
+    return "" if smoothness.is_stated or estimator.is_constrained else idle_remark(posterior)
 
 
 def worth_a_look(problem: Problem, x: Array, chi_square: Array) -> Array:
@@ -78,46 +80,29 @@ def excess(problem: Problem, state: Array) -> Array:
     if problem.smoothness.is_idle and problem.smoothness.is_alone:
         return np.zeros(state.shape[1:])
     own = symptoms.burden(problem.grid, problem.grid.ratings.flow)
-    return _excess(problem, symptoms.burden_at(problem, state), own)
-
-
-def _excess(problem: Problem, burden: Array, own: Array) -> Array:
-    if problem.smoothness.is_stated:
-        loading, energy = (
-            max(assumptions.STATED_EXCESS[0] * own[0], 1.0),
-            assumptions.STATED_EXCESS[1] * own[1] or np.inf,
-        )
-        return np.maximum(burden[0] / loading, burden[1] / energy)
-    return burden[0] / (max(assumptions.EXCESS_LOADING * own[0], 5.0) if own[0] else np.inf)
-
-
-def _overload(estimator: Estimator, posterior: Posterior) -> str:
-    problem, grid = posterior.problem, posterior.problem.grid
-    burden = symptoms.burden_at(problem, posterior.state)
-    own = symptoms.burden(grid, grid.ratings.flow)
-    if problem.is_ac and grid.has_power_flow:
-        own = np.maximum(own, symptoms.burden_at(problem, np.concatenate(ac_state(grid))))
-    if _excess(problem, burden, own) <= 1:
-        return ""
-    symptom = f"the highest loading is {burden[0]:.0%}, against {own[0]:.0%} in the net itself"
-    if burden[0] <= 1 and own[1]:
-        symptom = f"the flows' energy is {burden[1] / own[1]:.0f} times the net's own"
+    loading, energy = symptoms.burden_at(problem, state)
     if not problem.smoothness.is_stated:
-        return f"{symptom}; check the units of the readings, and the net's ratings"
-    # A real overload stays when the data choose the smoothing. One that fits noise goes.
-    other = estimator.unstated(problem, estimator.prior)
-    if (
-        other is None
-        or not other.fits()
-        or (burden < [2, 3] * symptoms.burden_at(problem, other.state)).all()
-    ):
+        return loading / _absurd_loading(own[0])
+    most = assumptions.STATED_EXCESS * own
+    return np.maximum(loading / max(most[0], 1.0), energy / (most[1] or np.inf))
+
+
+def _absurd_loading(own: float) -> float:
+    return max(assumptions.EXCESS_LOADING * own, 5.0) if own else np.inf
+
+
+def _overload(posterior: Posterior) -> str:
+    problem, grid = posterior.problem, posterior.problem.grid
+    loading = symptoms.burden_at(problem, posterior.state)[0]
+    own = symptoms.burden(grid, grid.ratings.flow)[0]
+    if problem.is_ac and grid.has_power_flow:
+        own = max(own, symptoms.burden_at(problem, np.concatenate(ac_state(grid)))[0])
+    if loading <= _absurd_loading(own):
         return ""
-    cause = (
-        "mu is much too small: raise"
-        if estimator.epsilon is None
-        else "epsilon is much too large: lower"
+    return (
+        f"the highest loading is {loading:.0%}, against {own:.0%} in the net itself; check the "
+        "units of the readings, and the net's ratings"
     )
-    return f"{symptom}; {cause} it, or leave it out for the data to choose"
 
 
 def _poor_fit(estimator: Estimator, posterior: Posterior) -> str:

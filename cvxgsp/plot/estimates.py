@@ -18,6 +18,7 @@ def voltage_profile(
     *,
     truth: pd.DataFrame | None = None,
     band: bool = True,
+    ranges: bool | pd.DataFrame = False,
     ax: Axes | None = None,
 ) -> Axes:
     """The estimate at each bus, with its 95% band.
@@ -26,6 +27,8 @@ def voltage_profile(
         column: "vm_pu" or "va_degree". By default magnitudes for AC and angles for DC. A
             three-phase estimate has "vm_a_pu" and so on; see also `feeder_profile`.
         truth: A table like `net.res_bus`, to draw beside it.
+        ranges: Draw the guaranteed ranges too: True to compute them, or the table that
+            `result.range_of("bus", column)` gave. An infinite side runs off the axes.
     """
     columns = ["va_degree"] if result.model == "dc" else list(result.bus.filter(regex="^v[ma]_"))
     column = column or columns[0]
@@ -52,10 +55,23 @@ def voltage_profile(
         ax.plot(
             at, truth[column].reindex(result.bus.index), "x", color=style.RED, ms=size, label="true"
         )
+    if ranges is not False and ranges is not None:
+        _draw_ranges(ax, result, result.range_of("bus", column) if ranges is True else ranges)
     ax.set_ylabel(style.UNITS.get(column, column))
     style.label_buses(ax, result.bus.index)
     style.legend_above(ax)
     return ax
+
+
+def _draw_ranges(ax: Axes, result: Estimate, ranges: pd.DataFrame) -> None:
+    style.require_columns(ranges, ["low", "high"], "range_of")
+    ends = ranges[["low", "high"]].reindex(result.bus.index).to_numpy(float)
+    shown = np.append(ends[np.isfinite(ends)], ax.get_ylim())
+    margin = 0.05 * np.ptp(shown)
+    limits = shown.min() - margin, shown.max() + margin
+    look = {"color": "0.45", "lw": 0.8, "zorder": 0.5, "label": "guaranteed range"}
+    ax.vlines(np.arange(len(ends)), *np.clip(ends, *limits).T, **look)  # type: ignore[arg-type]
+    ax.set_ylim(limits)
 
 
 def convergence(result: Estimate, *, ax: Axes | None = None) -> Axes:

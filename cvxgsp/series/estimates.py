@@ -203,7 +203,9 @@ def tune_once(run: Run, tunable: list[Term]) -> Tuning:
         tuning[kind] = term.tuning
         with suppress(CvxgspError):
             found = term.tune([problem.as_least_squares() for problem in problems], states)[0]
-            each = (term.under_constraints(p, found, x) for p, x in zip(problems, states, strict=True))
+            each = (
+                term.under_constraints(p, found, x) for p, x in zip(problems, states, strict=True)
+            )
             tuning[kind] = np.median(list(each), axis=0)
     return tuning
 

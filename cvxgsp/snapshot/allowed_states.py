@@ -30,7 +30,11 @@ from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.snapshot.drops import Drops
 from cvxgsp.solvers.subproblem import Affine, Solution
 
-_SETTINGS: tuple[dict[str, Any], ...] = ({}, {"equilibrate_enable": False}, {"max_step_fraction": 0.8})
+_SETTINGS: tuple[dict[str, Any], ...] = (
+    {},
+    {"equilibrate_enable": False},
+    {"max_step_fraction": 0.8},
+)
 
 
 class AllowedStates:
@@ -68,17 +72,26 @@ class AllowedStates:
 class _ConeProgram:
     def __init__(self, states: AllowedStates) -> None:
         self._problem, x = states.problem, states.x
-        sub, self._drops = self._problem.linearise(x), Drops(self._problem.variables, states.usual_flow)
+        sub, self._drops = (
+            self._problem.linearise(x),
+            Drops(self._problem.variables, states.usual_flow),
+        )
         self._z = cp.Variable(self._drops.links.shape[1])
         self._slope = cp.Parameter(self._z.size)
         self.step, self._fit = self._drops.to_step @ self._z, _Fit(states, self._of_z)
 
         balances = self._drops.rewritten(sub.balances)
-        self._weight = 1 / np.abs(balances.matrix).max(axis=1).toarray() if len(balances.offset) else np.zeros(0)
+        self._weight = (
+            1 / np.abs(balances.matrix).max(axis=1).toarray()
+            if len(balances.offset)
+            else np.zeros(0)
+        )
         self._balances = cp.multiply(self._weight, balances(self._z)) == 0
         constraints = [self._balances] * bool(len(self._weight)) + self._fit.constraints
         constraints += [self._drops.links @ self._z == 0] * bool(self._drops.links.nnz)
-        for rough, epsilon in zip(sub.roughness, () if sub.epsilon is None else sub.epsilon, strict=False):
+        for rough, epsilon in zip(
+            sub.roughness, () if sub.epsilon is None else sub.epsilon, strict=False
+        ):
             constraints.append(cp.norm(self._of_z(rough) / np.sqrt(epsilon)) <= 1)
         self._own = []
         for part in own_constraints(self._problem):
@@ -130,10 +143,14 @@ class _Fit:
     a reading only limits its current from above, which is convex.
     """
 
-    def __init__(self, states: AllowedStates, after_step: Callable[[Affine], cp.Expression]) -> None:
+    def __init__(
+        self, states: AllowedStates, after_step: Callable[[Affine], cp.Expression]
+    ) -> None:
         problem, readings, x = states.problem, states.problem.readings, states.x
         self._plain = problem.with_readings(replace(readings, whitener=None))
-        whitener = sp.eye_array(len(readings.std)) if readings.whitener is None else readings.whitener
+        whitener = (
+            sp.eye_array(len(readings.std)) if readings.whitener is None else readings.whitener
+        )
         self._whitener = whitener / states.radius
         parts = range(2 * problem.is_ac)
         lone = np.unique([row for k in parts for row in problem.structure.lone_ammeters(k)])
@@ -143,13 +160,17 @@ class _Fit:
         residual, self.constraints = self._linear, list[cp.Constraint]()
         if len(lone):
             self._lone, terminal = lone, readings.terminal[lone]
-            parts_of_current = [Quantity("", "", kind, terminal, 1.0, True) for kind in (Kind.P, Kind.Q)]
+            parts_of_current = [
+                Quantity("", "", kind, terminal, 1.0, True) for kind in (Kind.P, Kind.Q)
+            ]
             self._current = Quantities(problem.variables, parts_of_current)
             per_std = 1 / np.tile(readings.std[lone], 2)
             current = cp.multiply(per_std, after_step(self._current.linearise(x)))
             self._size = cp.norm(cp.reshape(current, (2, -1), order="C"), axis=0)
             excess = cp.Variable(len(lone))
-            self.constraints.append(self._size - readings.value[lone] / readings.std[lone] <= excess)
+            self.constraints.append(
+                self._size - readings.value[lone] / readings.std[lone] <= excess
+            )
             residual = residual + selection(lone, len(self._kept)).T @ excess
         self._residual = self._whitener @ residual
         self.constraints.append(cp.norm(self._residual) <= 1)

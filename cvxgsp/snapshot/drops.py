@@ -53,7 +53,10 @@ class Drops:
         anchor = column[order][np.searchsorted(key[order], key)]
         drop = self._drop[column, anchor] if len(row) else row
         moved = np.flatnonzero(drop)
-        places = np.append(row, row[moved]), np.append(np.where(drop, anchor, column), abs(drop[moved]))
+        places = (
+            np.append(row, row[moved]),
+            np.append(np.where(drop, anchor, column), abs(drop[moved])),
+        )
         values = np.append(value, (np.sign(drop) * value)[moved])
         matrix = sp.csr_array((values, places), (entries.shape[0], len(self._unit)))
         return Affine(self._scaled(matrix), rows.offset)

@@ -111,8 +111,12 @@ def _of_buses(allowed: AllowedStates, state: State, column: str) -> tuple[cp.Exp
         # A busbar's power belongs to its buses with elements, but nothing says how it divides.
         has_elements = np.isin(np.arange(len(node)), grid.injectors.bus)
         sharing = grid.by_bus(np.bincount(node[has_elements], minlength=grid.n_nodes), 0)
-        is_open = np.where(sharing > 0, has_elements & (sharing > 1), grid.by_bus(grid.bus_count, 0) > 1)
-        written = cp.multiply(has_elements | (sharing == 0), written) + _passive(allowed, state, name)
+        is_open = np.where(
+            sharing > 0, has_elements & (sharing > 1), grid.by_bus(grid.bus_count, 0) > 1
+        )
+        written = cp.multiply(has_elements | (sharing == 0), written) + _passive(
+            allowed, state, name
+        )
     part = np.split(np.arange(len(node)), grid.phases)[phase or 0]
     return written[part], is_open[part]
 
@@ -127,7 +131,9 @@ def _passive(allowed: AllowedStates, state: State, name: str) -> Any:
     if len(xward := grid.net.xward) and grid.phases == 1:
         kind, terminal = Kind[name[0].upper()], grid.circuit.ends["xward", "bus"].terminal
         power = state._expression(Quantity("xward", name, kind, terminal, grid.base_mva))
-        total += sp.csr_array(selection(grid.buses.get_indexer(xward.bus), len(grid.buses)).T) @ power
+        total += (
+            sp.csr_array(selection(grid.buses.get_indexer(xward.bus), len(grid.buses)).T) @ power
+        )
     return total
 
 

@@ -159,7 +159,7 @@ class Estimate:
 
     @cached_property
     def hints(self) -> list[str]:
-        """If the estimate is implausible, the common mistake whose correction would mend it."""
+        """The common mistake that seems to have been made, such as a wrong unit, if there is one."""
         return find_hints(self._estimator, self._problem, self._posterior)
 
     def write_to(self, net: Any) -> None:
@@ -212,8 +212,9 @@ class Estimate:
         return {name: value for name, value in vars(self).items() if name != "_error_bars"}
 
     def _warnings(self) -> list[str]:
-        verdicts = [] if self.plausible else [verdict.warning(self._doubt, self.hints)]
-        return self._cautions + verdicts
+        if self.plausible:
+            return self._cautions + (self.hints if self._posterior.is_bound else [])
+        return [*self._cautions, verdict.warning(self._doubt, self.hints)]
 
     @cached_property
     def _cautions(self) -> list[str]:

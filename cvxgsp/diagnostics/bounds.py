@@ -1,0 +1,92 @@
+"""What can go wrong with a stated ε: its answer follows the noise, or its two values are swapped."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxgsp import assumptions
+from cvxgsp._arrays import Array
+from cvxgsp.diagnostics.error_bars import second_opinion
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.quantities import Quantities, Quantity
+from cvxgsp.estimation.smoothness import energies
+from cvxgsp.grid.operating_point import ac_state
+from cvxgsp.measurements.table import Kind
+from cvxgsp.modelling.estimator import Estimator
+
+
+def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
+    """ "symptom; remedy" if the flows are expected to be clearly worse than the default's, or "".
+
+    A true bound leaves room for drops that only voltmeters' noise asks for, and on short lines
+    those are large flows. The estimate that knows the ratings stands in for the truth.
+    """
+    problem = posterior.problem
+    if problem.smoothness.is_auto or not problem.smoothness.is_alone:
+        return ""
+    default = estimator.unstated(problem, None)
+    if default is None or not default.fits():
+        return ""
+    ours, theirs = _flows(posterior), _flows(default)
+    is_rougher = problem.smoothness.energies(posterior.x) > default.problem.smoothness.energies(
+        default.x
+    )
+    if not is_rougher.any() or _squares(ours - theirs) <= assumptions.SAME_FLOWS**2 * _squares(
+        theirs
+    ):
+        return ""
+    judge = second_opinion(estimator.unsmoothed(), default) or default
+    rows = _line_powers(judge.problem).linearise(judge.x).matrix
+    doubt, truth = judge.variances(rows).reshape(ours.shape), _flows(judge)
+    # The active power's, and then that of both powers together.
+    errors = [np.cumsum(np.sum((flows - truth) ** 2 + doubt, axis=1)) for flows in (ours, theirs)]
+    ratios = np.sqrt(errors[0] / errors[1])
+    if (ratios <= assumptions.NOISY_FLOWS[: len(ratios)]).all():
+        return ""
+    cause = "mu is much too small" if estimator.epsilon is None else "epsilon is much too large"
+    return (
+        f"the flows follow the meters' noise, and have about {ratios.max():.1f} times the error that "
+        f"they would with mu chosen from the readings; {cause} to prevent that, so pass mu='auto' "
+        "(--mu auto), and state limits with constraints=cvxgsp.within_ratings(net) "
+        "(--within-ratings)"
+    )
+
+
+def swapped(problem: Problem) -> str:
+    """A hint if the bounds would suit the net's own power flow only the other way round, or ""."""
+    epsilon, grid = problem.smoothness.epsilon, problem.grid
+    if (
+        epsilon is None
+        or not problem.is_ac
+        or problem.variables.is_known
+        or not grid.has_power_flow
+    ):
+        return ""
+    own = energies(grid, problem.variables.model, np.concatenate(ac_state(grid)), None)
+    least = assumptions.SWAPPED_SHARE * own
+    if (epsilon >= least).all() or (epsilon[::-1] < least).any():
+        return ""
+    return (
+        f"the two values of epsilon may be swapped: the order is (angle, magnitude), and the net's "
+        f"own power flow has ({own[0]:.3g}, {own[1]:.3g})"
+    )
+
+
+def _line_powers(problem: Problem) -> Quantities:
+    """P, and in AC then Q, into each line, or into each branch of a net that has no lines."""
+    grid = problem.grid
+    terminal = grid.circuit.ends["line", "from"].terminal
+    if not (terminal >= 0).any():
+        terminal = grid.n_nodes + np.arange(len(grid.susceptance))
+    kinds = [Kind.P, Kind.Q][: 1 + problem.is_ac]
+    return Quantities(problem.variables, [Quantity("line", k.name, k, terminal) for k in kinds])
+
+
+def _flows(posterior: Posterior) -> Array:
+    problem = posterior.problem
+    return _line_powers(problem).values(posterior.x).reshape(1 + problem.is_ac, -1)
+
+
+def _squares(values: Array) -> float:
+    return float(np.sum(values**2))
