@@ -72,8 +72,8 @@ LEAST_SHARE = -0.05
 IDLE_SHARE = 0.1
 #: Under a stated μ, loadings and energies this many times the net's own get a look. Judged.
 STATED_EXCESS = (3.0, 4.0)
-#: Flows follow the noise beyond this many times the default's error in P, or in P and Q. Judged.
-NOISY_FLOWS = (1.25, 1.5)
+#: Flows follow the noise at this many times the default's error, or its highest loading. Judged.
+NOISY_FLOWS = 1.25
 #: Flows that differ from the default's by less than this share need no such check. Judged.
 SAME_FLOWS = 0.02
 #: Bounds look swapped if only the other order gives each this share of the net's energy. Judged.

@@ -53,11 +53,12 @@ def solve(net):
     return net
 
 
-def other_hour(net, rng, level=None):
+def other_hour(net, rng, level=None, most=None):
     """A solved copy at 0.7 to 1 of the net's powers. Loads stray by 10%, and generators by 20%."""
     net, level = copy.deepcopy(net), level or rng.uniform(0.7, 1.0)
     for name, spread in {"load": 0.1, "sgen": 0.2, "gen": 0.2}.items():
         net[name]["scaling"] *= level * rng.normal(1, spread, len(net[name]))
+        net[name]["scaling"] = net[name].scaling.clip(upper=most)
     return solve(net)
 
 
@@ -233,3 +234,14 @@ def random_readings(net, rng):
     meters += [(("va", "bus", 1, 0.0, np.degrees(1), None), np.eye(len(net.bus))[1])]
     picked = rng.permutation(len(meters))[: rng.integers(1, 2 * len(net.bus))]
     return table([meters[k][0] for k in picked]), np.array([meters[k][1] for k in picked])
+
+
+def random_dc_problem(seed):
+    """A net and readings. Then, on the angles but the slack's: their matrix, their values in rad
+    and p.u., and the matrix of the lines' flows."""
+    rng = np.random.default_rng(seed)
+    net = per_unit_net(random_lines(rng, rng.integers(4, 9)))
+    readings, matrix = random_readings(net, rng)
+    values = rng.normal(0, 0.3, len(readings))
+    readings["value"] = values * np.where(readings.measurement_type == "va", np.degrees(1), 1)
+    return net, readings, matrix[:, 1:], values, dense_dc(net)[1][:, 1:]

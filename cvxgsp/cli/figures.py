@@ -18,7 +18,7 @@ from cvxgsp.series.result import EstimateSeries
 from cvxgsp.snapshot.result import Estimate
 
 
-def estimate(grid: Grid, result: Estimate) -> Figure:
+def estimate(grid: Grid, result: Estimate, ranges: pd.DataFrame | None = None) -> Figure:
     if result.model == "3ph":
         figure, axes = _stacked([5.5, 4.5])
         used = result.measurements[result.measurements.used]
@@ -30,9 +30,11 @@ def estimate(grid: Grid, result: Estimate) -> Figure:
     used = result.measurements[result.measurements.used]
     values = result.bus["vm_pu" if is_ac else "va_degree"]
     plot.network(grid, values, meters=used, observable=result.observable, ax=axes[0])
-    plot.voltage_profile(result, ax=axes[1])
+    for column, ax in zip(["vm_pu"] * is_ac + ["va_degree"], axes[1:], strict=False):
+        ends = pd.DataFrame() if ranges is None else ranges.filter(like=column)
+        drawn = not ends.empty and ends.set_axis(["low", "high"], axis=1)
+        plot.voltage_profile(result, column, ranges=drawn, ax=ax)
     if is_ac:
-        plot.voltage_profile(result, "va_degree", ax=axes[2])
         plot.convergence(result, ax=axes[3])
     return figure
 

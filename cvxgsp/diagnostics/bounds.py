@@ -1,4 +1,4 @@
-"""What can go wrong with a stated ε: its answer follows the noise, or its two values are swapped."""
+"""Two faults of a stated ε: its answer follows the noise, or its two values are swapped."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numpy as np
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.diagnostics.error_bars import second_opinion
+from cvxgsp.diagnostics.symptoms import burden_at
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.quantities import Quantities, Quantity
@@ -28,27 +29,27 @@ def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
     default = estimator.unstated(problem, None)
     if default is None or not default.fits():
         return ""
-    ours, theirs = _flows(posterior), _flows(default)
-    is_rougher = problem.smoothness.energies(posterior.x) > default.problem.smoothness.energies(
-        default.x
-    )
-    if not is_rougher.any() or _squares(ours - theirs) <= assumptions.SAME_FLOWS**2 * _squares(
-        theirs
-    ):
+    energy = problem.smoothness.energies(posterior.x)
+    is_rougher = (energy > default.problem.smoothness.energies(default.x)).any()
+    change = _squares(posterior.tables.power - default.tables.power)
+    if not is_rougher or change <= assumptions.SAME_FLOWS**2 * _squares(default.tables.power):
         return ""
     judge = second_opinion(estimator.unsmoothed(), default) or default
     rows = _line_powers(judge.problem).linearise(judge.x).matrix
-    doubt, truth = judge.variances(rows).reshape(ours.shape), _flows(judge)
-    # The active power's, and then that of both powers together.
-    errors = [np.cumsum(np.sum((flows - truth) ** 2 + doubt, axis=1)) for flows in (ours, theirs)]
-    ratios = np.sqrt(errors[0] / errors[1])
-    if (ratios <= assumptions.NOISY_FLOWS[: len(ratios)]).all():
+    ours, theirs, truth = (_line_powers(p.problem).values(p.x) for p in (posterior, default, judge))
+    doubt = judge.variances(rows).sum()
+    ratio = np.sqrt((_squares(ours - truth) + doubt) / (_squares(theirs - truth) + doubt))
+    loading, *others = (burden_at(problem, found.state)[0] for found in (posterior, default, judge))
+    if loading > max(1.0, assumptions.NOISY_FLOWS * max(others)):
+        effect = f"give a loading of {loading:.0%} where the ratings suggest {others[1]:.0%}"
+    elif ratio > assumptions.NOISY_FLOWS:
+        effect = f"have about {ratio:.1f} times the error of the default estimate's"
+    else:
         return ""
     cause = "mu is much too small" if estimator.epsilon is None else "epsilon is much too large"
     return (
-        f"the flows follow the meters' noise, and have about {ratios.max():.1f} times the error that "
-        f"they would with mu chosen from the readings; {cause} to prevent that, so pass mu='auto' "
-        "(--mu auto), and state limits with constraints=cvxgsp.within_ratings(net) "
+        f"the flows follow the meters' noise, and {effect}; {cause} to prevent that, so pass "
+        "mu='auto' (--mu auto), and state limits with constraints=cvxgsp.within_ratings(net) "
         "(--within-ratings)"
     )
 
@@ -74,19 +75,13 @@ def swapped(problem: Problem) -> str:
 
 
 def _line_powers(problem: Problem) -> Quantities:
-    """P, and in AC then Q, into each line, or into each branch of a net that has no lines."""
+    """The active power into each line, or into each branch of a net that has no lines."""
     grid = problem.grid
     terminal = grid.circuit.ends["line", "from"].terminal
     if not (terminal >= 0).any():
         terminal = grid.n_nodes + np.arange(len(grid.susceptance))
-    kinds = [Kind.P, Kind.Q][: 1 + problem.is_ac]
-    return Quantities(problem.variables, [Quantity("line", k.name, k, terminal) for k in kinds])
-
-
-def _flows(posterior: Posterior) -> Array:
-    problem = posterior.problem
-    return _line_powers(problem).values(posterior.x).reshape(1 + problem.is_ac, -1)
+    return Quantities(problem.variables, [Quantity("line", "p_from_mw", Kind.P, terminal)])
 
 
 def _squares(values: Array) -> float:
-    return float(np.sum(values**2))
+    return float(np.sum(np.abs(values) ** 2))

@@ -1,4 +1,4 @@
-"""Which of the user's constraints bind, what they cost, and whether the readings contradict them."""
+"""Which of the user's constraints bind, what they cost, and whether they contradict readings."""
 
 from __future__ import annotations
 
@@ -44,7 +44,8 @@ def places(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
     for own in own_constraints(problem):
         tangents = {k: own.model.tangent_of(k, own.y.values(x)) for k in set(entries.number)}
         for number, position in zip(entries.number, entries.position, strict=True):
-            on_y = [] if tangents[number] is None else tangents[number].matrix[[position]].indices
+            rows = tangents[number]
+            on_y = [] if rows is None else rows.matrix[[position]].indices
             names = {own.model.describe(problem.grid, entry) for entry in on_y}
             found.append(_with_elements(problem, *names.pop()) if len(names) == 1 else "")
     return found

@@ -69,7 +69,7 @@ class OwnConstraints(Part):
         return rows[np.flatnonzero(half_width == 0)]
 
     def for_error_bars(self, sub: Subproblem, posterior: Posterior) -> Subproblem:
-        """A quantity within an interval errs by at most half its width, as a reading of it would."""
+        """An interval counts as a reading whose deviation is half its width, at the estimate."""
         rows, half_width = self._confined(posterior.x)
         exact, loose = np.flatnonzero(half_width == 0), np.flatnonzero(half_width > 0)
         readings = Affine(scale_rows(rows[loose], 1 / half_width[loose]), np.zeros(len(loose)))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -48,7 +49,7 @@ class Symbols:
     def spans(self) -> list[slice]:
         """Where each quantity lies in y."""
         ends = np.cumsum([0, *(symbol.size for symbol in self._symbols)]).tolist()
-        return [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+        return [slice(*pair) for pair in pairwise(ends)]
 
     @property
     def size(self) -> int:
@@ -129,10 +130,7 @@ def two_sided(cuts: Affine) -> tuple[Sparse, Array, Array]:
     lead = (matrix := matrix[kept]).data[matrix.indptr[:-1]]
     rows, bound = scale_rows(matrix, 1 / lead), -cuts.offset[kept] / lead
     rounded, starts = rows.data.astype(np.float32), rows.indptr
-    keys = [
-        rows.indices[a:b].tobytes() + rounded[a:b].tobytes()
-        for a, b in zip(starts, starts[1:], strict=False)
-    ]
+    keys = [rows.indices[a:b].tobytes() + rounded[a:b].tobytes() for a, b in pairwise(starts)]
     _, first, group = np.unique(np.array(keys, object), return_index=True, return_inverse=True)
     low, high = np.full(len(first), -np.inf), np.full(len(first), np.inf)
     np.maximum.at(low, group[lead < 0], bound[lead < 0])

@@ -20,11 +20,11 @@ class Pair(NamedTuple, Generic[T]):
     angle: T
     magnitude: T
 
-    def __mul__(self, factor: Any) -> Pair[Any]:  # type: ignore[override]
+    def __mul__(self, factor: Any) -> Pair[Any]:
         """Both values times a number, as in `1.2 * smoothness(net)`."""
         return Pair(self.angle * factor, self.magnitude * factor)
 
-    def __rmul__(self, factor: Any) -> Pair[Any]:  # type: ignore[override]
+    def __rmul__(self, factor: Any) -> Pair[Any]:
         return self * factor
 
     def __truediv__(self, divisor: Any) -> Pair[Any]:

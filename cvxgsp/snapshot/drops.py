@@ -39,13 +39,13 @@ class Drops:
         island = grid.references.island
         group = np.add.outer(len(grid.references.angle) * np.arange(blocks), island).ravel()
         self._group = np.append(group[variables.free], np.full(width - len(to_held), group.max()))
-        ends = incidence(*edges.coords, width)
+        ends = incidence(edges.row, edges.col, width)
         self.links = self._scaled(sp.hstack([ends, -sp.eye_array(edges.nnz)]))
         self.links = scale_rows(self.links, 1 / np.abs(self.links).max(axis=1).toarray())
         self.to_step = self._scaled(sp.eye_array(width, len(weight)))
 
     def rewritten(self, rows: Affine) -> Affine:
-        """The same function of z. Each row's voltages count from its weightiest neighbouring one."""
+        """The same function of z. A row's voltages count from the one with most weight in it."""
         entries = sp.coo_array(rows.matrix)
         (row, column), value = entries.coords, entries.data
         key = row.astype(np.int64) * (self._group.max() + 1) + self._group[column]

@@ -159,7 +159,7 @@ class Estimate:
 
     @cached_property
     def hints(self) -> list[str]:
-        """The common mistake that seems to have been made, such as a wrong unit, if there is one."""
+        """The common mistake that seems to have been made, such as a wrong unit, if any."""
         return find_hints(self._estimator, self._problem, self._posterior)
 
     def write_to(self, net: Any) -> None:

@@ -80,7 +80,9 @@ def ranges_on(name: str) -> dict[str, Any]:
             truth = actual[f"res_{table}"][column][some].to_numpy()
             interval = 2 * 1.96 * result.std_of(table, column)[some].to_numpy()
             with np.errstate(divide="ignore", invalid="ignore"):
-                found[label] += zip((low <= truth) & (truth <= high), (high - low) / interval, strict=True)
+                found[label] += zip(
+                    (low <= truth) & (truth <= high), (high - low) / interval, strict=True
+                )
     row: dict[str, Any] = {"grid": name}
     for label, pairs in found.items():
         held, width = np.transpose(pairs)
