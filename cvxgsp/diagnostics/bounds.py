@@ -54,15 +54,16 @@ def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
     )
 
 
-def swapped(problem: Problem) -> str:
+def swapped(problem: Problem, posterior: Posterior | None) -> str:
     """A hint if the bounds would suit the net's own power flow only the other way round, or ""."""
     epsilon, grid = problem.smoothness.epsilon, problem.grid
-    if (
-        epsilon is None
-        or not problem.is_ac
-        or problem.variables.is_known
-        or not grid.has_power_flow
-    ):
+    if epsilon is None or not problem.is_ac or problem.variables.is_known:
+        return ""
+    if posterior is not None and not posterior.is_bound:
+        energy = problem.smoothness.energies(posterior.x)
+        if energy.argmax() == epsilon.argmax():  # which spares most estimates the power flow
+            return ""
+    if not grid.has_power_flow:
         return ""
     own = energies(grid, problem.variables.model, np.concatenate(ac_state(grid)), None)
     least = assumptions.SWAPPED_SHARE * own

@@ -33,7 +33,7 @@ _CLOCK = (
 
 def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | None) -> list[str]:
     """Try the likely corrections on an implausible estimate, or on a failed one (None)."""
-    if (posterior is None or posterior.is_bound) and (swap := bounds.swapped(problem)):
+    if swap := bounds.swapped(problem, posterior):
         return [swap]
     estimator = replace(estimator.direct(), max_iterations=tolerances.TRIAL_ITERATIONS)
     # A failure may be the fault of the constraints or the solver, and not of the readings.
@@ -83,7 +83,7 @@ def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> Sol
             return SolveError(
                 error.cause,
                 f"raise epsilon: without it, the readings are fitted at {fitted_at}"
-                + f". Hint: {(swap := bounds.swapped(problem))}" * bool(swap),
+                + f". Hint: {(swap := bounds.swapped(problem, None))}" * bool(swap),
             )
     if hints := find_hints(estimator, problem, None):
         return SolveError(f"{error}. Hint: {hints[0]}")

@@ -21,7 +21,7 @@ from cvxgsp.solvers.subproblem import Affine
 Constraints = Callable[[State], Any] | Sequence[Callable[[State], Any]]
 Penalty = Callable[[State], cp.Expression]
 
-_FAR = 1e9  # in any unit of the state, beyond every limit
+_FAR = 1e6  # in any unit of the state, beyond every limit
 _CONSTRAINT = "lambda state: [state.vm_pu <= 1.1]"
 _PENALTY = "lambda state: cp.norm1(state.line.p_from_mw)"
 

@@ -120,6 +120,9 @@ class _ConeProgram:
                     "or raise confidence",
                 )
             if self._program.status in (cp.OPTIMAL, cp.UNBOUNDED):
+                # The solver may follow an unbounded ray until its own scale hides the rest.
+                if value * tolerances.RANGE > 1:
+                    return np.inf
                 return float(self._scale * (value + tolerances.RANGE * (1 + abs(value))))
         return np.nan
 

@@ -213,7 +213,7 @@ class Estimate:
 
     def _warnings(self) -> list[str]:
         if self.plausible:
-            return self._cautions + (self.hints if self._posterior.is_bound else [])
+            return self._cautions + self.hints
         return [*self._cautions, verdict.warning(self._doubt, self.hints)]
 
     @cached_property

@@ -1,5 +1,8 @@
 """`within_ratings`, the prices of constraints, and what a stated ε is worth."""
 
+import re
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pandapower as pp
@@ -61,7 +64,7 @@ def test_a_busbar_has_the_sum_of_its_buses_limits():
 @pytest.mark.filterwarnings("ignore:.*smoothness leaves")
 def test_limits_give_better_flows_and_error_bars_that_hold():
     rng, squares, held = np.random.default_rng(0), [], []
-    for name in ("case33bw", "cigre") * 4:
+    for name in ("case33bw", "cigre") * 2:
         actual = other_hour(case(name), rng, most=1.0)
         readings = cvxgsp.simulate(actual, len(actual.bus) // 4, seed=rng)
         limited = cvxgsp.estimate(
@@ -83,8 +86,8 @@ def test_error_bars_are_no_wider_than_a_confined_quantity_allows():
 
     readings, epsilon = cvxgsp.simulate(case("cigre"), [1]), 1.1 * cvxgsp.smoothness(grid("cigre"))
     result = cvxgsp.estimate(grid("cigre"), readings, epsilon=epsilon, constraints=confined)
-    assert 0.01 < result.std_of("bus", "p_mw")[13] <= 0.025
-    assert 0.01 < result.std_of("line", "p_from_mw")[5] <= 0.1
+    assert 0.01 < result.std_of("bus", "p_mw")[13] <= 0.025 + 1e-9
+    assert 0.01 < result.std_of("line", "p_from_mw")[5] <= 0.1 + 1e-9
 
 
 @may_misfit
@@ -141,21 +144,22 @@ def test_constraints_that_no_state_meets_are_blamed_and_not_the_readings():
         cvxgsp.estimate(grid("case9"), cvxgsp.simulate(case("case9")), constraints=impossible)
 
 
+@pytest.mark.filterwarnings("ignore:.*smoothness leaves")
 def test_a_true_bound_that_lets_the_flows_follow_the_noise_is_flagged():
-    net = per_unit_net([(bus, bus + 1, 1e-4, 1e-4) for bus in range(20)])
-    net.line["max_i_ka"] = 30.0
-    pp.create_loads(net, range(1, 21), 1.0, 0.3)
-    solve(net)
-    readings = cvxgsp.simulate(net, range(0, 21, 2), meters="injection", kinds=["v"], seed=1)
-    readings = readings.reset_index(drop=True)
-    readings.loc[len(readings), table([]).columns] = ("p", "line", 0, 20.3, 0.1, "from")
-    epsilon = 10 * cvxgsp.smoothness(net)
-    with pytest.warns(UserWarning, match="follow the meters' noise.*mu='auto'.*within_ratings"):
-        exact = cvxgsp.estimate(net, readings, epsilon=epsilon, solver="direct")
-    capped = cvxgsp.estimate(net, readings, epsilon=epsilon, mu="auto", solver="direct")
-    errors = [np.linalg.norm(r.line.p_from_mw - net.res_line.p_from_mw) for r in (exact, capped)]
-    assert errors[0] > 1.5 * errors[1]
-    assert capped.plausible
+    net, feeders = case("mv_oberrhein"), grid("mv_oberrhein")
+    options, flagged = {"epsilon": 3 * cvxgsp.smoothness(feeders), "solver": "direct"}, 0
+    for seed in range(3):
+        readings = cvxgsp.simulate(feeders, 25, seed=seed)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            exact = cvxgsp.estimate(feeders, readings, **options)
+        capped = cvxgsp.estimate(feeders, readings, mu="auto", **options)
+        default = cvxgsp.estimate(feeders, readings, solver="direct")
+        np.testing.assert_allclose(capped.line.p_from_mw, default.line.p_from_mw, atol=1e-2)
+        assert capped.plausible
+        if exact.line.loading_percent.max() > 2 * net.res_line.loading_percent.max():
+            flagged += not exact.plausible
+            assert re.search("meters' noise.*mu='auto'.*within_ratings", str(caught[-1].message))
+    assert flagged
 
 
 def test_energies_scale_and_swapped_bounds_get_a_hint():

@@ -224,8 +224,9 @@ def test_a_series_picks_a_solver_and_gives_each_snapshots_estimate(kind):
     values = np.random.default_rng(0).normal(meters.value, meters.std_dev, (count, len(meters)))
     series = cvxgsp.estimate_series(net, meters, values, **options)
     single = cvxgsp.estimate(net, meters.assign(value=values[1]), **options)
-    found = pd.DataFrame({"vm_pu": series.vm_pu.loc[1], "va_degree": series.va_degree.loc[1]})
-    assert_same_voltages(found, single.bus, vm=1e-5, va=1e-3)
+    for column in ("vm_pu", "va_degree"):  # the loop stops within 1% of a deviation
+        apart = getattr(series, column).loc[1] - single.bus[column]
+        assert (apart.abs() <= 0.01 * single.std[column] + 1e-9).all()
     std = series.std_of("bus", "vm_pu").loc[1]
     np.testing.assert_allclose(std, single.std.vm_pu, rtol=1e-2)
 

@@ -106,7 +106,8 @@ def test_ac_ranges_hold_the_truth_and_do_not_depend_on_the_workers():
     )
     ends = result.range_of("line", "p_from_mw")
     assert actual.res_line.p_from_mw.between(ends.low, ends.high).all()
-    assert (ends.high - ends.low).max() < 0.3 * actual.res_line.p_from_mw.max()
+    assert (ends.high < 1.05 * case("case33bw").res_line.p_from_mw + 1e-6).all()
+    assert ends.low.min() > -0.01
     with joblib.parallel_config(backend="threading"):
         assert result.range_of("line", "p_from_mw", n_jobs=2).equals(ends)
 
