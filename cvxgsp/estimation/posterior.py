@@ -96,7 +96,12 @@ class Posterior:
 
     def state_variances(self, rows: Sparse) -> Array:
         """For rows on the whole state."""
-        return self.variances(self.problem.variables.on_variables(rows))
+        rows = self.problem.variables.on_variables(rows)
+        return self.variances(rows) + sum((rows @ error) ** 2 for error in self._further_errors)
+
+    @cached_property
+    def _further_errors(self) -> list[Array]:
+        return [error for term in self.problem.terms for error in term.further_errors(self)]
 
     def left_after_refit(self, shifts: Array) -> Array:
         """For each column of changes to the residuals, what a new estimate would leave of them."""

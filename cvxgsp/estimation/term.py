@@ -39,6 +39,10 @@ class Part:
         """The least-squares problem that gives the error bars, as this part needs it to be."""
         return sub
 
+    def further_errors(self, posterior: Posterior) -> list[Array]:
+        """Independent errors of the variables, each of one deviation, that this problem lacks."""
+        return []
+
 
 class Term(Part):
     """A term of the objective. Most are sums of squares of residuals in standard deviations, and
