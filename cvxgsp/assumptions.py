@@ -133,6 +133,15 @@ EVEN_LOAD_SPREAD = 2.0
 #: No tiny load may pin a drop more finely than this, in rad or p.u. Set by the solver's rounding.
 FINEST_DROP = 1e-7
 
+# Three phases
+
+#: The deviation of each part of a supply's negative sequence in p.u. 95% are within EN 50160's 2%.
+SUPPLY_UNBALANCE = 0.0082
+#: The same where the readings show no unbalance, and it is held. Set by the solver's rounding.
+HELD_UNBALANCE = 1e-6
+#: The chance that noise alone passes for an unbalanced supply. Judged: it adds at most 6% of error.
+UNBALANCE_CHANCE = 0.01
+
 # A history
 
 #: The most principal components that are kept. Chosen on SimBench MV, scenario 0.

@@ -1,4 +1,4 @@
-"""What is known exactly: zero injections, extended wards, and three-phase sources."""
+"""What is known exactly: zero injections, extended wards, and the equations of three phases."""
 
 from __future__ import annotations
 
@@ -10,14 +10,13 @@ import numpy as np
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
-from cvxgsp.estimation.sources import SourceEquations
+from cvxgsp.estimation.phase_equations import phase_equations
 from cvxgsp.estimation.term import Part
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
-from cvxgsp.grid.phases import PhaseGrid
+from cvxgsp.measurements.across_phases import other_phases
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
-from cvxgsp.measurements.totals import other_phases
 from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem
 
 
@@ -36,14 +35,12 @@ class Balances(Part):
         source = grid.circuit.ends["xward", "internal"]
         in_service = source.terminal >= 0
         sources = source.node[in_service]
-        metered = readings.terminal[readings.kind <= Kind.Q]
+        is_power = readings.kind <= Kind.Q
+        spanning = np.append(readings.totals[is_power[readings.totals]], readings.by_element)
         metered = np.append(
-            metered,
-            other_phases(
-                grid, readings.terminal[readings.totals[readings.kind[readings.totals] <= Kind.Q]]
-            ),
+            readings.terminal[is_power], other_phases(grid, readings.terminal[spanning])
         )
-        self._sources = SourceEquations(variables, grid) if isinstance(grid, PhaseGrid) else None
+        self._phases = phase_equations(variables, readings) if grid.phases > 1 else None
         empty = _zero_injection_nodes(grid, zero_injection, metered)
         if len(also_empty):
             empty = np.union1d(empty, np.setdiff1d(also_empty, metered))
@@ -64,7 +61,7 @@ class Balances(Part):
             )
 
     def __len__(self) -> int:
-        return len(self.kind) + len(self._sources or ())
+        return len(self.kind) + len(self._phases or ())
 
     def residual(self, x: Array) -> Array:
         """At the variables x, or at each column of them."""
@@ -72,16 +69,16 @@ class Balances(Part):
         if len(self.kind):
             value = self._value.reshape(-1, *[1] * (x.ndim - 1))
             parts.append((self._function.errors(self._variables.state(x), value).T * self._scale).T)
-        if self._sources:
-            parts.append(self._sources.residual(self._variables.state(x)))
+        if self._phases:
+            parts.append(self._phases.residual(x))
         return np.concatenate(parts)
 
     def linearise(self, x: Array) -> Affine:
         parts, state = [], self._variables.state(x)
         if len(self.kind):
             parts.append(self._function.linearise(state, self._value, self._scale))
-        if self._sources:
-            parts.append((self._sources.jacobian(state), self._sources.residual(state)))
+        if self._phases:
+            parts.append(self._phases.linearise(x))
         return Affine.stack([Affine(self._variables.widen(a), b) for a, b in parts], len(x))
 
     def added_to(self, sub: Subproblem, x: Array) -> Subproblem:
@@ -91,12 +88,15 @@ class Balances(Part):
         return float(solution.prices @ self.residual(x))
 
     def pull_back(self, x: Array, prices: Array) -> Array:
-        """Jᵀ · prices on the state's variables, for each column."""
-        state, (own, of_sources) = self._variables.state(x), np.split(prices, [len(self.kind)])
-        gradient = self._sources.pull_back(state, of_sources) if self._sources else 0.0
+        """Jᵀ · prices, for each column."""
+        own, of_phases = np.split(prices, [len(self.kind)])
+        gradient = self._phases.pull_back(x, of_phases) if self._phases else np.zeros(x.shape)
         if len(self.kind):
-            gradient = gradient + self._function.pull_back(state, self._scale[:, None] * own)
-        return np.asarray(gradient)
+            on_state = self._function.pull_back(
+                self._variables.state(x), self._scale[:, None] * own
+            )
+            gradient[: len(on_state)] += on_state
+        return gradient
 
 
 def _zero_injection_nodes(grid: Grid, choice: Any, metered: Array) -> Array:

@@ -85,11 +85,20 @@ class KnownState:
         power, variance = np.array([drawn.real, drawn.imag]), np.zeros((2, grid.n_nodes))
         for k, passive in enumerate((tables.passive_power.real, tables.passive_power.imag)):
             given = members @ (grid.column_of(self._table, _POWERS[k]) - passive)
+            if grid.phases > 1:
+                given = _on_phases(grid, given, power[k])
             power[k] = np.where(np.isnan(given), power[k], given)
             if self._std is not None:
                 std = np.nan_to_num(grid.column_of(self._std, _POWERS[k]))
                 np.maximum.at(variance[k], node[node >= 0], std[node >= 0] ** 2)
         return power, variance
+
+
+def _on_phases(grid: Grid, given: Array, from_voltages: Array) -> Array:
+    """A table has a delta element's powers between phases, so only their sum is taken from it."""
+    has_delta = np.isin(np.arange(grid.n_nodes), grid.injectors.node[grid.injectors.is_delta])
+    missing = np.tile((given - from_voltages).reshape(3, -1).mean(axis=0), 3)
+    return np.where(has_delta, from_voltages + missing, given)
 
 
 def _with_inner_nodes(grid: Grid, matrix: Any, values: Array, offset: Array | None = None) -> Array:

@@ -1,49 +1,124 @@
-"""What fixes a three-phase state, in place of the voltages that a balanced one holds."""
+"""The sources of a three-phase grid. Each is a voltage behind an impedance.
+
+The grid above may be unbalanced, so the negative sequence of that voltage is a term. What is known
+exactly of a source is in `phase_equations`.
+"""
 
 from __future__ import annotations
 
+import copy
+
 import numpy as np
-import scipy.sparse as sp
+from scipy.special import chdtrc
 
-from cvxgsp._arrays import Array, Sparse, scale_rows
-from cvxgsp.estimation.variables import Variables
-from cvxgsp.grid.phases import PhaseGrid
+from cvxgsp import assumptions, tolerances
+from cvxgsp._arrays import Array, scale_rows
+from cvxgsp.estimation.loop import Loop
+from cvxgsp.estimation.phase_equations import PhasorRows, source_voltages
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.term import Term
+from cvxgsp.grid.phases import as_phase_grid
+from cvxgsp.solvers.direct import DirectSolver
+from cvxgsp.solvers.least_squares import LeastSquares
+from cvxgsp.solvers.subproblem import Affine
 
 
-class SourceEquations:
-    """Re(K V) = value, for the phasors V.
+class SupplyUnbalance(Term):
+    """Each source's own negative sequence is about zero, or about that of the known state.
 
-    At each island's source: the positive sequence has the set angle and, if no voltage is read,
-    the set magnitude. The other two sequences follow from the currents and the grid's impedance.
+    The tuning is its deviation at each source. It is wide where the readings show an unbalance.
+    Elsewhere it is held, because a free one would follow the voltmeters' noise, and the error bars
+    allow for an unbalance that the readings cannot rule out.
+
+    Uneven loads on a source's own bus draw a current that the state does not show. They widen that
+    deviation, and give the zero sequence one too.
     """
 
-    def __init__(self, variables: Variables, grid: PhaseGrid) -> None:
-        count, n_nodes = len(grid.references.angle) // 3, grid.n_nodes
-        nodes, turn = (
-            grid.references.angle_node[:count],
-            np.exp(-1j * grid.references.angle[:count]),
+    tunable = True
+
+    def __init__(self, problem: Problem) -> None:
+        variables, grid = problem.variables, as_phase_grid(problem.grid)
+        negative, doubt = source_voltages(variables, 2)
+        zero, zero_doubt = source_voltages(variables, 0)
+        self._negative, unsure = negative.both_parts(), np.flatnonzero(zero_doubt)
+        self._rows = PhasorRows.stack([self._negative, zero.both_parts(unsure)])
+        self._doubt = np.concatenate([doubt, doubt, zero_doubt[unsure], zero_doubt[unsure]])
+        self._centre = self._rows.residual(variables.start) * variables.is_known
+        self._island = grid.references.island[grid.source_nodes]
+        self._wide = self._spread = np.full(len(doubt), assumptions.SUPPLY_UNBALANCE)
+        self._weight = self._weights(self._wide)
+
+    def limit_rows(self, x: Array) -> Affine:
+        """Each source's own negative-sequence voltage in p.u., for a step from x.
+
+        The real parts come first, and then the imaginary ones.
+        """
+        return self._negative.linearise(x)
+
+    @property
+    def tuning(self) -> Array:
+        return self._spread
+
+    def residual(self, x: Array) -> Array:
+        return ((self._rows.residual(x).T - self._centre) * self._weight).T
+
+    def linearise(self, x: Array) -> Affine:
+        matrix, offset = self._rows.linearise(x)
+        return Affine(scale_rows(matrix, self._weight), (offset - self._centre) * self._weight)
+
+    def pull_back(self, x: Array, cotangent: Array) -> Array:
+        return self._rows.pull_back(x, self._weight[:, None] * cotangent)
+
+    def with_tuning(self, tuning: Array) -> SupplyUnbalance:
+        tuned = copy.copy(self)
+        tuned.tunable, tuned._spread, tuned._weight = False, tuning, self._weights(tuning)
+        return tuned
+
+    def tune(self, problems: list[Problem], starts: list[Array]) -> tuple[Array, list[Array]]:
+        """Hold each island's sources, unless that raises χ² by more than noise would."""
+        rise, points = np.zeros(self._island.max() + 1), []
+        for problem, x in zip(problems, starts, strict=True):
+            free = problem.with_tuning({SupplyUnbalance: self._wide})
+            found = Loop(DirectSolver(), tolerances.ROUGH_STEP).minimise(*free.tuned(x))
+            points.append(found.x)
+            at_answer = found.x, np.zeros(len(x)), found.solution.factorised
+            for island in np.unique(self._island):
+                rise[island] += np.sum(self._holding(*at_answer, self._island == island)[1] ** 2)
+        freedom = 2 * len(problems) * np.bincount(self._island)
+        is_shown = (chdtrc(freedom, rise) < assumptions.UNBALANCE_CHANCE)[self._island]
+        return np.where(is_shown, self._wide, assumptions.HELD_UNBALANCE), points
+
+    def further_errors(self, posterior: Posterior) -> list[Array]:
+        """What holding took from the covariance, and how far it moved the answer."""
+        if not (held := self._spread < self._wide).any():
+            return []
+        free = posterior.problem.with_tuning({SupplyUnbalance: self._wide})
+        sub, linear = (
+            Posterior(free, posterior.x, posterior.solution, []).linearised,
+            LeastSquares(),
         )
-        positive = scale_rows(grid.sequence_at(nodes, 1), turn)
-        unread = np.isin(n_nodes + grid.references.magnitude_node, variables.anchors)
-        levels = positive[np.flatnonzero(unread.reshape(3, -1).all(axis=0))]
-        parts = [grid.source_rows, 1j * grid.source_rows, 1j * positive, levels]
-        self._rows, self._n = sp.vstack(parts, format="csr"), n_nodes
-        self._value = np.zeros(len(self))
-        self._value[len(self) - levels.shape[0] :] = (levels @ self._phasors(variables.flat)).real
+        linear.use(sub, sub.mu)
+        directions, shift = self._holding(posterior.x, linear.minimise(1e-6)[0], linear, held)
+        return [*directions.T, directions @ shift]
 
-    def __len__(self) -> int:
-        return self._rows.shape[0]
+    def _holding(
+        self, x: Array, step: Array, linear: LeastSquares, sources: Array
+    ) -> tuple[Array, Array]:
+        """Z and s for holding these sources, in a problem whose answer without that is x + step.
 
-    def residual(self, state: Array) -> Array:
-        return ((self._rows @ self._phasors(state)).real.T - self._value).T
+        The covariance falls by ZZᵀ, the answer moves by −Zs, and χ² rises by ‖s‖².
+        """
+        chosen = np.flatnonzero(np.tile(sources, 2))
+        held = self._weights(np.full(len(sources), assumptions.HELD_UNBALANCE))
+        added = (held**2 - self._weights(self._wide) ** 2)[chosen]
+        rows = self.limit_rows(x)
+        matrix, miss = rows.matrix[chosen], rows(step)[chosen] - self._centre[chosen]
+        response = linear.apply_inverse(matrix.toarray().T)
+        variance, axes = np.linalg.eigh(matrix @ response + np.diag(1 / added))
+        whitener = axes / np.sqrt(np.maximum(variance, 1 / added.max()))
+        return response @ whitener, miss @ whitener
 
-    def jacobian(self, state: Array) -> Sparse:
-        terms = self._rows @ sp.diags_array(self._phasors(state))
-        return sp.hstack([-terms.imag, terms.real @ sp.diags_array(1 / state[self._n :])], "csr")
-
-    def pull_back(self, state: Array, prices: Array) -> Array:
-        terms = (self._rows.T @ prices) * self._phasors(state)
-        return np.concatenate([-terms.imag, terms.real / state[self._n :]])
-
-    def _phasors(self, state: Array) -> Array:
-        return state[self._n :] * np.exp(1j * state[: self._n])
+    def _weights(self, spread: Array) -> Array:
+        own = np.pad(np.tile(spread, 2), (0, len(self._doubt) - 2 * len(spread)))
+        return 1 / np.hypot(own, self._doubt)

@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.across_phases import AcrossPhases
 from cvxgsp.measurements.models import Function, Model
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
-from cvxgsp.measurements.totals import TotalsFunction
 
 
 class Variables:
@@ -78,10 +78,8 @@ class Variables:
         return self.model.function(self.grid, kind, terminal, self.free)
 
     def function_for(self, readings: Readings) -> Function:
-        if len(readings.totals):
-            return TotalsFunction(
-                self.grid, readings.kind, readings.terminal, self.free, readings.totals
-            )
+        if len(readings.totals) or len(readings.between) or len(readings.by_element):
+            return AcrossPhases(self.grid, readings, self.free)
         return self.function_of(readings.kind, readings.terminal)
 
     def widen(self, matrix: Sparse) -> Sparse:

@@ -16,7 +16,17 @@ from cvxgsp.files.times import TIME_HEADINGS, read_stamps, time_columns
 from cvxgsp.files.wide import Wide, words
 from cvxgsp.measurements.table import COLUMNS
 
-_METER = ("name", "measurementtype", "elementtype", "element", "side", "unit", "units", "phase")
+_METER = (
+    "name",
+    "measurementtype",
+    "elementtype",
+    "element",
+    "side",
+    "unit",
+    "units",
+    "phase",
+    "phases",
+)
 
 
 def read_long(

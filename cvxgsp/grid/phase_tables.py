@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, selection, take
 from cvxgsp._checks import one_of
+from cvxgsp.grid.deltas import DeltaBuses, delta_buses
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
@@ -41,12 +42,22 @@ class PhaseTables(ResultTables):
         if table != "bus":
             return super().columns(table)
         whole = super().columns(table)
+        if self._grid.legs.is_delta.any():
+            with np.errstate(invalid="ignore"):
+                self._between_phases(whole, delta_buses(self._grid, self._phasors))
         columns = _by_phase(whole, ["vm_pu", "va_degree"]) | _by_phase(whole, ["p_mw", "q_mvar"])
         node = self._grid.circuit.node_of_bus[: len(self._net.bus)]
         positive, negative = (self._grid.sequence_at(node, sequence) for sequence in (1, 2))
         with np.errstate(invalid="ignore"):
             unbalance = self._size_of(negative) / np.abs(self._phasors @ positive.T)
         return columns | {"unbalance_percent": 100 * unbalance}
+
+    def _between_phases(self, columns: Columns, deltas: DeltaBuses) -> None:
+        """Rewrite the powers of the buses with a delta element."""
+        supplied = (columns["p_mw"] + 1j * columns["q_mvar"])[..., deltas.buses, None]
+        power = (deltas.matrix @ supplied)[..., 0] + deltas.offset
+        columns["p_mw"][..., deltas.buses] = power.real
+        columns["q_mvar"][..., deltas.buses] = power.imag
 
     def _line(self) -> Columns:
         line, sides = self._net.line, ("from", "to")
@@ -65,12 +76,9 @@ class PhaseTables(ResultTables):
         trafo, sides = self._net.trafo, ("hv", "lv")
         flows, columns = self._branch("trafo", sides)
         rating = (trafo.sn_mva * trafo.parallel * trafo.df).to_numpy(float)
-        shares = [
-            flows[f"i_{side}_ka"]
-            * np.tile(np.sqrt(3) * trafo[f"vn_{side}_kv"].to_numpy(float) / rating, 3)
-            for side in sides
-        ]
-        return columns | _by_phase(flows, ["i_hv_ka", "i_lv_ka"]) | _loadings(np.maximum(*shares))
+        burden = np.maximum(*(self._burden("trafo", side, flows) for side in sides))
+        loadings = _loadings(burden / np.tile(rating / 3, 3))
+        return columns | _by_phase(flows, ["i_hv_ka", "i_lv_ka"]) | loadings
 
     def _branch(self, table: str, sides: tuple[str, ...]) -> tuple[Columns, Columns]:
         flows, columns = self._flows(table, sides), Columns()
@@ -102,6 +110,13 @@ class PhaseTables(ResultTables):
 
 
 class PhaseDeviations(PhaseTables, DeviationTables):
+    def _between_phases(self, columns: Columns, deltas: DeltaBuses) -> None:
+        buses = deltas.buses.ravel()
+        supplied = self._pick(self._by_power, self._grid.circuit.node_of_bus[buses])
+        rows = sp.csr_array(sp.block_diag(list(deltas.matrix)) @ supplied)
+        for name, std in zip(("p_mw", "q_mvar"), self._std([rows.real, rows.imag]), strict=True):
+            columns[name][buses] = np.sqrt(std**2 + deltas.variance.ravel())
+
     def _size_of(self, rows: Sparse) -> Array:
         return self._size_std(rows @ self._phasors, sp.csr_array(rows @ self._by_voltage))
 

@@ -108,11 +108,26 @@ class PhaseGrid(Grid):
         return run_power_flow_3ph(self.net)
 
     @cached_property
-    def injectors(self) -> pd.DataFrame:
-        found = elements.as_wye(elements.phase_injectors(self.net))
+    def legs(self) -> pd.DataFrame:
+        """The rows of `injectors`, but a delta element's powers are between a phase and the next."""
+        found = elements.phase_injectors(self.net)
         found["bus"] += len(self.net.bus) * found.phase
         found["node"] = take(self.circuit.node_of_bus, found.bus.to_numpy(), -1)
         return found[found.node >= 0].reset_index(drop=True)
+
+    @cached_property
+    def injectors(self) -> pd.DataFrame:
+        return elements.as_wye(self.legs)
+
+    def across(self, legs: Array) -> Sparse:
+        """From node voltages to the voltage across each of these rows of `legs`."""
+        node, is_delta = (self.legs[name].to_numpy(int)[legs] for name in ("node", "is_delta"))
+        return self.to_next_phase(node, is_delta > 0)
+
+    def to_next_phase(self, nodes: Array, where: Array | bool = True) -> Sparse:
+        """From node voltages to ab, bc or ca at nodes of phase a, b or c. Elsewhere, to neutral."""
+        following = np.where(where, (nodes + self.n_nodes // 3) % self.n_nodes, -1)
+        return selection(nodes, self.n_nodes) - selection(following, self.n_nodes)
 
     @cached_property
     def shunt_power(self) -> Array:
@@ -150,21 +165,20 @@ class PhaseGrid(Grid):
         return sp.csr_array(sp.kron(TO_SEQUENCES[[sequence]], selection(nodes, self.n_nodes // 3)))
 
     @cached_property
-    def source_rows(self) -> Sparse:
-        """Rows K with K·V = 0. An external grid is an impedance to the zero and negative sequences,
-        and a part of the grid with no path to earth is taken to have no zero sequence."""
-        nodes, rows = self.references.angle_node[: len(self.references.angle) // 3], []
-        for sequence in (0, 2):
-            pick, source = (
-                self.sequence_at(nodes, sequence),
-                self._sequences.source[sequence, nodes],
-            )
-            drawn = pick @ self.admittance[: self.n_nodes]
-            own = sp.diags_array(source) @ pick - drawn
-            rows.append(sp.diags_array(1 / abs(own).sum(axis=1)) @ own)
-        return sp.vstack([*rows, self.sequence_at(self._unearthed(), 0)], format="csr")
+    def source_nodes(self) -> Array:
+        """Phase a of each external grid, and of any other reference."""
+        references = self.references.angle_node[: len(self.references.angle) // 3]
+        return np.union1d(np.flatnonzero(self._sequences.source[2]), references)
 
-    def _unearthed(self) -> Array:
+    @cached_property
+    def source_impedance(self) -> Array:
+        """By sequence and source. The positive sequence has none, nor has a slack generator."""
+        admittance = self._sequences.source[:, self.source_nodes]
+        return (admittance != 0) / np.where(admittance != 0, admittance, 1)
+
+    @cached_property
+    def unearthed(self) -> Array:
+        """A node of each part of the grid that has no path to earth."""
         single, (y_ff, y_ft, y_tf, y_tt) = self._single, self._sequences.two_port[0]
         n_nodes, faint = len(single.base_kv), 1e-12 * np.abs(self._sequences.two_port[1, 1])
         through = np.abs(y_ft) > faint
@@ -176,7 +190,7 @@ class PhaseGrid(Grid):
             single.from_node[np.abs(y_ff + y_ft) > faint],
             single.to_node[np.abs(y_tt + y_tf) > faint],
         ]
-        earthed.append(np.flatnonzero(self._sequences.source[0]))
+        earthed += [self.source_nodes, np.flatnonzero(self._sequences.shunt[0])]
         first = np.unique(part, return_index=True)[1]
         return np.delete(first, part[np.concatenate(earthed)])
 

@@ -77,8 +77,10 @@ def compile_sequences(net: Any) -> Sequences:
     ports = [
         branch_vectors(ppc["branch"], len(ppc["branch"])) for ppc in (zero, positive, negative)
     ]
-    shunt = np.array([0 * own, _shunts(positive), own])
-    source = np.array([_shunts(zero), 0 * own, _shunts(negative) - own])
+    # pandapower keeps an external grid's admittance among the shunts of its node.
+    source = np.array([_shunts(zero) - own, 0 * own, _shunts(negative) - own])
+    source *= _shunts(negative) != own
+    shunt = np.array([_shunts(zero) - source[0], _shunts(positive), own])
     return Sequences(circuit, np.array(ports)[:, [1, 2, 3, 0]], shunt, source)
 
 
@@ -100,7 +102,9 @@ def run_power_flow_3ph(net: Any) -> Any:
         raise SolveError(
             f"the net's own three-phase power flow failed ({error}); check its loads"
         ) from error
-    if not solved.converged:
+    # It also reports convergence where every voltage has become NaN.
+    voltages = solved.res_bus_3ph.vm_a_pu[solved.res_bus_3ph.index.isin(solved.ext_grid.bus)]
+    if not solved.converged or voltages.isna().all():
         raise SolveError("the net's own three-phase power flow did not converge; check its loads")
     return solved
 
@@ -136,7 +140,16 @@ def _prepared(net: Any) -> Any:
     own = private_copy(net)
     for table in own.keys() & _NOT_MODELLED:
         own[table] = own[table].iloc[:0]
+    if "vector_group" in own.trafo:
+        own.trafo["vector_group"] = _vector_groups(own.trafo).windings
     return own
+
+
+def _vector_groups(trafo: pd.DataFrame) -> pd.DataFrame:
+    """Dyn5 as the `windings` Dyn and the `clock` 5. Either is NaN where it is not given."""
+    groups = trafo.reindex(columns=["vector_group"]).vector_group.dropna().astype(str)
+    parts = groups.str.extract(r"(?s)^\s*(?P<windings>.*?)[\s-]*(?P<clock>[0-9]*)\s*$")
+    return parts.assign(clock=pd.to_numeric(parts.clock, errors="coerce")).reindex(trafo.index)
 
 
 def _shunts(ppc: dict[str, Any]) -> Array:
@@ -153,12 +166,21 @@ def _refuse_unusable(net: Any) -> None:
         if lacking.any(axis=None):
             which, columns = lacking.index[lacking.any(axis=1)], lacking.columns[lacking.any()]
             faults.append(f"{table} {listing(which)} has no {listing(columns)}; fill them in")
-    groups = in_service("trafo").reindex(columns=["vector_group"]).vector_group.dropna()
-    if len(others := groups[~groups.astype(str).str.lower().isin(_VECTOR_GROUPS)]):
+    trafo = in_service("trafo")
+    groups = _vector_groups(trafo)
+    others = groups.windings.dropna()
+    if len(others := others[~others.astype(str).str.lower().isin(_VECTOR_GROUPS)]):
         faults.append(
             f"trafo {listing(others.index)} has the vector_group {listing(others.unique())}; the "
-            "model takes Dyn, YNyn and Yzn, with the clock number in shift_degree"
+            "model takes Dyn, YNyn and Yzn, with or without a clock number"
         )
+    apart = (trafo.shift_degree - 30 * groups.clock + 180) % 360 - 180
+    faults += [
+        f"trafo {label} has the vector_group {trafo.vector_group[label]}, which shifts by "
+        f"{30 * groups.clock[label]:g} degrees, but its shift_degree is "
+        f"{trafo.shift_degree[label]:g}; correct one of them"
+        for label in trafo.index[apart.abs() > 1e-3]
+    ]
     faults += [
         f"{table} {listing(in_service(table).index)} has no three-phase model; replace it"
         for table in _NOT_MODELLED

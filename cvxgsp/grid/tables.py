@@ -167,7 +167,8 @@ class ResultTables:
         """The MVA that count against a winding's rating."""
         if self._net.user_pf_options.get("trafo_loading") == "power":
             return np.hypot(columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"])
-        rated_kv = self._net[table][f"vn_{side}_kv"].to_numpy(float)
+        phases = self._grid.phases
+        rated_kv = np.tile(self._net[table][f"vn_{side}_kv"].to_numpy(float) / phases, phases)
         return np.sqrt(3) * rated_kv * columns[f"i_{side}_ka"]
 
 

@@ -15,11 +15,16 @@ from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.phases import as_phase_grid
 from cvxgsp.measurements.table import Kind, Meters
 
 MISSING = "the value is missing or its deviation infinite"
 NOT_DC = "the DC model uses only p and va"
 INCOMPLETE = "another load or generator on the same busbar has no reading, so the sum is unknown"
+LONE_DELTA = (
+    "a delta element's powers count only if p and q are read in every rated phase of every element "
+    "on its busbar"
+)
 NO_CURRENT = "the current read here is too small to have an angle"
 
 
@@ -41,6 +46,9 @@ class Readings:
         partial: The quantities that are only part of a node's power. The offset of each is minus
             the rest, which a prior knows of.
         totals: The quantities that are of all three phases together.
+        between: The voltages between the terminal's phase and the next, over √3.
+        by_element: The powers of the elements on a busbar at which a delta element is read. Each
+            is an offset alone, which an equality ties to the state.
         no_load: In DC, the no-load value of each angle, near which its reading is taken to lie.
     """
 
@@ -59,6 +67,8 @@ class Readings:
     clock_islands: Array
     partial: Array
     totals: Array
+    between: Array
+    by_element: Array
     no_load: Array | None
 
     def quantities(self, table_value: Array) -> Array:
@@ -148,6 +158,9 @@ def bind(
     is_part = (
         (meters.kind <= Kind.Q) & (meters.bus >= 0) & (on_shared_node | (meters.injector >= 0))
     )
+    is_own = _read_by_element(grid, meters, usable)
+    leave_out(is_part & meters.between & ~is_own, LONE_DELTA)
+    is_part &= ~is_own
     single = np.flatnonzero(usable & ~is_part)
     sums, left_over = _busbar_sums(grid, meters, np.flatnonzero(usable & is_part))
     partial = [] if lumped is None else _partial_sums(left_over, set(lumped.tolist()))
@@ -173,6 +186,9 @@ def bind(
     islands, offset[clocked] = np.unique(islands, return_inverse=True)
     last = np.arange(len(kind) - len(partial), len(kind))
     offset[last] = len(islands) + np.arange(len(last))
+    by_element = np.flatnonzero(is_own[first])
+    keys = 2 * meters.injector[first[by_element]] + kind[by_element]
+    offset[by_element] = offset.max() + 1 + np.unique(keys, return_inverse=True)[1]
     no_load = None if is_ac else grid.no_load_angle[terminal[kind == Kind.VA]]
     return Readings(
         meters=meters,
@@ -190,6 +206,8 @@ def bind(
         clock_islands=islands,
         partial=last,
         totals=np.flatnonzero((meters.phase[first] < 0) & (grid.phases > 1)),
+        between=np.flatnonzero(meters.between[first] & (kind == Kind.V)),
+        by_element=by_element,
         no_load=no_load,
     )
 
@@ -211,6 +229,24 @@ def _unwrapped(angles: Array, no_load: Array) -> Array:
         middle = no_load + np.angle(np.exp(1j * (angles - no_load)).sum(axis=-1, keepdims=True))
         turns = np.round((angles - middle) / (2 * np.pi))
     return np.where(within_a_turn, angles - 2 * np.pi * turns, angles)
+
+
+def _read_by_element(grid: Grid, meters: Meters, usable: Array) -> Array:
+    """A mask of the element readings on the busbars where they are complete and include a delta's.
+
+    An element that is rated in some phases only is taken not to be wired to the others.
+    """
+    rows = usable & (meters.injector >= 0) & (meters.phase >= 0)
+    if not (rows & meters.between).any():
+        return np.zeros(len(rows), bool)
+    legs, per_phase = as_phase_grid(grid).legs, grid.n_nodes // 3
+    is_read = np.zeros((2, len(legs)), bool)
+    is_read[meters.kind[rows], meters.injector[rows]] = True
+    is_rated = ((legs.p_mw != 0) | (legs.q_mvar != 0)).to_numpy()
+    is_wired = is_rated | ~np.tile(is_rated.reshape(3, -1).any(axis=0), 3) | is_read.any(axis=0)
+    lacking = legs.node[is_wired & ~is_read.all(axis=0)] % per_phase
+    busbar = meters.terminal % per_phase
+    return rows & np.isin(busbar, np.setdiff1d(busbar[rows & meters.between], lacking))
 
 
 def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> tuple[list[list[_Part]], list[_Parts]]:

@@ -53,6 +53,7 @@ class Meters:
         bus: The position in net.bus, for rows that are not on a branch.
         injector: The row of `Grid.injectors`, for a power read on one load or generator.
         phase: 0, 1 or 2, or −1 for all three. In a three-phase grid, those have phase a's places.
+        between: Whether the row is read between its phase and the next, as ab, bc or ca.
     """
 
     table: pd.DataFrame
@@ -63,6 +64,7 @@ class Meters:
     injector: Array
     note: Array
     phase: Array
+    between: Array
 
 
 def check_table(
@@ -173,7 +175,7 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
     label = _as_float(table.element)
     side = _codes(table.side, _SIDE_NAMES)
 
-    phase = _phases(grid, table, kind, faults)
+    phase, between = _phases(grid, table, kind, faults)
     for code in np.flatnonzero(np.bincount(element_type + 1)[1:]):
         name, rows = _ELEMENT_TYPES[code], element_type == code
         element = _find_elements(grid, name, table.element, label, rows, faults)
@@ -211,8 +213,18 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
         [sign / grid.base_mva, np.sqrt(3) * kv / grid.base_mva, 1.0],
         np.pi / 180,
     )
+    if grid.phases > 1:
+        is_delta = take(grid.injectors.is_delta.to_numpy(bool), injector, False)
+        faults.add(
+            between & (kind != Kind.V) & ~is_delta & (terminal >= 0),
+            units.phase_column(table),
+            "is between two phases, which suits only v, or p and q of a delta element; name one",
+        )
+        between |= is_delta & (phase >= 0)
     if (column := units.unit_column(table)) is not None:
-        in_units = units.in_units(table[column], kind, scale, kv * grid.phases, phase >= 0)
+        if grid.phases > 1:
+            between |= (phase >= 0) & units.is_between_lines(table[column])
+        in_units = units.in_units(table[column], kind, scale, kv * grid.phases, phase, between)
         unfit = np.isnan(in_units) & (terminal >= 0) & (kind >= 0)
         if units.names_any(table[column]):
             faults.add(unfit, column, f"is not a unit of this reading; {units.ADVICE}")
@@ -221,26 +233,27 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
             warnings.warn(
                 f"the column {column} holds no unit, and is ignored; {units.ADVICE}", stacklevel=2
             )
-    return Meters(table, kind, terminal, scale, bus, injector, note, phase)
+    return Meters(table, kind, terminal, scale, bus, injector, note, phase, between)
 
 
-def _phases(grid: Grid, table: pd.DataFrame, kind: Array, faults: _Faults) -> Array:
-    column = units.phase_column(table)
-    phase = (
-        np.full(len(kind), -1)
-        if column is None
-        else _codes(units.phase_names(table), [*PHASES, ""])
+def _phases(grid: Grid, table: pd.DataFrame, kind: Array, faults: _Faults) -> tuple[Array, Array]:
+    """`Meters.phase`, and whether the row names a pair of phases."""
+    column, names = units.phase_column(table), ["", *PHASES, *units.PAIRS]
+    code = np.zeros(len(kind), int) if column is None else _codes(units.phase_names(table), names)
+    if grid.phases == 1:
+        return np.where((code > 0) & (code <= 3), code - 1, -1), np.zeros(len(kind), bool)
+    faults.add(
+        code < 0, column, "is not a, b, c, L1, L2, L3, ab, bc or ca; leave it empty for a total"
     )
-    if grid.phases > 1:
-        if column is not None:
-            faults.add(
-                phase < 0, column, "is not a, b, c, L1, L2 or L3; leave it empty for a total"
-            )
-        single = np.isin(kind, (Kind.I, Kind.IA, Kind.VA)) & (
-            phase == (-1 if column is None else 3)
+    single = np.isin(kind, (Kind.I, Kind.IA, Kind.VA)) & (code == 0)
+    faults.add(single, "measurement_type", "belongs to one phase; name it in a column phase")
+    if column is None and (other := units.column_like_phases(table)) is not None:
+        warnings.warn(
+            f"the column {other} seems to name phases, but is ignored, so every reading counts as "
+            "a total; rename it phase",
+            stacklevel=2,
         )
-        faults.add(single, "measurement_type", "belongs to one phase; name it in a column phase")
-    return np.where(phase == 3, -1, phase)
+    return np.where(code > 0, (code - 1) % 3, -1), code > 3
 
 
 def _find_elements(

@@ -23,7 +23,18 @@ _SIZES = [
 ]
 _IS_VOLTAGE, _PER_UNIT = 4, ("pu", "perunit")
 _PHASES = dict(zip(("l1", "l2", "l3", "1", "2", "3", "10", "20", "30"), "abc" * 3, strict=True))
-_PHASES |= dict.fromkeys(("abc", "all", "sum", "total"), "")
+_PHASES |= dict(zip(("l1n", "l2n", "l3n", "an", "bn", "cn"), "abc" * 2, strict=True))
+_PHASES |= dict.fromkeys(("abc", "l1l2l3", "all", "sum", "total"), "")
+PAIRS = ("ab", "bc", "ca")
+_PHASES |= {
+    spelling.format(*ends): pair
+    for pair, digits in zip(PAIRS, ("12", "23", "31"), strict=True)
+    for spelling, both in (
+        ("{}{}", pair),
+        *((s, digits) for s in ("l{}l{}", "l{}{}", "{}{}", "{}{}0")),
+    )
+    for ends in (both, both[::-1])
+}
 ADVICE = "use MW, kW, Mvar, kvar, kA, A, p.u., kV, V, V L-N, degree or rad, as suits the reading"
 
 
@@ -32,15 +43,37 @@ def unit_column(table: pd.DataFrame) -> Any:
 
 
 def phase_column(table: pd.DataFrame) -> Any:
-    return next((name for name in table if str(name).strip().lower() == "phase"), None)
+    """The column `phase`, or failing that `phases`, in any case."""
+    named = {str(name).strip().lower(): name for name in reversed(table.columns)}
+    return named.get("phase", named.get("phases"))
 
 
-def in_units(cells: pd.Series, kind: Array, scale: Array, kv: Array, phase_wise: Array) -> Array:
+def column_like_phases(table: pd.DataFrame) -> Any:
+    """A column whose heading or whose cells suggest phases, or None."""
+    for name, cells in table.items():
+        if "phas" in str(name).lower():
+            return name
+        if cells.dtype.kind == "O" and name not in ("name", "element"):
+            words = {_spelt(str(cell)) for cell in cells.dropna().head(100)} - {""}
+            if words and all(w in (*"abc", *_PHASES) and not w.isdecimal() for w in words):
+                return name
+    return None
+
+
+def is_between_lines(cells: pd.Series) -> Array:
+    """For each unit, whether it is volts from line to line in so many words."""
+    codes, written = pd.factorize(cells.fillna("").astype(str))
+    return np.array([_spelt(word) in ("vll", "kvll") for word in written])[codes]
+
+
+def in_units(
+    cells: pd.Series, kind: Array, scale: Array, kv: Array, phase: Array, between: Array
+) -> Array:
     """`scale`, which is for pandapower's units, for those in the cells. NaN for an unfit one.
 
-    Args:
-        phase_wise: The rows of one phase, whose plain volts are to neutral.
+    Plain volts are to neutral in a row of one `phase`, unless it is read `between` two.
     """
+    phase_wise = (phase >= 0) & ~between
     codes, written = pd.factorize(cells.fillna("").astype(str))
     scaled = np.full(len(kind), np.nan)
     for code, word in enumerate(map(_spelt, written)):
@@ -49,6 +82,8 @@ def in_units(cells: pd.Series, kind: Array, scale: Array, kv: Array, phase_wise:
         to_neutral = np.where(phase_wise[rows] & (word in ("v", "kv")), 3**0.5, 1.0)
         size = np.where(kind[rows] == _IS_VOLTAGE, size * to_neutral / kv[rows], size)
         scaled[rows] = scale[rows] * (size if word else 1.0)
+        if word in ("vln", "kvln"):
+            scaled[rows & between] = np.nan
         if word in _PER_UNIT:
             scaled[rows] = np.where(np.isin(kind[rows], (3, 5)), np.nan, np.sign(scale[rows]))
     return scaled
@@ -68,7 +103,7 @@ def in_megawatts(table: pd.DataFrame, source: Any) -> Array:
 
 
 def phase_names(table: pd.DataFrame) -> pd.Series:
-    """The column `phase` as a, b, c or "" for none. Anything else stays as it is."""
+    """The column `phase` as a, b, c, ab, bc, ca or "" for none. Anything else stays as it is."""
     if (column := phase_column(table)) is None:
         return pd.Series("", table.index)
     spelt = {cell: _spelt(str(cell)) for cell in table[column].unique()}
