@@ -24,6 +24,7 @@ from cvxgsp.estimation.own_parts import OwnConstraints, OwnPenalty, OwnResiduals
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem, Tuning
 from cvxgsp.estimation.smoothness import AUTO, Smoothness, check_levels
+from cvxgsp.estimation.sources import SupplyUnbalance
 from cvxgsp.estimation.starts import solve
 from cvxgsp.estimation.term import Term
 from cvxgsp.estimation.variables import Variables
@@ -194,6 +195,8 @@ class Estimator:
         if len(readings.clock_islands) and not is_informed:
             terms.append(ClockOffsets(problem, self._under_ratings))
         problem = problem.with_parts([*terms, *priors])
+        if model.by_phase:
+            problem = problem.with_parts([SupplyUnbalance(problem)])
         if self.own is not None and self.own.penalty is not None:
             problem = problem.with_parts([OwnPenalty(self.own, problem)])
         if self.own is not None and self.own.constraints:
