@@ -116,10 +116,8 @@ USUAL_DEVIATION = 0.1
 DISPATCHED_DEVIATION = 0.25
 #: Wind and solar plants differ by at least this share of their output. Chosen on SimBench MV.
 SGEN_SCATTER = 0.2
-#: Houses differ by at least this share of their mean draw. Measured on SimBench LV.
-HOUSE_SCATTER = 0.75
-#: A few meters understate the houses' spread by this factor. Fitted on SimBench LV.
-HOUSE_MARGIN = 1.11
+#: Houses differ by at least this share of their mean draw, as in an exponential distribution.
+HOUSE_SCATTER = 1.0
 #: The correlation of an element's P and Q, which tells load from generation. Chosen on SimBench MV.
 POWER_FACTOR_CORRELATION = 0.7
 #: How well a generator usually holds its voltage, in p.u. Judged, and then tuned from the readings.

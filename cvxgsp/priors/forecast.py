@@ -137,11 +137,8 @@ def rated_powers(
         assumptions.USUAL_DEVIATION / np.sqrt(fineness),
     )
     alignment = rated[0] * rated[-1] / np.maximum(scale[0] * scale[-1], 1e-300)
-    tuned, margin = (
-        np.isnan(deviation),
-        np.tile(np.where(houses, assumptions.HOUSE_MARGIN, 1.0), n_kinds),
-    )
-    spreads = Spreads(np.where(tuned, usual, deviation), tuned, margin=margin)
+    tuned = np.isnan(deviation)
+    spreads = Spreads(np.where(tuned, usual, deviation), tuned, houses=np.tile(houses, n_kinds))
     # If the factors that the meters see are far from the guess, so may be those that they do not.
     is_guess = np.pad(groups.is_guess.to_numpy(bool), (0, len(deviation) - len(groups)))
     of_guesses = Spreads(np.ones(1), np.array([spreads.tuned.any()]), 1.0, against_narrower=1e9)

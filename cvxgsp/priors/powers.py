@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.special import ndtri, stdtrit
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse
@@ -17,14 +18,15 @@ class Spreads:
     """Scales of the deviations, which are `tuned` from the readings or else stay as `usual`.
 
     A usual one counts for some readings' worth of evidence `against_wider`, or `against_narrower`.
-    A tuned one is then multiplied by its `margin`.
+    The spread of `houses` rests on few of them, so it is widened until a Gaussian 95% interval is
+    as wide as Student's for that much evidence.
     """
 
     usual: Array
     tuned: Array
     against_wider: Array | float = assumptions.USUAL_WEIGHT
     against_narrower: Array | float = assumptions.USUAL_WEIGHT
-    margin: Array | float = 1.0
+    houses: Array | bool = False
 
     def towards_evidence(self, seen: Array, expected: Array, usual: Array, count: Array) -> Array:
         """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms.
@@ -34,7 +36,8 @@ class Spreads:
         usual = usual / count
         weight = np.where(seen > expected * usual, self.against_wider, self.against_narrower)
         pooled = (seen + weight * usual) / (expected + weight)
-        return np.where(self.tuned, self.margin**2 * pooled, self.usual**2)
+        margin = np.where(self.houses, stdtrit(expected + weight, 0.975) / ndtri(0.975), 1.0)
+        return np.where(self.tuned, margin**2 * pooled, self.usual**2)
 
     def __add__(self, other: Spreads) -> Spreads:
         fields = (np.broadcast_arrays(*astuple(one)) for one in (self, other))

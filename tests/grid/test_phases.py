@@ -228,7 +228,8 @@ def test_houses_that_no_meter_sees_are_taken_to_scatter_widely():
         for prior in (cvxgsp.LoadForecast(net, groups=None, factors=f) for f in (None, 1))
     ]
     assert found[0].factor > 0.5
-    assert found[0].deviation == pytest.approx(1.11 * 0.75 * found[0].factor, rel=0.1)
+    # The usual spread counts as four readings, for which Student's 95% quantile is 2.776.
+    assert found[0].deviation == pytest.approx(2.776 / 1.96 * found[0].factor, rel=0.1)
     assert found[1].deviation == pytest.approx(0.1, rel=0.1)
 
 
