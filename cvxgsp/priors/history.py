@@ -377,7 +377,8 @@ def _shares(members: pd.DataFrame) -> Array:
     """Of its element's total, the part that falls on each member."""
     if "phase" not in members:
         return np.ones(len(members))
-    rated = np.abs(members.p_mw.to_numpy(float)).reshape(3, -1) + 1e-30
+    rated = np.abs(members.p_mw.to_numpy(float)).reshape(3, -1)
+    rated = np.where(rated.any(axis=0), rated, 1.0)
     return (rated / rated.sum(axis=0)).ravel()
 
 
