@@ -1,4 +1,4 @@
-"""Finding a tap or a switch that stands otherwise than the net says."""
+"""Finding a tap, a switch or a house's phase that is otherwise than the net says."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import copy
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import networkx as nx
@@ -17,10 +18,12 @@ from scipy.special import chdtrc
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.diagnostics.bad_data import normalised_residuals
+from cvxgsp.diagnostics.wrong_phases import wrong_phases
 from cvxgsp.errors import CvxgspError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import voltage_sources
+from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.table import DEAD, Kind, check_table
 from cvxgsp.modelling.estimator import Estimator, pose_table
 from cvxgsp.priors.prior import Prior
@@ -42,7 +45,7 @@ def find_model_errors(
     solver: str | None = "direct",
     angle_reference: str | None = None,
 ) -> pd.DataFrame:
-    """Changes of one tap or one switch that would mend a poor fit, best first.
+    """Changes of a tap, a switch or a house's phase that would explain a poor fit, best first.
 
     It estimates once for each candidate near the large residuals. The arguments are those of
     `estimate`; a bound that binds is itself a cause of misfit, so it is best left out.
@@ -51,6 +54,10 @@ def find_model_errors(
         A row for each change: set `column` of that `element` in the table `element_type` to
         `value`. `fit` is then χ², with a prior's part. The table is empty if the readings fit the
         net as it is, if no change mends most of the misfit, or if one bad reading explains more.
+
+        With model="3ph", the `column` "phase" says that a house, with its meter, is on the phase in
+        `value`. Several houses may be listed, and each `fit` then includes the moves above it.
+        Rows of nearly equal `fit` may be alternatives that the readings cannot tell apart.
 
     >>> import cvxgsp, pandapower.networks as pn
     >>> net, actual = pn.create_cigre_network_mv(), pn.create_cigre_network_mv()
@@ -74,7 +81,10 @@ def find_model_errors(
     trials = _Trials(estimator, problem)
     if not trials.fits(trials.before):
         _search(trials, Candidates(problem, trials.base))
-    rows = [(*change, fit) for change, fit in trials.explanations()]
+    found = trials.explanations()
+    if problem.grid.phases > 1 and (houses := trials.houses()):
+        found = min(found, houses, key=lambda rows: min((fit for _, fit in rows), default=np.inf))
+    rows = [(*change, fit) for change, fit in found]
     table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object)
     return table.astype({"element": int, "fit": float})
 
@@ -94,12 +104,19 @@ def _search(trials: _Trials, candidates: Candidates) -> None:
 
 
 class _Trials:
-    """Estimates on changed nets. None is tuned, since tuning would hide part of the misfit."""
+    """Estimates on changed nets. All share one tuning, so that their scores compare."""
 
     def __init__(self, estimator: Estimator, problem: Problem) -> None:
+        # Tuning hides part of the misfit, so terms keep their usual values. But μ has none, and
+        # single houses stray so far beyond theirs that a right net would look wrong.
         tuning = {type(term): term.tuning for term in problem.terms if term.tunable}
-        if problem.smoothness.tunable and (tuned := estimator.attempt(problem)):
-            tuning[type(problem.smoothness)] = tuned.problem.smoothness.mu  # it has no usual value
+        without_usual = [
+            type(term)
+            for term in problem.terms
+            if term is problem.smoothness or (term.fills_gaps and problem.grid.phases > 1)
+        ]
+        if (kinds := tuning.keys() & without_usual) and (tuned := estimator.attempt(problem)):
+            tuning |= {kind: tuned.problem.term(kind).tuning for kind in kinds}
         self._estimator, self._problem = replace(estimator, tuning=tuning), problem
         self.scores: dict[Change, float] = {}
         self.base = estimator.attempt(problem.with_tuning(tuning))
@@ -131,13 +148,24 @@ class _Trials:
         """The best value for each element, where that removes most of the misfit."""
         expected = len(self._problem.readings.value)
         gain = max(assumptions.LEAST_GAIN, (self.before - expected) / 2)
-        if self.base is not None:
-            gain = max(gain, 0.9 * normalised_residuals(self.base).max() ** 2)
+        gain = max(gain, self._gain_of_one_reading)
         best: dict[tuple[str, int], tuple[Change, float]] = {}
         for change, score in sorted(self.scores.items(), key=lambda pair: pair[1]):
             if self.fits(score) if self.base is None else self.before - score > gain:
                 best.setdefault(change[:2], (change, score))
         return list(best.values())
+
+    def houses(self) -> list[tuple[Change, float]]:
+        """The houses on a wrong phase. One may hardly spoil the fit, so they are always sought."""
+        moves = [] if self.base is None else wrong_phases(self.base, self._estimate, self._score)
+        if not any(self.before - move.fit > self._gain_of_one_reading for move in moves):
+            return []
+        return [(Change(*move[:2], "phase", move.phase), move.fit) for move in moves]
+
+    @cached_property
+    def _gain_of_one_reading(self) -> float:
+        """Nearly what leaving out the worst reading would gain, which a change has to beat."""
+        return 0.0 if self.base is None else 0.9 * normalised_residuals(self.base).max() ** 2
 
     def _score_with(self, change: Change) -> float:
         grid = self._problem.grid
@@ -145,10 +173,14 @@ class _Trials:
         net[change.element_type] = table = net[change.element_type].copy()
         table.loc[change.element, change.column] = change.value
         with suppress(CvxgspError):
-            changed = grid.rebuilt(net)
-            located = check_table(changed, self._problem.readings.meters.table)
-            return self._score(self._estimator.attempt(self._estimator.pose(changed, *located)))
+            table = self._problem.readings.meters.table
+            return self._score(self._estimate(grid.rebuilt(net), table))
         return np.inf
+
+    def _estimate(self, grid: Grid, table: pd.DataFrame) -> Posterior | None:
+        with suppress(CvxgspError):
+            return self._estimator.attempt(self._estimator.pose(grid, *check_table(grid, table)))
+        return None
 
     @staticmethod
     def _score(posterior: Posterior | None) -> float:

@@ -51,7 +51,7 @@ class PhasorRows:
         return len(self.value)
 
     def mixed(self, mix: Sparse) -> PhasorRows:
-        """Sums of these rows. The weights may be complex, and apply before the real part is taken."""
+        """Sums of these rows. Complex weights apply before the real part is taken."""
         return replace(
             self,
             on_voltages=sp.csr_array(mix @ self.on_voltages),

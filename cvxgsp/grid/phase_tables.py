@@ -45,6 +45,8 @@ class PhaseTables(ResultTables):
         if self._grid.legs.is_delta.any():
             with np.errstate(invalid="ignore"):
                 self._between_phases(whole, delta_buses(self._grid, self._phasors))
+            if self._is_read.any():
+                self._as_read(whole)
         columns = _by_phase(whole, ["vm_pu", "va_degree"]) | _by_phase(whole, ["p_mw", "q_mvar"])
         node = self._grid.circuit.node_of_bus[: len(self._net.bus)]
         positive, negative = (self._grid.sequence_at(node, sequence) for sequence in (1, 2))
@@ -58,6 +60,28 @@ class PhaseTables(ResultTables):
         power = (deltas.matrix @ supplied)[..., 0] + deltas.offset
         columns["p_mw"][..., deltas.buses] = power.real
         columns["q_mvar"][..., deltas.buses] = power.imag
+
+    @property
+    def _is_read(self) -> Array:
+        """For each bus, whether its elements are read one by one."""
+        if self._metered is None or len(self._metered) < 4:
+            return np.zeros(len(self._grid.buses), bool)
+        return ~np.isnan(self._metered[2])
+
+    def _as_read(self, columns: Columns) -> None:
+        """Readings tell the split that the state cannot. They share what it adds to their sum."""
+        assert self._metered is not None
+        grid, buses = self._grid, np.flatnonzero(self._is_read)
+        busbar = grid.circuit.node_of_bus[buses] % (grid.n_nodes // 3)
+        supplied = self.power[: grid.n_nodes].reshape(3, -1).sum(axis=0)[busbar]
+        for name, whole, read in zip(
+            ("p_mw", "q_mvar"),
+            (supplied.real, supplied.imag),
+            self._metered[2:, buses],
+            strict=True,
+        ):
+            rest = whole - np.bincount(busbar, read)[busbar]
+            columns[name][buses] = read + rest / np.bincount(busbar)[busbar]
 
     def _line(self) -> Columns:
         line, sides = self._net.line, ("from", "to")
@@ -115,7 +139,10 @@ class PhaseDeviations(PhaseTables, DeviationTables):
         supplied = self._pick(self._by_power, self._grid.circuit.node_of_bus[buses])
         rows = sp.csr_array(sp.block_diag(list(deltas.matrix)) @ supplied)
         for name, std in zip(("p_mw", "q_mvar"), self._std([rows.real, rows.imag]), strict=True):
-            columns[name][buses] = np.sqrt(std**2 + deltas.variance.ravel())
+            columns[name][buses] = np.sqrt(std**2 + deltas.variance.ravel() * ~self._is_read[buses])
+
+    def _as_read(self, columns: Columns) -> None:
+        pass
 
     def _size_of(self, rows: Sparse) -> Array:
         return self._size_std(rows @ self._phasors, sp.csr_array(rows @ self._by_voltage))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -54,6 +56,7 @@ class PhaseGrid(Grid):
     balanced: Grid
     _single: Circuit
     _sequences: Any
+    _turns: dict[tuple[str, int], int]
 
     def __init__(self, balanced: Grid) -> None:
         if balanced._options["reference_bus"]:
@@ -71,6 +74,7 @@ class PhaseGrid(Grid):
             balanced=balanced,
             _single=single,
             _sequences=sequences,
+            _turns={},
             buses=pd.Index(np.tile(balanced.buses, 3)),
             circuit=_tripled(single),
             susceptance=np.tile(
@@ -92,12 +96,29 @@ class PhaseGrid(Grid):
     def rebuilt(self, net: Any) -> Grid:
         return PhaseGrid(self.balanced.rebuilt(net))
 
+    def with_turned(self, members: Iterable[tuple[str, int]], turn: int) -> PhaseGrid:
+        """The grid with these elements `turn` phases further on, in the net and in any prior."""
+        net, turns = copy.copy(self.net), dict.fromkeys(members, turn)
+        for table, element in turns:
+            if table in elements.ASYMMETRIC:
+                net[table] = rows = net[table].copy()
+                for name in ("p_mw", "q_mvar"):
+                    columns = [phase_column(name, phase) for phase in elements.PHASES]
+                    rows.loc[element, columns] = np.roll(rows.loc[element, columns], turn)
+        turned = PhaseGrid(self.balanced.rebuilt(net))
+        vars(turned)["_turns"] = self._turns | turns
+        return turned
+
     def column_of(self, table: pd.DataFrame, column: str) -> Array:
         names = [phase_column(column, phase) for phase in elements.PHASES]
         return np.concatenate([self.balanced.column_of(table, name) for name in names])
 
     def buses_of(self, members: pd.DataFrame) -> Array:
-        return super().buses_of(members) + len(self.net.bus) * members.phase.to_numpy(int)
+        phase = members.phase.to_numpy(int)
+        if self._turns:
+            keys = zip(members.table, members.element, strict=True)
+            phase = (phase + [self._turns.get(key, 0) for key in keys]) % 3
+        return super().buses_of(members) + len(self.net.bus) * phase
 
     def solved_voltages(self) -> tuple[Array, Array]:
         voltage = phase_voltages(self.ac_power_flow, self.n_nodes // 3).ravel()
@@ -109,7 +130,7 @@ class PhaseGrid(Grid):
 
     @cached_property
     def legs(self) -> pd.DataFrame:
-        """The rows of `injectors`, but a delta element's powers are between a phase and the next."""
+        """The rows of `injectors`, but a delta element's are between a phase and the next."""
         found = elements.phase_injectors(self.net)
         found["bus"] += len(self.net.bus) * found.phase
         found["node"] = take(self.circuit.node_of_bus, found.bus.to_numpy(), -1)

@@ -24,7 +24,7 @@ class ResultTables:
 
     Args:
         metered: The MW and the Mvar read at each bus, NaN where there is no reading. It only
-            decides how buses that share a node divide the node's power.
+            decides how buses that share a node divide the node's power. See `Readings.bus_power`.
     """
 
     def __init__(

@@ -92,8 +92,18 @@ class Readings:
         return fitted
 
     def bus_power(self, grid: Grid) -> Array:
-        """The MW and the Mvar read at each bus that is part of a sum, and NaN elsewhere."""
-        power = np.full((2, len(grid.buses)), np.nan)
+        """The MW and the Mvar read at each bus that is part of a sum, and NaN elsewhere.
+
+        Two more rows have the same for the buses that are read `by_element`.
+        """
+        power = np.full((4, len(grid.buses)), np.nan)
+        if len(own := self.by_element):
+            bus, offset = self.meters.bus[self.rows(own)], self.offset[own]
+            power[
+                2:, np.append(bus, bus + np.outer([1, 2], len(grid.net.bus))) % power.shape[1]
+            ] = 0
+            mean = self.value[own] / np.bincount(offset)[offset]
+            np.add.at(power, (2 + self.kind[own], bus), mean * grid.base_mva)
         for row in range(len(self.kind) - len(self.sums), len(self.kind)):
             if row in self.totals:
                 continue
