@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.elements import ASYMMETRIC
@@ -132,7 +133,9 @@ def source_voltages(variables: Variables, sequence: int) -> tuple[PhasorRows, Ar
     )
     off_by = np.abs(rated) * np.maximum(scaling, 1) * legs.table.isin(ASYMMETRIC).to_numpy()
     off_by /= np.sqrt(np.where(legs.is_delta, 3, 1))
-    return rows, np.sqrt(abs(rows.on_currents).power(2) @ off_by**2)
+    doubt = np.sqrt(abs(rows.on_currents).power(2) @ off_by**2)
+    # A delta element has no zero sequence but rounding, which must not become a deviation.
+    return rows, np.where(doubt > assumptions.HELD_UNBALANCE, doubt, 0.0)
 
 
 def _references(variables: Variables) -> PhasorRows:

@@ -18,7 +18,7 @@ def actual():
 
 
 def on_record(wrong, table="bus", kinds="v p q", metered=range(6)):
-    """A net that rates every house alike, and its readings. `wrong` maps houses to a false phase."""
+    """A net that rates every house alike, and its readings. `wrong` has the false phases."""
     net, parts = copy.deepcopy(actual()), [at_substation(actual())]
     for house in range(6):
         true = "abc"[house % 3]

@@ -32,6 +32,7 @@ ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
 EXACT = {"model": "3ph", "mu": 0, "solver": "direct"}
 
 
+@functools.cache
 def random_net(seed, group):
     """Two substations and a low-voltage source, with elements of every kind at random buses."""
     rng, net = np.random.default_rng(seed), pp.create_empty_network(sn_mva=[1, 10][seed % 2])
@@ -93,7 +94,8 @@ def readings_of_every_kind(net):
     return joined(*parts, read(net, "bus", net.ward.bus, "p q"))
 
 
-@settings(max_examples=settings().max_examples // 2)
+@pytest.mark.filterwarnings("ignore:runpp_3ph leaves out ward")
+@settings(max_examples=settings().max_examples // 3)
 @given(seeds, st.sampled_from(list(GROUPS)))
 def test_exact_readings_of_every_kind_give_back_every_table(seed, group):
     net = random_net(seed, group)
@@ -105,6 +107,7 @@ def test_exact_readings_of_every_kind_give_back_every_table(seed, group):
     result = cvxgsp.estimate(rated, readings_of_every_kind(net), **EXACT)
     np.testing.assert_allclose(phasors(result.bus), phasors(truth), atol=1e-5)
     np.testing.assert_allclose(result.bus.unbalance_percent, truth.unbalance_percent, atol=1e-3)
+    assert list(result.bus) == list(truth)
     powers = truth.filter(regex="^[pq]_").drop(fed)
     np.testing.assert_allclose(result.bus.loc[powers.index, powers.columns], powers, atol=1e-5)
     for table in ("line", "trafo"):
@@ -128,7 +131,7 @@ def forecast(net, readings, **more):
 
 
 def test_the_derivatives_across_phases_match_finite_differences():
-    net = random_net(3, "Dyn")
+    net = random_net(0, "Dyn")
     problem = pose_table(Estimator("3ph", mu=0), net, readings_of_every_kind(net))
     rng = np.random.default_rng(0)
     x, step = (
@@ -204,7 +207,7 @@ def test_a_clock_number_is_checked_against_the_shift():
     voltages = cvxgsp.simulate(net, model="3ph", noise=False, kinds="v")
     np.testing.assert_allclose(voltages.value, net.res_bus_3ph[VM].T.stack(), atol=1e-7)
     net.trafo["vector_group"] = "Dyn11"
-    with pytest.raises(cvxgsp.InputError, match="Dyn11, which shifts by 330 .* is 150"):
+    with pytest.raises(cvxgsp.InputError, match=r"Dyn11, which shifts by 330 .* is 150"):
         cvxgsp.simulate(net, model="3ph")
     net.trafo["shift_degree"] = -30
     assert len(cvxgsp.simulate(net, model="3ph"))

@@ -8,26 +8,20 @@ import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from support import assert_same_voltages, case, seeds
+from by_phase import add_transformer, phasors, solved
+from support import assert_same_voltages, case
 
 import cvxgsp
 from cvxgsp.cli import main
 from cvxgsp.modelling.estimator import Estimator, pose_table
 
-GROUPS = {"Dyn": 150, "YNyn": 0, "Yzn": 150}
 
-
-def feeder(seed, group="Dyn", even=False):
+def feeder(seed, even=False):
     """A weak source, a transformer, and a few cables with loads of every kind."""
     rng, net = np.random.default_rng(seed), pp.create_empty_network(sn_mva=[1, 10][seed % 2])
     top, *low = pp.create_buses(net, 7, [20] + [0.4] * 6, index=rng.permutation(30)[:7])
     pp.create_ext_grid(net, top, 1.02, 10, s_sc_max_mva=20, rx_max=0.3, x0x_max=2, r0x0_max=0.2)
-    pp.create_transformer_from_parameters(
-        net, top, low[0], 0.4, 20, 0.4, 1.2, 4, 0.8, 0.3, GROUPS[group], vector_group=group,
-        vk0_percent=4, vkr0_percent=1.2, mag0_percent=100, mag0_rx=0, si0_hv_partial=0.9,
-    )  # fmt: skip
+    add_transformer(net, top, low[0])
     tails = [rng.choice(low[:k]) for k in range(1, 5)] + [low[1]]
     pp.create_lines_from_parameters(
         net, tails, [*low[1:5], low[4]], rng.uniform(0.03, 0.1, 5), 0.3, 0.08, 250, 0.2,
@@ -43,11 +37,6 @@ def feeder(seed, group="Dyn", even=False):
     return solved(net)
 
 
-def solved(net):
-    pp.runpp_3ph(net, numba=False, max_iteration=100)
-    return net
-
-
 def full_readings(net):
     """From pandapower's tables. Its powers at the source are not those of its own voltages."""
     rows, low = [], net.bus.index.drop(net.ext_grid.bus)
@@ -58,8 +47,7 @@ def full_readings(net):
             for side in ("from", "to")
         ]
         places += [("trafo", "lv", kind, f"{kind}_{{}}_lv_{unit}", net.trafo.index)]
-        if (net.asymmetric_load.type == "wye").all():
-            places += [("bus", None, kind, f"{kind}_{{}}_{unit}", low)]
+        places += [("bus", None, kind, f"{kind}_{{}}_{unit}", low)]
     for table, side, kind, column, labels in places:
         for phase, name in zip("abc", ("a", "B", "L3"), strict=True):
             values = net[f"res_{table}_3ph"].loc[labels, column.format(phase)]
@@ -75,32 +63,6 @@ def full_readings(net):
             "side",
             "phase",
         ],
-    )
-
-
-def phasors(table):
-    return np.array(
-        [table[f"vm_{p}_pu"] * np.exp(1j * np.radians(table[f"va_{p}_degree"])) for p in "abc"]
-    )
-
-
-@settings(max_examples=9)
-@given(seeds, st.sampled_from(list(GROUPS)))
-def test_exact_readings_give_back_the_power_flow(seed, group):
-    net = feeder(seed, group)
-    for readings in (full_readings(net), cvxgsp.simulate(net, model="3ph", noise=False)):
-        result = cvxgsp.estimate(net, readings, model="3ph", mu=0, solver="direct")
-        np.testing.assert_allclose(
-            phasors(result.bus), phasors(net.res_bus_3ph.loc[net.bus.index]), atol=1e-5
-        )
-    pd.testing.assert_frame_equal(result.line, net.res_line_3ph, atol=1e-3, check_dtype=False)
-    assert list(result.trafo) == list(net.res_trafo_3ph) and list(result.bus) == list(
-        net.res_bus_3ph
-    )
-    low = net.res_trafo_3ph.filter(like="lv")
-    np.testing.assert_allclose(result.trafo[low.columns], low, atol=1e-4)
-    np.testing.assert_allclose(
-        result.bus.unbalance_percent, net.res_bus_3ph.unbalance_percent[net.bus.index], atol=1e-3
     )
 
 
