@@ -62,7 +62,7 @@ def _estimate(parser: ArgumentParser) -> None:
     )
     add("--confidence", type=float, default=0.99, help="of --ranges (default: 0.99)")
     add("--jobs", type=int, metavar="N", help="parallel workers for --ranges; -1 is one per core")
-    add("--find-model-errors", action="store_true", help="list likely wrong taps and switches")
+    add("--find-model-errors", action="store_true", help="list wrong taps, switches and phases")
     flags.plot(parser)
 
 

@@ -35,7 +35,7 @@ def estimate(args: Namespace) -> None:
     shared = {name: options[name] for name in _SHARED_WITH_CHECKS}
     if args.find_model_errors:
         extra["model_errors"] = changes = cvxgsp.find_model_errors(grid, readings, **shared)
-        print(f"found {len(changes)} likely wrong tap(s) or switch(es); the net is left as it is")
+        print(f"found {len(changes)} likely error(s) in the net, which is left as it is")
         if len(changes):
             print(changes.to_string(index=False, float_format="{:.4g}".format))
     if args.drop_bad_data:

@@ -114,8 +114,8 @@ def _poor_fit(estimator: Estimator, posterior: Posterior) -> str:
     ):
         return f"{symptom}; the {estimator.loss} loss has set that aside, but check the meters"
     remedy = (
-        "look for a bad reading with find_bad_data (--drop-bad-data), and for a wrong tap or "
-        "switch with find_model_errors (--find-model-errors)"
+        "look for a bad reading with find_bad_data (--drop-bad-data), and for a wrong tap, "
+        "switch or phase with find_model_errors (--find-model-errors)"
     )
     if posterior.is_bound:
         remedy = f"epsilon binds, so raise it, or else {remedy}"
