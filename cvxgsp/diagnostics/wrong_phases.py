@@ -61,7 +61,7 @@ def wrong_phases(
 
     A move that would have done nearly as well is listed after the one that was made.
     """
-    houses, made, listed = list(_houses(base.problem)), set[tuple[str, int]](), []
+    houses, made, listed = list(_houses(base.problem)), set[tuple[str, int]](), list[Move]()
     while houses:
         moves = [(house, turn) for house in houses for turn in (1, 2)]
         predictor, tried = _Predictor(base), []
@@ -72,7 +72,8 @@ def wrong_phases(
             found = estimate(*_moved(base.problem, house, turn))
             if found is not None and score(base) - score(found) > assumptions.LEAST_GAIN:
                 phase = PHASES[(house.phase + turn) % 3]
-                tried.append((Move(*house.members[0], phase, score(found)), found))
+                table, element = house.members[0]
+                tried.append((Move(table, element, phase, score(found)), found))
         if not tried:
             break
         tried.sort(key=lambda pair: pair[0].fit)
