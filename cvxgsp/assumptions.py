@@ -116,10 +116,8 @@ USUAL_DEVIATION = 0.1
 DISPATCHED_DEVIATION = 0.25
 #: Wind and solar plants differ by at least this share of their output. Chosen on SimBench MV.
 SGEN_SCATTER = 0.2
-#: Houses differ by at least this share of their mean draw. Measured on SimBench LV.
-HOUSE_SCATTER = 0.75
-#: A few meters understate the houses' spread by this factor. Fitted on SimBench LV.
-HOUSE_MARGIN = 1.11
+#: Houses differ by at least this share of their mean draw, as in an exponential distribution.
+HOUSE_SCATTER = 1.0
 #: The correlation of an element's P and Q, which tells load from generation. Chosen on SimBench MV.
 POWER_FACTOR_CORRELATION = 0.7
 #: How well a generator usually holds its voltage, in p.u. Judged, and then tuned from the readings.
@@ -132,6 +130,15 @@ USUAL_CHANGE = 0.4
 EVEN_LOAD_SPREAD = 2.0
 #: No tiny load may pin a drop more finely than this, in rad or p.u. Set by the solver's rounding.
 FINEST_DROP = 1e-7
+
+# Three phases
+
+#: The deviation of each part of a supply's negative sequence in p.u. 95% are within EN 50160's 2%.
+SUPPLY_UNBALANCE = 0.0082
+#: The same where the readings show no unbalance, and it is held. Set by the solver's rounding.
+HELD_UNBALANCE = 1e-6
+#: The chance that noise alone passes for an unbalanced supply. Judged: it adds at most 6% of error.
+UNBALANCE_CHANCE = 0.01
 
 # A history
 
