@@ -95,6 +95,8 @@ LEAST_GAIN = 16.0
 
 #: An element's reactive power may reach this share of its rating: a power factor of 0.9. Judged.
 REACTIVE_SHARE = 0.484
+#: A range allows a supply's negative sequence up to this, in p.u. From EN 50160.
+MOST_UNBALANCE = 0.02
 #: An AC range widens by this many times the predicted error of its linearisation. Judged.
 CURVATURE_MARGIN = 2.0
 #: A contradicted limit is named if it costs at least this share of the dearest one. Judged.

@@ -7,7 +7,10 @@ exactly of a source is in `phase_equations`.
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from scipy.special import chdtrc
 
@@ -55,6 +58,14 @@ class SupplyUnbalance(Term):
         The real parts come first, and then the imaginary ones.
         """
         return self._negative.linearise(x)
+
+    def guarantees(self, x: Array, after_step: Callable[[Affine], Any]) -> list[Any]:
+        """The negative sequence is within its legal limit, and the loads' doubt within three."""
+        parts, count = after_step(self._rows.linearise(x)), 2 * len(self._wide)
+        negative, doubt = cp.reshape(parts[:count], (2, -1), order="C"), 3 * self._doubt
+        most = assumptions.MOST_UNBALANCE + doubt[: count // 2]
+        limits = [cp.norm(negative, axis=0) / most <= 1]
+        return limits + [cp.abs(parts[count:]) <= doubt[count:]] if len(doubt) > count else limits
 
     @property
     def tuning(self) -> Array:

@@ -20,6 +20,7 @@ from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.state import State
 from cvxgsp.estimation.symbols import Symbols
 from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.phases import PhaseGrid
 from cvxgsp.grid.tables import table_with
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
 from cvxgsp.snapshot.allowed_states import AllowedStates
@@ -114,6 +115,8 @@ def _of_buses(allowed: AllowedStates, state: State, column: str) -> tuple[cp.Exp
         is_open = np.where(
             sharing > 0, has_elements & (sharing > 1), grid.by_bus(grid.bus_count, 0) > 1
         )
+        if isinstance(grid, PhaseGrid):  # a delta's power is between phases, and no bus's own
+            is_open |= np.isin(node, grid.legs.node[grid.legs.is_delta])
         written = cp.multiply(has_elements | (sharing == 0), written) + _passive(
             allowed, state, name
         )

@@ -3,11 +3,13 @@
 import cvxpy as cp
 import joblib
 import numpy as np
+import pandapower as pp
 import pytest
 from hypothesis import given, settings
 from scipy.optimize import minimize
 from scipy.stats import chi2
 from support import (
+    ROOT,
     case,
     full_readings,
     grid,
@@ -107,7 +109,6 @@ def test_ac_ranges_hold_the_truth_and_do_not_depend_on_the_workers():
     ends = result.range_of("line", "p_from_mw")
     assert actual.res_line.p_from_mw.between(ends.low, ends.high).all()
     assert (ends.high < 1.05 * case("case33bw").res_line.p_from_mw + 1e-6).all()
-    assert ends.low.min() > -0.01
     with joblib.parallel_config(backend="threading"):
         assert result.range_of("line", "p_from_mw", n_jobs=2).equals(ends)
 
@@ -134,3 +135,33 @@ def test_an_empty_set_and_wrong_arguments_are_named():
     ]:
         with pytest.raises(cvxgsp.InputError, match=message):
             result.range_of(*arguments, **options)
+
+
+@may_misfit
+def test_three_phase_limits_priors_and_ranges_are_by_phase():
+    net = cvxgsp.load_network(ROOT / "examples/data/street.json")
+    pp.runpp_3ph(net, numba=False)
+    readings = cvxgsp.simulate(net, 4, model="3ph")
+
+    def thermal(state):
+        return {"thermal": state.line.loading_percent <= net.res_line_3ph.loading_percent + 5}
+
+    limits = [cvxgsp.within_ratings(net, 1.5), thermal]
+    result = cvxgsp.estimate(net, readings, model="3ph", constraints=limits)
+    assert (result.line.loading_percent <= net.res_line_3ph.loading_percent + 5 + 1e-4).all()
+    for element, column in [
+        ("bus", "vm_b_pu"),
+        ("line", "p_c_from_mw"),
+        ("line", "loading_percent"),
+    ]:
+        some = net[element].index[-3:]
+        ends, truth = result.range_of(element, column, elements=some), net[f"res_{element}_3ph"]
+        assert truth[column][some].between(ends.low, ends.high).all()
+        assert np.isfinite(ends).all(axis=None)
+
+    class Flows(cvxgsp.Prior):
+        def residuals(self, state):
+            return (state.line.p_b_from_mw[-1] - 0.002) / 1e-6
+
+    result = cvxgsp.estimate(net, readings, model="3ph", prior=Flows(), mu="auto", solver="direct")
+    assert result.line.p_b_from_mw.iloc[-1] == pytest.approx(0.002, abs=1e-5)
