@@ -28,8 +28,10 @@ _LESSONS = sorted(_DOCS.glob("tutorial/[0-9]*.md"))
 # The pages have no directives of Sphinx's own, so that they read well in the repository.
 _CONTENTS = {
     "index": [
-        *("estimating", "priors", "three-phase", "diagnostics", "placement", "series", "files"),
+        "estimating",
+        *("modelling", "priors", "three-phase", "diagnostics", "placement", "series", "files"),
         *("tutorial/README", "mathematics", "assumptions", "paper", "benchmarks"),
+        "benchmarks-modelling",
         *("benchmarks-placement", "benchmarks-three-phase", "api", "docstrings", "contributing"),
     ],
     "tutorial/README": [*(lesson.stem for lesson in _LESSONS), "solutions"],

@@ -65,7 +65,9 @@ class SupplyUnbalance(Term):
         negative, doubt = cp.reshape(parts[:count], (2, -1), order="C"), 3 * self._doubt
         most = assumptions.MOST_UNBALANCE + doubt[: count // 2]
         limits = [cp.norm(negative, axis=0) / most <= 1]
-        return limits + [cp.abs(parts[count:]) <= doubt[count:]] if len(doubt) > count else limits
+        if len(doubt) > count:
+            limits.append(cp.abs(parts[count:]) <= doubt[count:])
+        return limits
 
     @property
     def tuning(self) -> Array:
