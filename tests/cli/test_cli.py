@@ -187,3 +187,15 @@ def test_a_wrong_switch_is_listed_and_every_table_gets_error_bars(run):
         True,
     ]
     assert (pd.read_csv("out/line_std.csv").loading_percent[:12] > 0).all()
+
+
+def test_limits_and_ranges_are_those_of_python(run, meters):
+    flags = "--model dc --epsilon 1 --mu auto --within-ratings 1.1 --ranges line.p_from_mw"
+    assert "binding" in run(f"estimate case14 meters.csv {flags} --out out").out
+    limits = cvxgsp.within_ratings(grid("case14"), 1.1)
+    options = {"model": "dc", "epsilon": 1, "mu": "auto", "constraints": limits}
+    result = cvxgsp.estimate(grid("case14"), meters, **options)
+    written = pd.read_csv("out/line_ranges.csv")[["p_from_mw_low", "p_from_mw_high"]]
+    np.testing.assert_allclose(written, result.range_of("line", "p_from_mw"), atol=1e-4)
+    assert set(pd.read_csv("out/binding.csv").element) == set(result.binding.position)
+    assert "must be one of" in run("estimate case14 meters.csv --ranges flows", status=1).err
