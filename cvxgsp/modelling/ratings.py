@@ -18,9 +18,11 @@ from cvxgsp.estimation.state import State
 from cvxgsp.grid import elements
 from cvxgsp.grid.model import Grid, as_grid
 
-_GENERATORS = ("sgen", "gen", "asymmetric_sgen")
+_RATED_BY_SN = ("sgen", "gen", "storage")
+_COMPENSATORS = ("svc", "ssc")
 _TWO_WAY = ("storage", "ward", "xward", "dcline")
 _EITHER_WAY = np.array([[-1.0], [1.0]])
+_UNLIMITED = _EITHER_WAY * np.inf
 
 
 def within_ratings(net: Any, margin: float = 1.0) -> RatedLimits:
@@ -84,64 +86,28 @@ class RatedLimits:
         return by_node[np.where(is_first, node, -1)].T
 
     def _ends(self, table: str, members: pd.DataFrame, share: float) -> Array:
-        """The same for elements of one table, as consumption. `share` is a phase's part of them."""
-        rows = self.grid.net[table].loc[members.element]
-
-        def stated(column: str) -> Array:
-            values = pd.to_numeric(rows.get(column, np.nan), errors="coerce")
-            return share * np.broadcast_to(np.asarray(values, float), len(rows))
-
+        """The same for elements of one table. `share` is one phase's part of an element."""
+        columns = ["sn_mva", "min_p_mw", "min_q_mvar", "max_p_mw", "max_q_mvar"]
+        stated = self.grid.net[table].reindex(index=members.element, columns=columns)
+        stated = share * stated.apply(pd.to_numeric, errors="coerce").to_numpy(float).T
+        if table == "gen" and not self._holds_reactive_limits:
+            stated[[2, 4]] = np.nan
         scaling = np.fmax(np.abs(members.scaling.to_numpy(float)), 1.0)
-        p_mw, q_mvar = (scaling * members[name].to_numpy(float) for name in ("p_mw", "q_mvar"))
-        size = np.hypot(p_mw, np.nan_to_num(q_mvar))
-        if table in elements.ASYMMETRIC or table in ("svc", "ssc"):
-            # Here a zero is a statement: a phase that the house lacks, or a compensator.
-            is_rated = members.assign(size=size).groupby("element")["size"].transform("sum") > 0
-            size = np.where(is_rated | (table in ("svc", "ssc")), size, np.inf)
-        elif table in _GENERATORS or table == "storage":
-            size = np.fmax(size, stated("sn_mva"))
-            size = np.where(size > 0, size, np.inf)
-        else:
-            size = np.where(
-                size > 0, size, np.where(stated("sn_mva") > 0, stated("sn_mva"), np.inf)
-            )
-
-        sign = elements.POWER_SIGN[table]
-        if table in _TWO_WAY:
-            active, reactive = _EITHER_WAY * size, _EITHER_WAY * size
-        else:
-            plate = np.fmax(np.abs(p_mw), stated("sn_mva") if table in ("sgen", "gen") else 0)
-            rating = np.where(plate > 0, plate, size) * np.where(p_mw != 0, np.sign(p_mw), sign)
-            active = np.sort([np.zeros(len(rows)), rating], axis=0)
-            most = np.fmax(np.abs(q_mvar), assumptions.REACTIVE_SHARE * np.abs(rating))
-            reactive = _EITHER_WAY * most
-        if "is_delta" in members:  # it can feed one phase from another
-            is_delta = members.is_delta.to_numpy(bool)
-            whole = members.assign(size=size).groupby("element")["size"].transform("sum")
-            active, reactive = np.where(
-                is_delta, _EITHER_WAY * whole.to_numpy(), [active, reactive]
-            )
-
-        ends = self.margin * np.array([active, reactive])
-        ends[1][:, np.isnan(q_mvar)] = _EITHER_WAY * np.inf  # it holds a voltage
+        own = scaling * members[["p_mw", "q_mvar"]].to_numpy(float).T
+        ends = self.margin * _by_rating(table, members, own, stated[0])
+        ends[:, 1, np.isnan(own[1])] = _UNLIMITED  # it holds a voltage
         if table == "dcline":
-            ends[0] = _EITHER_WAY * np.fmax(ends[0, 1], stated("max_p_mw"))
-        elif table != "ext_grid":
-            for k, (name, own) in enumerate({"p_mw": p_mw, "q_mvar": q_mvar}.items()):
-                if table == "gen" and k == 1 and not self._holds_reactive_limits:
-                    continue
-                low, high = (sign * np.array([stated(f"min_{name}"), stated(f"max_{name}")]))[
-                    ::sign
-                ]
-                # An element may be switched off, and the net's own power is always allowed.
-                own = np.nan_to_num(own)
-                low, high = (
-                    np.minimum(low, np.minimum(own, 0)),
-                    np.maximum(high, np.maximum(own, 0)),
-                )
-                ends[k] = np.where(np.isnan([low, high]), ends[k], [low, high])
-        ends[:, :, np.isnan(p_mw)] = _EITHER_WAY * np.inf  # a slack
-        return ends.swapaxes(0, 1)
+            ends[:, 0] = _EITHER_WAY * np.fmax(ends[1, 0], stated[3])
+        else:
+            # An element may be switched off, and the net's own power is always allowed.
+            sign, allowed = elements.POWER_SIGN[table], np.nan_to_num(own)
+            low, high = sign * stated[1:].reshape(2, 2, -1)[::sign]
+            limits = np.array(
+                [np.min([low, allowed, 0 * allowed], 0), np.max([high, allowed, 0 * allowed], 0)]
+            )
+            ends = np.where(np.isnan(limits), ends, limits)
+        ends[..., np.isnan(own[0])] = _UNLIMITED[:, None]  # a slack
+        return ends
 
     @cached_property
     def _holds_reactive_limits(self) -> bool:
@@ -155,3 +121,23 @@ class RatedLimits:
         q_mvar = self.grid.ac_power_flow.res_gen.q_mvar
         beyond = np.fmax(q_mvar - gen.max_q_mvar, gen.min_q_mvar - q_mvar)[gen.in_service]
         return not (beyond > 1e-6 * self.grid.base_mva).any()
+
+
+def _by_rating(table: str, members: pd.DataFrame, own: Array, sn_mva: Array) -> Array:
+    """The low and high ends of consumption, for P and Q, from the net's `own` P and Q."""
+    p_mw, q_mvar = np.nan_to_num(own)
+    rating = np.fmax(np.abs(p_mw), sn_mva if table in _RATED_BY_SN else 0)
+    size = np.fmax(np.hypot(p_mw, q_mvar), rating)
+    # One phase of a house may be zero, and so is a compensator's P. Otherwise zero is unrated.
+    whole = pd.Series(size).groupby(members.element.to_numpy()).transform("sum").to_numpy()
+    is_rated = (whole > 0) | (table in _COMPENSATORS)
+    rating, size, whole = np.where(is_rated, [rating, size, whole], np.inf)
+
+    direction = np.where(p_mw != 0, np.sign(p_mw), elements.POWER_SIGN[table])
+    active = np.sort([np.zeros(len(rating)), direction * rating], axis=0)
+    reactive = _EITHER_WAY * np.maximum(np.abs(q_mvar), assumptions.REACTIVE_SHARE * rating)
+    # A delta element can feed one phase from another.
+    is_delta = np.asarray(members.get("is_delta", False), bool)
+    either_way = _EITHER_WAY * np.where(is_delta, whole, size)
+    is_two_way = is_delta | (table in _TWO_WAY)
+    return np.where(is_two_way, either_way[:, None], np.stack([active, reactive], axis=1))

@@ -72,27 +72,21 @@ class AllowedStates:
 class _ConeProgram:
     def __init__(self, states: AllowedStates) -> None:
         self._problem, x = states.problem, states.x
-        sub, self._drops = (
-            self._problem.linearise(x),
-            Drops(self._problem.variables, states.usual_flow),
-        )
+        sub = self._problem.linearise(x)
+        self._drops = Drops(self._problem.variables, states.usual_flow)
         self._z = cp.Variable(self._drops.links.shape[1])
         self._slope = cp.Parameter(self._z.size)
         self.step, self._fit = self._drops.to_step @ self._z, _Fit(states, self._of_z)
 
-        balances = self._drops.rewritten(sub.balances)
-        self._weight = (
-            1 / np.abs(balances.matrix).max(axis=1).toarray()
-            if len(balances.offset)
-            else np.zeros(0)
-        )
-        self._balances = cp.multiply(self._weight, balances(self._z)) == 0
-        constraints = [self._balances] * bool(len(self._weight)) + self._fit.constraints
-        constraints += [self._drops.links @ self._z == 0] * bool(self._drops.links.nnz)
-        for rough, epsilon in zip(
-            sub.roughness, () if sub.epsilon is None else sub.epsilon, strict=False
-        ):
-            constraints.append(cp.norm(self._of_z(rough) / np.sqrt(epsilon)) <= 1)
+        links = Affine(self._drops.links, np.zeros(self._drops.links.shape[0]))
+        exact = Affine.stack([self._drops.rewritten(sub.balances), links], self._z.size)
+        self._weight = 1 / np.sqrt(exact.matrix.power(2).sum(axis=1))
+        constraints = [*self._fit.constraints]
+        if len(self._weight):
+            self._exact = cp.multiply(self._weight, exact(self._z)) == 0
+            constraints.append(self._exact)
+        for k, epsilon in enumerate(() if sub.epsilon is None else sub.epsilon):
+            constraints.append(cp.norm(self._of_z(sub.roughness[k]) / np.sqrt(epsilon)) <= 1)
         self._own = []
         for part in own_constraints(self._problem):
             y = self._drops.rewritten(part.y.linearise(x))
@@ -128,7 +122,8 @@ class _ConeProgram:
 
     def priced_errors(self, end: Array) -> float:
         """After a solve: each constraint's error of linearisation at `end`, times its dual."""
-        prices = self._weight * self._balances.dual_value if len(self._weight) else self._weight
+        count = len(self._problem.balances)
+        prices = (self._weight * self._exact.dual_value)[:count] if count else np.zeros(0)
         duals = tuple([dual.value for dual in own.dual_variables] for own in self._own)
         nothing = np.zeros(0)
         solution = Solution(self.step.value, nothing, nothing, prices, user_duals=duals)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import assumptions
-from cvxgsp._arrays import Sparse, scale_rows
+from cvxgsp._arrays import Sparse
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.graph.operators import incidence
 from cvxgsp.solvers.subproblem import Affine
@@ -41,7 +41,6 @@ class Drops:
         self._group = np.append(group[variables.free], np.full(width - len(to_held), group.max()))
         ends = incidence(edges.row, edges.col, width)
         self.links = self._scaled(sp.hstack([ends, -sp.eye_array(edges.nnz)]))
-        self.links = scale_rows(self.links, 1 / np.abs(self.links).max(axis=1).toarray())
         self.to_step = self._scaled(sp.eye_array(width, len(weight)))
 
     def rewritten(self, rows: Affine) -> Affine:

@@ -96,8 +96,11 @@ def _positions(state: State, element: str, elements: Any) -> Array:
 
 
 def _of_branches(branches: Any, column: str) -> cp.Expression:
-    if column not in dir(branches):
-        raise InputError(f"{column} has no range; ask for a voltage, power, current or loading")
+    # A loss is all curvature, so a linearisation says nothing of its range.
+    if column not in dir(branches) or column.startswith(("pl_", "ql_")):
+        raise InputError(
+            f"{column} has no range; ask for a voltage, a flow, a current or a loading"
+        )
     return getattr(branches, column)
 
 
@@ -105,7 +108,9 @@ def _of_buses(allowed: AllowedStates, state: State, column: str) -> tuple[cp.Exp
     """A column of res_bus but for a constant, and the buses at which nothing decides it."""
     grid, (name, phase) = allowed.problem.grid, _without_phase(column)
     if name not in ("vm_pu", "va_degree", "p_mw", "q_mvar"):
-        raise InputError(f"{column} has no range; ask for a voltage, power, current or loading")
+        raise InputError(
+            f"{column} has no range; ask for a voltage, a flow, a current or a loading"
+        )
     written, node = getattr(state, name), grid.circuit.node_of_bus
     is_open = np.zeros(len(node), bool)
     if name in ("p_mw", "q_mvar"):

@@ -128,6 +128,7 @@ def test_an_empty_set_and_wrong_arguments_are_named():
         result.range_of("line", "p_from_mw")
     for arguments, options, message in [
         (("line", "p_mw"), {}, "column must be one of"),
+        (("line", "pl_mw"), {}, "pl_mw has no range"),
         (("shunt", "p_mw"), {}, "element must be one of"),
         (("bus", "vm_pu"), {}, "DC model"),
         (("line", "p_from_mw"), {"elements": [5]}, "unknown line 5"),
