@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,23 +11,31 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
-from cvxgsp._checks import one_of, random_generator, whole
+from cvxgsp._checks import positive, random_generator, whole
 from cvxgsp._progress import progress_bar
-from cvxgsp.errors import InputError, SolveError
+from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.grid.model import as_grid
 from cvxgsp.grid.operating_point import ac_state
+from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Covariance, covariance
 from cvxgsp.placement.design import Design, build_design, dense
-from cvxgsp.placement.result import checked_bound
-from cvxgsp.placement.searches.budget import METHODS, BudgetSearch, check_criterion
-from cvxgsp.placement.targets import criterion_unit
+from cvxgsp.placement.result import Placement, checked_bound, rms
+from cvxgsp.placement.rules import Rules
+from cvxgsp.placement.searches.budget import (
+    METHODS,
+    BudgetSearch,
+    check_methods,
+    most_nodes,
+)
+from cvxgsp.placement.targets import UNITS, criterion_unit
 
 
 def compare_placements(
     net: Any,
     budget: float | Iterable[float],
     *,
-    methods: Iterable[str] = METHODS,
+    methods: Iterable[str] = METHODS[:4],
+    plans: Mapping[str, Iterable[Any]] | None = None,
     model: str = "dc",
     prior: Any = None,
     target: Any = "va_degree",
@@ -38,6 +46,8 @@ def compare_placements(
     existing: Iterable[int] | pd.DataFrame = (),
     candidates: Iterable[int] | None = None,
     costs: Any = None,
+    constraints: Any = None,
+    time_limit: float = 10,
     trials: int = 200,
     seed: int | None = 0,
     progress: bool = True,
@@ -46,6 +56,9 @@ def compare_placements(
 
     Args:
         budget: One budget, or several.
+        plans: Plans of your own, as the buses of their new meters by name. Each gets a last row,
+            whose budget is its cost. It is not polished.
+        time_limit: The seconds to spend on each budget's lower bound, or on the exact method.
         trials: The noise draws behind the simulated error.
 
     Returns:
@@ -53,6 +66,8 @@ def compare_placements(
         placement `a_optimal`, `crb`, `mse`, `observable`, `seconds` and `buses`. Each of those
         has a twin ending in `_unpolished`. `mse` is the simulated squared error of the target,
         for the DC estimate under smoothness at the net's power flow; NaN for other estimates.
+        Last come `rms` and `worst`, the target's predicted deviations over its elements in its own
+        unit, then `gap`, which is 1 − `lower_bound` / `a_optimal`, and `cost`.
 
     >>> import pandapower.networks as pn
     >>> compare_placements(pn.case14(), 4).method.tolist()
@@ -62,26 +77,30 @@ def compare_placements(
     budgets = list(budget) if isinstance(budget, Iterable) else [budget]
     if not methods or not budgets:
         raise InputError("give at least one budget and one method")
-    for method in methods:
-        one_of("methods", method, METHODS)
-    check_criterion(criterion, meters)
+    check_methods("methods", methods, criterion, meters)
+    positive("time_limit", time_limit)
     whole("trials", trials)
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
-    design = build_design(as_grid(net), *options)
-    searches = [BudgetSearch(design, amount, criterion, progress=False) for amount in budgets]
-    truth, rows = _true_angles(design), []
-
-    runs = [(*pair, method) for pair in zip(budgets, searches, strict=True) for method in methods]
-    for amount, search, method in progress_bar("placements", progress, runs):
-        began = time.perf_counter()
-        starts = search.starts(method, random_generator(seed))
+    most = min(most_nodes(methods, criterion), _numbers.PLACEMENT_NODES)
+    design = build_design(as_grid(net), *options, most)
+    own = _own_plans(Rules(design, None, constraints), plans)
+    runs = [(amount, method) for amount in budgets for method in methods]
+    runs += [(_cost(design, sites), name) for name, sites in own.items()]
+    searches = {
+        amount: BudgetSearch(Rules(design, amount, constraints), criterion, time_limit, progress)
+        for amount in dict(runs)
+    }
+    truth, rows, scored = _true_angles(design), [], []
+    for amount, method in progress_bar("placements", progress, runs):
+        search, began = searches[amount], time.perf_counter()
+        starts = [own[method]] if method in own else search.starts(method, random_generator(seed))
         searched = time.perf_counter() - began
+        polished = starts[0] if method in own else search.polished(starts)
+        stages = {"_unpolished": (starts[0], searched), "": (polished, time.perf_counter() - began)}
         row: dict[str, Any] = {"budget": amount, "method": method}
-        for suffix, polish in (("_unpolished", False), ("", True)):
-            began = time.perf_counter()
-            placement = search.finish(method, starts, polish)
-            seconds = searched + time.perf_counter() - began
-            chosen = covariance(design, placement._sites)
+        for suffix, (sites, seconds) in stages.items():
+            placement, chosen = Placement(design, sites, method, 0.0), covariance(design, sites)
+            scored.append((chosen.value, sites, amount))
             row |= {
                 f"a_optimal{suffix}": chosen.value,
                 f"crb{suffix}": chosen.noise,
@@ -90,16 +109,48 @@ def compare_placements(
                 f"seconds{suffix}": seconds,
                 f"buses{suffix}": placement.buses,
             }
-        rows.append(row)
+        std = placement.std_of(*design.column)
+        rows.append(row | {"rms": rms(std), "worst": std.max(), "cost": placement.cost})
 
     # Last, so that the relaxed method's time includes its relaxation wherever it comes.
-    table = pd.DataFrame(rows)
-    best = table[["a_optimal", "a_optimal_unpolished"]].min(axis=1)
-    table["lower_bound"] = [*map(checked_bound, (run[1].lower_bound() for run in runs), best)]
+    table, bounds = pd.DataFrame(rows), {}
+    for value, sites, amount in sorted(scored):
+        if amount not in bounds:
+            bounds[amount] = checked_bound(searches[amount].prove(sites)[1], value)
+    table["lower_bound"] = table.budget.map(bounds)
+    table["gap"] = 1 - table.lower_bound / table.a_optimal
+    table.attrs |= {"unit": criterion_unit(design.column), "deviation_unit": UNITS[design.column]}
     measures = ["a_optimal", "crb", "mse", "observable", "seconds", "buses"]
     twins = [f"{measure}_unpolished" for measure in measures]
-    table.attrs["unit"] = criterion_unit(design.column)
-    return table[["budget", "method", "lower_bound", *measures, *twins]]
+    last = ["rms", "worst", "gap", "cost"]
+    return table[["budget", "method", "lower_bound", *measures, *twins, *last]]
+
+
+def _own_plans(rules: Rules, plans: Any) -> dict[str, list[int]]:
+    """Their sites. Each must be a plan that the methods could choose, or no bound would hold."""
+    if plans is not None and not isinstance(plans, Mapping):
+        raise InputError("plans must give buses by a name, as in {'ours': [3, 8]}")
+    found = {}
+    for name, buses in (plans or {}).items():
+        if name in METHODS:
+            raise InputError(f"plans: {name!r} is the name of a method; choose another")
+        sites = rules.design.sites_of("plans", buses := list(buses))
+        if others := [bus for bus, site in zip(buses, sites, strict=True) if site < 0]:
+            raise InputError(
+                f"plans: in {name!r}, bus {listing(others)} has a meter already or is no "
+                "candidate; list only new meters, or widen candidates"
+            )
+        found[name] = np.unique(sites).tolist()
+        if not rules.allow(found[name]):
+            raise InputError(
+                f"plans: {name!r} breaks the constraints; compare without them, or score it alone "
+                "as the existing meters with a budget of 0"
+            )
+    return found
+
+
+def _cost(design: Design, sites: list[int]) -> float:
+    return float(design.costs[sites].sum()) if design.has_costs else len(sites)
 
 
 def _true_angles(design: Design) -> Array:

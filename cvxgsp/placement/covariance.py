@@ -14,11 +14,11 @@ from typing import Any, Self
 
 import numpy as np
 import qdldl
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
 from cvxgsp._arrays import Array
-from cvxgsp.errors import SolveError
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.design import Design, dense
 
@@ -88,9 +88,11 @@ class Dense(Covariance):
     def _factorise(self) -> Array:
         weights = self.design.indicator(self.sites) if self._weights is None else self._weights
         information = self.design.information(weights)
+        least = _numbers.COVARIANCE_PIVOT_FLOOR * information.diagonal()
         factor, failed = lapack.dpotrf(information.T, lower=True, overwrite_a=True)
-        if failed:
-            raise SolveError("the information matrix is too ill-conditioned; raise mu or std_dev")
+        if failed or (factor.diagonal() ** 2 < least).any():
+            # Very precise meters have drowned the prior in the information, but not in its rows.
+            factor = scipy.linalg.qr(self.design.root_rows(weights), mode="r")[0][: len(least)].T
         self._root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
         return _squares(self.design.on_target(self._root))
 

@@ -15,7 +15,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, selection, spans
-from cvxgsp._checks import one_of, positive, whole
+from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.table import Kind
@@ -100,17 +100,26 @@ class Design:
     @cached_property
     def rows(self) -> Any:
         """Every site's H_i, one below another: dense, unless the design `is_sparse`."""
-        data = np.concatenate([block.ravel() for _, block in self.blocks])
-        columns = np.concatenate([np.tile(support, len(block)) for support, block in self.blocks])
-        lengths = np.repeat([len(support) for support, _ in self.blocks], np.diff(self.starts))
-        rows = sp.csr_array((data, columns, np.cumsum([0, *lengths])), (len(lengths), self.width))
+        data = np.concatenate([[], *(block.ravel() for _, block in self.blocks)])
+        columns = np.concatenate([[], *(np.tile(at, len(block)) for at, block in self.blocks)])
+        starts = np.cumsum([0, *(len(at) for at, block in self.blocks for _ in block)])
+        rows = sp.csr_array((data, columns.astype(int), starts), (len(starts) - 1, self.width))
         return rows if self.is_sparse else rows.toarray()
+
+    def rows_of(self, sites: Any) -> Array:
+        """The positions of these sites' rows."""
+        sites = np.asarray(sites, int)
+        return spans(self.starts[sites], self.starts[sites + 1] - self.starts[sites])
 
     def metered_rows(self, sites: Any) -> Any:
         """The rows of the existing meters and of these sites."""
-        sites = np.asarray(sites, int)
-        own = spans(self.starts[sites], np.diff(self.starts)[sites])
-        return stacked([self.existing, self.rows[own]])
+        return stacked([self.existing, self.rows[self.rows_of(sites)]])
+
+    def root_rows(self, weights: Array) -> Array:
+        """Dense rows whose Gram matrix is M(w). Those of the sites come first."""
+        used = np.flatnonzero(weights[self.row_site])
+        rows = dense(self.rows[used]) * np.sqrt(weights[self.row_site[used]])[:, None]
+        return np.vstack([rows, dense(self.existing), dense(self.space.prior)])
 
     def information(self, weights: Array) -> Array:
         """M(w), dense."""
@@ -140,34 +149,10 @@ class Design:
         """The same fraction of a meter at every site, as large as the budget allows."""
         return np.full(self.n_sites, min(budget / self.costs.sum(), 1.0))
 
-    def affordable(self, chosen: Any, budget: float) -> Array:
-        """The sites that the money left after `chosen` can still buy."""
-        taken = self.indicator(chosen)
-        return (taken == 0) & (self.costs <= budget * (1 + 1e-12) - self.costs @ taken)
-
-    def buy_in_order(self, order: Array, budget: float) -> list[int]:
-        """Take each site in turn if the money left allows."""
-        sites, left = [], budget * (1 + 1e-12)
-        for site, cost in zip(order.tolist(), self.costs[order].tolist(), strict=True):
-            if cost <= left:
-                sites.append(site)
-                left -= cost
-        return sites
-
-    def checked_budget(self, budget: Any) -> float:
-        if self.has_costs:
-            if positive("budget", budget) < self.costs.min():
-                raise InputError(
-                    f"budget {budget:g} buys no meter: the cheapest costs {self.costs.min():g}"
-                )
-            return float(budget)
-        is_whole = isinstance(budget, float) and budget.is_integer()
-        if whole("budget (without costs)", int(budget) if is_whole else budget) > self.n_sites:
-            raise InputError(
-                f"budget {budget:g} cannot be met: only {self.n_sites} candidate buses can take a "
-                "new meter (buses joined by closed switches count once); lower it"
-            )
-        return float(budget)
+    def sites_of(self, argument: str, buses: Any) -> Array:
+        """The site at each of these buses, or −1 where there is none."""
+        nodes = self.grid.circuit.node_of_bus[self.grid.positions(argument, buses)]
+        return pd.Index(self.site_nodes).get_indexer(nodes)
 
 
 def build_design(
@@ -247,11 +232,12 @@ def _existing(kind: MeterKind, existing: Any) -> tuple[pd.DataFrame | None, Arra
 
 
 def _fully_read(kind: MeterKind, there: Channels) -> Array:
-    """The nodes at which a new meter would read nothing new."""
-    nodes = np.arange(kind.grid.n_nodes)
+    """The nodes at which all that a new meter would read is already read at least as well."""
+    nodes, size = np.arange(kind.grid.n_nodes), len(kind.grid.terminal_node) * len(Kind)
     wanted = kind.channels(nodes)
-    keys = [channels.terminal * len(Kind) + channels.kind for channels in (wanted, there)]
-    return np.setdiff1d(nodes, wanted.owner[~np.isin(*keys)])
+    keys, held = (channels.terminal * len(Kind) + channels.kind for channels in (wanted, there))
+    precision = np.bincount(held, there.std**-2.0, size)[keys] * wanted.std**2
+    return np.setdiff1d(nodes, wanted.owner[precision < 1 - _numbers.PROOF_TOLERANCE])
 
 
 def _blocks(rows: Sparse, starts: Array) -> list[tuple[Array, Array]]:
@@ -279,8 +265,6 @@ def _sites(grid: Grid, candidates: Any, costs: Any, taken: Array) -> pd.DataFram
         {"label": grid.buses[positions], "node": grid.live_nodes("candidates", positions)}
     )
     sites = sites[~sites.node.isin(taken)]
-    if sites.empty:
-        raise InputError("no candidate bus is left without a meter; widen candidates")
     sites = sites.assign(cost=1.0 if costs is None else _costs(grid, costs, sites.label))
     return sites.sort_values("cost", kind="stable").drop_duplicates("node").sort_index()
 

@@ -15,6 +15,7 @@ from cvxgsp.grid.model import as_grid
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import build_design
+from cvxgsp.placement.rules import Rules
 
 
 @dataclass(frozen=True, repr=False)
@@ -48,6 +49,7 @@ def formulate_placement(
     existing: Iterable[int] | pd.DataFrame = (),
     candidates: Iterable[int] | None = None,
     costs: Any = None,
+    constraints: Any = None,
 ) -> PlacementFormulation:
     """The relaxed A-optimal design that `place` solves by a faster route.
 
@@ -73,7 +75,9 @@ def formulate_placement(
         )
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
     design = build_design(grid, *options)
-    budget = design.checked_budget(budget)
+    rules = Rules(design, budget, constraints)
+    if not (budget := rules.budget):
+        raise InputError("a budget of 0 leaves nothing to choose; `place` scores such a plan")
     # Gains in this unit have variances near 1, which the solver's tolerances expect.
     unit = np.sqrt(Dense(design, [], design.even_weights(budget)).value / design.n_sites)
     wanted = design.on_target(np.eye(design.width)).T
@@ -89,11 +93,12 @@ def formulate_placement(
         for i in np.flatnonzero(np.diff(design.starts))
     )
     estimator = gains @ design.rows + sum(k @ h for k, h in zip(known_gains, known, strict=True))
-    constraints = [
+    limits = [
         unit * estimator == wanted,
         weights >= 0,
         weights <= 1,
         design.costs @ weights <= budget,
+        *([rules.rows[1:] @ weights <= rules.limits[1:]] if rules.has_own else []),
     ]
-    problem = cp.Problem(cp.Minimize(unit**2 * variance), constraints)
+    problem = cp.Problem(cp.Minimize(unit**2 * variance), limits)
     return PlacementFormulation(problem, weights, pd.Index(design.labels))

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cvxgsp._checks import one_of, positive, random_generator
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, SolveError
 from cvxgsp.grid.model import as_grid
 from cvxgsp.placement import _numbers
-from cvxgsp.placement.accuracy import Accuracy, check_limits
+from cvxgsp.placement.accuracy import check_limits
 from cvxgsp.placement.design import build_design
 from cvxgsp.placement.result import Placement
-from cvxgsp.placement.searches.budget import METHODS, BudgetSearch, check_criterion
-from cvxgsp.placement.searches.cheapest import cheapest_plan, greedy_plan, hitting_set
-from cvxgsp.placement.searches.cover import cover_cores, greedy_cover
+from cvxgsp.placement.rules import Rules
+from cvxgsp.placement.searches.budget import BudgetSearch, check_methods, most_nodes
+from cvxgsp.placement.searches.cheapest import Cheapest
+from cvxgsp.placement.searches.cover import Cover
 from cvxgsp.priors.prior import Prior
 
 
@@ -41,6 +42,7 @@ def place(
     existing: Iterable[Any] | pd.DataFrame = (),
     candidates: Iterable[Any] | None = None,
     costs: Any = None,
+    constraints: Any = None,
     seed: int | None = 0,
     progress: bool = True,
 ) -> Placement:
@@ -51,7 +53,8 @@ def place(
 
     Args:
         net: A pandapower net or a `Grid`.
-        budget: The number of new meters or, with `costs`, the money for them.
+        budget: The number of new meters or, with `costs`, the money for them. A budget of 0 scores
+            the `existing` meters.
         accuracy: In place of a budget, the largest standard deviation of some columns, as in
             {"vm_pu": 0.003, "loading_percent": 5}. "observable" is the classic cover by PMUs.
         model: "dc" or "ac".
@@ -59,9 +62,11 @@ def place(
         target: With a budget: "va_degree", "vm_pu", or the lines' "p_from_mw", "q_from_mvar" or
             "loading_percent". For transformers, "trafo.p_hv_mw" or "trafo.loading_percent".
         spare: 1 keeps the accuracy when any one new meter fails.
-        time_limit: The seconds after which the search for a proof of the cheapest plan stops.
-        method: "relaxed" rounds the Boolean relaxation or, for an accuracy, is exact. "greedy"
-            adds the best bus in turn. "e-design" and "random" are the paper's baselines.
+        time_limit: The seconds after which the search for a proof stops: in the exact
+            method, and when `lower_bound` is first read.
+        method: "relaxed" rounds the Boolean relaxation or, for an accuracy, is "exact". That
+            searches until its plan is proved best. "greedy" adds the best bus in turn. "e-design"
+            and "random" are the paper's baselines.
         criterion: "a-optimal", or the paper's "crb": tr(C F C), for the meters' information F.
         meters: "all" reads a bus's voltage and power, and its end of every branch. "injection"
             reads the bus alone, and "voltage" its magnitude alone. "pmu" reads its magnitude and
@@ -72,6 +77,9 @@ def place(
         existing: The meters already there: buses, or a measurement table.
         candidates: The buses that may get a meter; all by default. A bus is an index or a name.
         costs: A cost per bus: a dict, a Series, or an array in the order of net.bus.
+        constraints: A function from a plan to linear cvxpy constraints, or a list of functions.
+            `plan.chosen` is 1 for each of `plan.buses` that gets a new meter, and `plan.at(buses)`
+            gives positions in it, as in `lambda plan: [cp.sum(plan.chosen[plan.at([3, 4])]) <= 1]`.
         seed: For random roundings and the random method.
         progress: Show progress bars on long runs.
 
@@ -83,8 +91,9 @@ def place(
     4.0
     """
     deadline = time.monotonic() + positive("time_limit", time_limit)
-    one_of("method", method, METHODS if accuracy is None else METHODS[:2])
-    check_criterion(criterion, meters)
+    check_methods("method", [method], criterion, meters)
+    if accuracy is not None:
+        one_of("method", method, ("relaxed", "greedy", "exact"))
     if (budget is None) == (accuracy is None):
         raise InputError("give a budget or an accuracy, not both: each one decides the other")
     if spare not in (0, 1) or (spare and accuracy is None):
@@ -97,30 +106,29 @@ def place(
         mu = (1.0, 1.0) if model == "ac" else 1.0  # a cover does not depend on it
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
     if accuracy is None:
-        is_sparse = method == "greedy" and criterion != "crb"
-        most = _numbers.PLACEMENT_NODES_SPARSE if is_sparse else _numbers.PLACEMENT_NODES
-        design = build_design(grid, *options, most)
-        search = BudgetSearch(design, budget, criterion, progress)
-        return search.finish(method, search.starts(method, rng), polish)
+        design = build_design(grid, *options, most_nodes([method], criterion, budget))
+        search = BudgetSearch(Rules(design, budget, constraints), criterion, time_limit, progress)
+        starts = search.starts(method, rng)
+        plan = Placement(design, search.polished(starts) if polish else starts[0], method, search)
+        if method == "relaxed" and search.relaxation:
+            plan.weights = pd.Series(search.relaxation[0], design.labels, name="weight")
+        return plan
 
-    limits = {} if is_cover else check_limits(accuracy, model == "ac")
+    limits = {} if is_cover else check_limits(accuracy, model != "dc")
     most = _numbers.PLACEMENT_NODES_SPARSE if is_cover else _numbers.PLACEMENT_NODES_DENSE
     design = build_design(grid, *options, most)
-    if is_cover:
-        cores = cover_cores(design, spare)
-        quick = greedy_cover(cores, design.costs)
-    else:
-        needs = Accuracy(design, limits, int(spare))
-        needs.refuse_if_out_of_reach()
-        quick = greedy_plan(needs, [])
+    rules = Rules(design, None, constraints)
+    goal = Cover(rules, int(spare)) if is_cover else Cheapest(rules, limits, int(spare))
+    quick = goal.greedy()
     if method == "greedy":
-        return Placement(design, quick, "greedy", limits=limits)
-    sites, bound = quick, 0.0
-    if quick and is_cover:
-        found, bound = hitting_set(cores, design.costs, deadline - time.monotonic())
-        sites = min(found or quick, quick, key=lambda plan: design.costs[plan].sum())
-    elif quick:
-        sites, bound = cheapest_plan(needs, quick, deadline, progress)
-    plan = Placement(design, sorted(sites), "exact", bound=partial(float, bound), limits=limits)
-    plan.greedy = Placement(design, quick, "greedy", bound=partial(float, bound), limits=limits)
+        if quick is None:
+            raise InputError("greedy found no plan within the constraints; use method='exact'")
+        return Placement(design, quick, "greedy", 0.0, limits)
+    sites, bound = ([], 0.0) if quick == [] else goal.exact(quick, deadline, progress)
+    if bound == np.inf:
+        raise InputError("no plan within the constraints reaches the accuracy; loosen one of them")
+    if sites is None:
+        raise SolveError("no plan within the constraints was found in time; raise time_limit")
+    plan = Placement(design, sorted(sites), "exact", bound, limits)
+    plan.greedy = None if quick is None else Placement(design, quick, "greedy", bound, limits)
     return plan

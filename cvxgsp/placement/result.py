@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +14,7 @@ from cvxgsp.measurements.table import Kind
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
+from cvxgsp.placement.searches.budget import BudgetSearch
 from cvxgsp.placement.targets import UNITS, Column, column_named, criterion_unit, stacked
 
 
@@ -27,8 +27,8 @@ class Placement:
             target's unit squared (rad² for angles). With an accuracy, the cost.
         cost: What they cost together.
         weights: The relaxation's fractional weight for each candidate bus; None for other methods.
-        greedy: With an accuracy, greedy's plan for it; otherwise None.
-        method: As given to `place`, or "exact" for the hitting-set method.
+        greedy: With an accuracy, greedy's plan for it if it found one; otherwise None.
+        method: As given to `place`, but "exact" for the cheapest plan for an accuracy.
         criterion: As given.
         mu: The value used, given or default. So is `std_dev`, that of powers.
     """
@@ -38,26 +38,44 @@ class Placement:
         design: Design,
         sites: list[int],
         method: str,
-        criterion: str = "a-optimal",
-        bound: Callable[[], float] = float,
+        bound: BudgetSearch | float,
         limits: dict[Column, float] | None = None,
     ) -> None:
+        """`bound` is the search that can find one for a budget, or else the bound itself."""
         self._design, self._sites, self._bound, self._limits = design, sites, bound, limits
-        self.method, self.criterion = method, criterion
+        self.method, self.criterion = method, getattr(bound, "criterion", "a-optimal")
         self.mu, self.std_dev = design.space.mu, design.meters.deviation(Kind.P)
         self.buses: list[int] = design.labels[sites].tolist()
         self.cost = float(design.costs[sites].sum())
-        self.objective = covariance(design, sites, criterion).value if limits is None else self.cost
+        self.objective = self.cost
+        if limits is None:
+            self.objective = covariance(design, sites, self.criterion).value
         self.weights: pd.Series | None = None
         self.greedy: Placement | None = None
 
     @property
     def lower_bound(self) -> float:
-        """No placement within the budget, or the accuracy, has a lower objective.
+        """No plan within the budget or the accuracy, and the constraints, has a lower objective.
 
-        With a budget it is computed on first use. The "crb" criterion has no useful bound but 0.
+        With a budget it is searched for on first use, which takes up to `time_limit`. The "crb"
+        criterion has no useful bound but 0.
         """
-        return checked_bound(self._bound(), self.objective)
+        if not isinstance(self._bound, BudgetSearch):
+            return checked_bound(self._bound, self.objective)
+        if self.criterion == "crb":
+            return 0.0
+        return checked_bound(self._bound.prove(self._sites)[1], self.objective)
+
+    @property
+    def relaxation_bound(self) -> float | None:
+        """The plain Boolean relaxation's bound, which is quick to find but weaker.
+
+        It is None for an accuracy, for "crb", and on a grid that is too large for the relaxation.
+        """
+        if isinstance(self._bound, BudgetSearch) and self.criterion != "crb":
+            relaxation = self._bound.relaxation
+            return checked_bound(relaxation[1], self.objective) if relaxation else None
+        return None
 
     @cached_property
     def observable(self) -> pd.Series:
@@ -102,25 +120,40 @@ class Placement:
         return predicted_std(self._design, self._sites, key)
 
     def __repr__(self) -> str:
-        design, readings = self._design, f"readings good to {self.std_dev:.3g} MW"
+        readings = f"readings good to {self.std_dev:.3g} MW"
         mu = " and ".join(
             f"{mu:.4g}" for mu in (self.mu if isinstance(self.mu, Pair) else [self.mu])
         )
+        nothing = "none are new" if self._limits is None else "none: the existing meters suffice"
         facts = {
-            "buses": listing(self.buses, len(self.buses)) or "none: the existing meters suffice",
+            "buses": listing(self.buses, len(self.buses)) or nothing,
             "assuming": f"{f'mu {mu}' if np.any(self.mu) else 'the prior'} and {readings}",
             "observable buses": f"{self.observable.sum()} of {len(self.observable)}",
         }
         if self._limits is not None:
             facts |= self._accuracy_facts(self._limits)
         else:
-            of = "" if design.column[1] == "va_degree" else f" in {design.column[1]}"
-            facts[self.criterion] = f"{self.objective:.5g} {criterion_unit(design.column)}^2{of}"
-            if self.criterion != "crb":
-                gap = self.objective / self.lower_bound
-                facts["lower bound"] = f"{self.lower_bound:.5g}, so within {gap:.3g} times the best"
+            facts |= self._budget_facts()
         title = f"{self.method} placement of {len(self.buses)} meters, at cost {self.cost:g}"
         return "\n".join([title, *(f"  {label:<17} {text}" for label, text in facts.items())])
+
+    def _budget_facts(self) -> dict[str, str]:
+        key, search = self._design.column, self._bound
+        std, of = self.std_of(*key), "" if key[1] == "va_degree" else f" in {key[1]}"
+        facts = {
+            key[1]: f"{rms(std):.3g} {UNITS[key]} RMS, and {std.max():.3g} at worst",
+            self.criterion: f"{self.objective:.5g} {criterion_unit(key)}^2{of}",
+        }
+        if isinstance(search, BudgetSearch) and self.criterion != "crb" and search.rules.budget:
+            # Printing a plan must not start a search that takes a minute.
+            bound = checked_bound(search.known_bound(), self.objective)
+            verdict = f"within {self.objective / bound:.3g} times the best"
+            if bound >= self.objective * (1 - _numbers.PROOF_TOLERANCE):
+                verdict = "proved optimal"
+            elif search.proof is None:
+                verdict += "; lower_bound (--bound) searches for a stronger one"
+            facts["lower bound"] = f"{bound:.5g}, so {verdict}"
+        return facts
 
     def _accuracy_facts(self, limits: dict[Column, float]) -> dict[str, str]:
         facts = {}
@@ -130,6 +163,7 @@ class Placement:
             facts[label] = f"{std.max():.3g} {UNITS[key]} at worst, of {limit:g} allowed"
         if self.greedy is not None:
             facts["greedy"] = f"{len(self.greedy.buses)} meters, at cost {self.greedy.cost:g}"
+        if self.method == "exact":
             facts["lower bound"] = f"{self.lower_bound:g}, so proved optimal"
             if self.lower_bound < self.cost * (1 - _numbers.PROOF_TOLERANCE):
                 gap = 1 - self.lower_bound / self.cost
@@ -145,6 +179,10 @@ def checked_bound(bound: float, objective: float) -> float:
             "If the meters are extremely precise, raise std_dev; otherwise please report this"
         )
     return float(min(bound, objective))
+
+
+def rms(values: pd.Series) -> float:
+    return float(np.sqrt((values**2).mean()))
 
 
 def predicted_std(design: Design, sites: list[int], key: Column) -> pd.Series:

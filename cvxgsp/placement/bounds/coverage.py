@@ -13,44 +13,39 @@ from cvxgsp._arrays import Array, Sparse, scale_rows
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
+from cvxgsp.placement.rules import Rules
 
 
-def best_purchase(benefit: Array, costs: Array, budget: float) -> float:
-    """max benefitᵀw over 0 ≤ w ≤ 1 and costsᵀw ≤ budget, for benefits that are not negative."""
-    order = np.argsort(-benefit / costs)
-    left = budget - (np.cumsum(costs[order]) - costs[order])
-    return float(benefit[order] @ np.clip(left / costs[order], 0.0, 1.0))
-
-
-def coverage_bound(design: Design, budget: float) -> tuple[Array, float]:
+def coverage_bound(rules: Rules) -> tuple[Array, float]:
     """The weights and the bound of the stronger of two linear programs."""
-    return max(_buses_unseen(design, budget), _bridges_unseen(design, budget), key=lambda b: b[1])
+    return max(_buses_unseen(rules), _bridges_unseen(rules), key=lambda b: b[1])
 
 
-def _buses_unseen(design: Design, budget: float) -> tuple[Array, float]:
+def _buses_unseen(rules: Rules) -> tuple[Array, float]:
     """A variable that no new meter involves has a variance of at least 1 / M(0)_nn.
 
     Every variable has at least the variance that it would have with every site metered.
     """
+    design = rules.design
     floor = covariance(design, range(design.n_sites)).variances
     penalty = np.maximum(1 / design.base.diagonal() - floor, 0.0)
-    weights, least = _least_unseen(design, budget, penalty, abs(design.rows))
+    weights, least = _least_unseen(rules, penalty, abs(design.rows))
     return weights, float(floor.sum()) + least
 
 
-def _bridges_unseen(design: Design, budget: float) -> tuple[Array, float]:
+def _bridges_unseen(rules: Rules) -> tuple[Array, float]:
     """If no meter sees a branch that cuts the grid, all the buses beyond it can shift as one.
 
     For such shifts U, C ⪰ U (UᵀM(0)U)⁻¹ Uᵀ. Nearly every branch of a feeder is of this kind.
     """
-    shifts = _beyond_bridges(design)
+    shifts = _beyond_bridges(design := rules.design)
     known = sp.vstack([design.space.prior, design.existing], format="csr") @ shifts
     # A symmetric matrix is below the diagonal of its absolute row sums.
     penalty = shifts.sum(axis=0) / abs(known.T @ known).sum(axis=1)
     seen = (
         abs(scale_rows(design.rows, 1 / abs(design.rows).sum(axis=1)) @ shifts) > _numbers.PLAN_TIE
     )
-    return _least_unseen(design, budget, penalty, seen)
+    return _least_unseen(rules, penalty, seen)
 
 
 def _beyond_bridges(design: Design) -> Sparse:
@@ -70,10 +65,9 @@ def _beyond_bridges(design: Design) -> Sparse:
     return shifts[:, np.unique(columns)]
 
 
-def _least_unseen(
-    design: Design, budget: float, penalty: Array, seen: Sparse
-) -> tuple[Array, float]:
+def _least_unseen(rules: Rules, penalty: Array, seen: Sparse) -> tuple[Array, float]:
     """A bound on the penalties of the things that stay unseen. `seen` has a row per design row."""
+    design = rules.design
     if not penalty.any():
         return np.zeros(design.n_sites), 0.0
     involves = (design.by_site @ seen).sign()
@@ -82,9 +76,9 @@ def _least_unseen(
     uncovered = cp.Variable(len(penalty), nonneg=True)
     covering = uncovered + involves.T @ weights >= 1
     objective = cp.Minimize(penalty / penalty.max() @ uncovered)
-    cp.Problem(objective, [covering, design.costs / budget @ weights <= 1]).solve(solver=cp.SCIPY)
+    cp.Problem(objective, [covering, *rules.on(weights)]).solve(solver=cp.SCIPY)
 
     # The dual's value is a bound at any prices up to the penalties, whatever the solver's error.
     prices = np.clip(covering.dual_value * penalty.max(), 0.0, penalty)
-    excess = prices.sum() - best_purchase(involves @ prices, design.costs, budget)
+    excess = prices.sum() - rules.most(involves @ prices)
     return weights.value, float(max(excess, 0.0))

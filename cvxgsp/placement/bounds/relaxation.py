@@ -1,6 +1,6 @@
 """The Boolean relaxation of A-optimal design, by Newton steps that are each a cvxpy QP.
 
-    minimise tr(W M(w)⁻¹ Wᵀ)  subject to  0 ≤ w ≤ 1,  costsᵀw ≤ budget
+    minimise tr(W M(w)⁻¹ Wᵀ)  subject to  0 ≤ w ≤ 1 and the rules, of which one is the budget
 
 `formulate_placement` writes the same problem as one cone program.
 """
@@ -17,18 +17,30 @@ from scipy.optimize import brentq
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
 from cvxgsp.placement import _numbers
-from cvxgsp.placement.bounds.coverage import best_purchase
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design
+from cvxgsp.placement.rules import Rules
 
 
-class _Point(Dense):
+class Point(Dense):
     """The criterion and its derivatives at some weights. `benefit` is minus the gradient."""
 
     def __init__(self, design: Design, weights: Array) -> None:
         super().__init__(design, [], weights)
-        self.weights = weights
+        self.weights, self._directions = weights, design.on_target(self.matrix)
+        self.seen = design.rows @ self._directions
         self.benefit = design.by_site @ np.einsum("ij,ij->i", self.seen, self.seen)
+
+    def heights(self) -> Array:
+        """Where the tangent of each variance meets w = 0.
+
+        A row t of the target has a variance of at least 2 tᵀx − xᵀM(w)x for every x. At x = Ct that
+        is the tangent, and written so it stays a bound whatever the rounding errors in x.
+        """
+        design, x = self.design, self._directions
+        along = x.diagonal() if design.target is None else (design.target * x.T).sum(axis=1)
+        known = (np.sum((rows @ x) ** 2, axis=0) for rows in (design.space.prior, design.existing))
+        return 2 * along - sum(known)
 
     def hessian(self) -> Array:
         """2 tr(H_i C H_jᵀ · H_j C WᵀW C H_iᵀ) for each pair of sites."""
@@ -36,62 +48,66 @@ class _Point(Dense):
         by_row *= self.design.rows @ self.response.T
         return 2 * self.design.by_site @ (self.design.by_site @ by_row).T
 
-    def lower_bound(self, budget: float) -> float:
-        """The function is convex, so it lies above its tangent, whose minimum is a knapsack."""
-        best = best_purchase(self.benefit, self.design.costs, budget)
-        return self.value - (best - float(self.benefit @ self.weights))
+    def lower_bound(self, rules: Rules) -> float:
+        """The criterion is convex, so it lies above its tangent."""
+        return float(self.heights().sum()) - rules.most(self.benefit)
 
 
-def relax(design: Design, budget: float, progress: bool = False) -> tuple[Array, float]:
+def relax(rules: Rules, progress: bool = False) -> tuple[Array, float]:
     """The weights, and a lower bound that holds however early the search stopped."""
-    point = _Point(design, design.even_weights(budget))
-    bound, (cheap_steps, newton_steps) = point.lower_bound(budget), _numbers.RELAXATION_STEPS
-    with progress_bar("relaxation", progress) as bar:
-        for count in range(cheap_steps + newton_steps):
+    point, bound = Point(rules.design, rules.design.even_weights(rules.budget)), 0.0
+    cheap_steps, newton_steps = _numbers.RELAXATION_STEPS
+    for count in progress_bar("relaxation", progress, range(cheap_steps + newton_steps)):
+        better = _newton_step(point, rules) if count >= cheap_steps else None
+        point = better or Point(rules.design, _balanced(point, rules))
+        if count + 1 >= cheap_steps:
+            bound = max(bound, point.lower_bound(rules))
             if point.value - bound <= _numbers.RELAXATION_GAP * point.value:
                 break
-            better = _newton_step(point, budget) if count >= cheap_steps else None
-            point = better or _Point(design, _balanced(point, budget))
-            bound = max(bound, point.lower_bound(budget))
-            bar.update()
     return point.weights, bound
 
 
-def _balanced(point: _Point, budget: float) -> Array:
+def _balanced(point: Point, rules: Rules) -> Array:
     """A cheap step that always descends: the best weights for the present linear estimator.
 
-    That estimator's error is Σ a_i / w_i plus a constant, so the best w_i is in proportion to
-    √(a_i / cost_i), up to 1.
+    That estimator's error is Σ a_i / w_i plus a constant. Under a budget alone, the best w_i is in
+    proportion to √(a_i / cost_i), up to 1.
     """
-    design = point.design
-    ideal = np.maximum(point.weights * np.sqrt(point.benefit / design.costs), 1e-100)
+    costs = point.design.costs
+    if rules.has_own:
+        weights = cp.Variable(len(costs), bounds=[0, 1])
+        least = _numbers.PROOF_TOLERANCE  # keeps the error finite where a rule forbids a site
+        shares = point.benefit * (point.weights + least) ** 2 / point.value
+        error = shares @ cp.inv_pos(weights + least)
+        _solve(cp.Problem(cp.Minimize(error), rules.on(weights)))
+        return point.weights if weights.value is None else weights.value.clip(0, 1)
+    ideal = np.maximum(point.weights * np.sqrt(point.benefit / costs), 1e-100)
 
     def overspent(level: float) -> float:
-        return design.costs @ np.minimum(np.exp(level) * ideal, 1.0) - budget
+        return costs @ np.minimum(np.exp(level) * ideal, 1.0) - rules.budget
 
-    return np.minimum(np.exp(brentq(overspent, -300, 300, xtol=1e-13)) * ideal, 1.0)
+    level = 300 if overspent(300) <= 0 else brentq(overspent, -300, 300, xtol=1e-13)
+    return np.minimum(np.exp(level) * ideal, 1.0)
 
 
-def _newton_step(point: _Point, budget: float) -> _Point | None:
+def _newton_step(point: Point, rules: Rules) -> Point | None:
     """Minimise the quadratic model over the feasible weights, then backtrack."""
     design, hessian = point.design, point.hessian() / point.value
     scale = 1 / np.sqrt(np.maximum(hessian.diagonal(), 1e-12))
     scaled_step = cp.Variable(design.n_sites)
     step = cp.multiply(scale, scaled_step)
     model = cp.quad_form(scaled_step, cp.psd_wrap(hessian * np.outer(scale, scale))) / 2
-    least, shares = _numbers.RELAXATION_WEIGHT_KEPT * point.weights, design.costs / budget
-    moved = point.weights + step
     objective = cp.Minimize(design.n_sites * (model - point.benefit / point.value @ step))
-    problem = cp.Problem(objective, [moved >= least, moved <= 1, shares @ moved <= 1])
-    # Any descent will do, since the bound does not rest on the QP.
-    with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-        problem.solve(solver=cp.CLARABEL, direct_solve_method="faer")
+    moved = point.weights + step
+    _solve(cp.Problem(objective, [moved >= 0, moved <= 1, *rules.on(moved)]))
     if moved.value is None:
         return None
-    target = np.clip(moved.value, least, 1.0)
-    target /= max(shares @ target, 1.0)
-    for fraction in 0.5 ** np.arange(8):
-        trial = _Point(design, point.weights + fraction * (target - point.weights))
-        if trial.value < point.value:
-            return trial
-    return None
+    towards = (moved.value.clip(0, 1) - point.weights) * (1 - _numbers.RELAXATION_WEIGHT_KEPT)
+    trials = (Point(design, point.weights + towards / 2**halvings) for halvings in range(8))
+    return next((trial for trial in trials if trial.value < point.value), None)
+
+
+def _solve(problem: cp.Problem) -> None:
+    """A rough answer or none will do, since the bound does not rest on it."""
+    with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+        problem.solve(solver=cp.CLARABEL, direct_solve_method="faer")

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
@@ -16,68 +15,99 @@ from cvxgsp.placement import _numbers
 from cvxgsp.placement.bounds.coverage import coverage_bound
 from cvxgsp.placement.bounds.relaxation import relax
 from cvxgsp.placement.covariance import covariance
-from cvxgsp.placement.design import Design
-from cvxgsp.placement.result import Placement
+from cvxgsp.placement.rules import Rules
 from cvxgsp.placement.searches.baselines import e_design
+from cvxgsp.placement.searches.exact import best_plan
 from cvxgsp.placement.searches.greedy import best_polished, greedy, roundings
 
-METHODS = ("relaxed", "greedy", "e-design", "random")
+METHODS = ("relaxed", "greedy", "e-design", "random", "exact")
 
 
 class BudgetSearch:
-    """One design and budget, and the convex problems that all its methods share."""
+    """One design and its rules, and the convex problems that all the methods share.
 
-    def __init__(self, design: Design, budget: Any, criterion: str, progress: bool) -> None:
-        self.design, self.criterion, self.progress = design, criterion, progress
-        self.budget = design.checked_budget(budget)
-        if criterion == "crb" and design.target is not None:
+    The bounds are on the A-optimal criterion, and hold for every plan within the rules.
+    """
+
+    def __init__(self, rules: Rules, criterion: str, time_limit: float, progress: bool) -> None:
+        self.rules, self.design, self.criterion = rules, rules.design, criterion
+        self.time_limit, self.progress = time_limit, progress
+        self.proof: tuple[list[int], float] | None = None
+        if criterion == "crb" and self.design.target is not None:
             raise InputError("criterion='crb' is the paper's, for DC angles under smoothness alone")
 
     @cached_property
-    def relaxation(self) -> tuple[Array, float]:
-        return relax(self.design, self.budget, self.progress)
+    def relaxation(self) -> tuple[Array, float] | None:
+        """The Boolean relaxation's weights and bound, unless the grid is too large for it."""
+        if not self.rules.budget:
+            return np.zeros(self.design.n_sites), covariance(self.design, []).value
+        is_small = self.design.grid.n_nodes <= _numbers.PLACEMENT_NODES
+        return relax(self.rules, self.progress) if is_small else None
 
     @cached_property
-    def covering(self) -> tuple[Array, float]:
-        if self.design.target is not None:  # those bounds are for the angles under smoothness
-            return np.zeros(0), 0.0
-        return coverage_bound(self.design, self.budget)
+    def relaxations(self) -> list[tuple[Array, float]]:
+        """That, and for the angles under smoothness a linear program of what stays unseen."""
+        found = [self.relaxation] if self.relaxation else []
+        if self.design.target is None and self.rules.budget:
+            found.append(coverage_bound(self.rules))
+        return found
 
-    def lower_bound(self) -> float:
-        """On the A-optimal criterion, for every affordable placement."""
-        if self.design.grid.n_nodes > _numbers.PLACEMENT_NODES:  # the relaxation is dense
-            everywhere = covariance(self.design, range(self.design.n_sites))
-            return max(everywhere.value, self.covering[1])
-        return max(self.relaxation[1], self.covering[1])
+    def known_bound(self) -> float:
+        """The best bound that needs no further search."""
+        if self.proof:
+            return self.proof[1]
+        if not self.relaxations:
+            return covariance(self.design, range(self.design.n_sites)).value
+        return max(bound for _, bound in self.relaxations)
+
+    def prove(self, sites: list[int], seconds: float | None = None) -> tuple[list[int], float]:
+        """The best plan and the best bound that the time limit allows, starting from a plan."""
+        if self.proof is None:
+            deadline = time.monotonic() + (self.time_limit if seconds is None else seconds)
+            found = sites, self.known_bound()
+            if self.design.grid.n_nodes <= _numbers.PLACEMENT_NODES_DENSE:
+                found = best_plan(self.rules, *found, deadline, self.progress)
+            self.proof = found
+        return self.proof
 
     def starts(self, method: str, rng: np.random.Generator) -> list[list[int]]:
         """The method's answer, and for the relaxed method its other roundings after that."""
-        design, budget = self.design, self.budget
-        if method == "relaxed":
-            guides = [w for w in (self.relaxation[0], self.covering[0]) if len(w)]
-            return roundings(design, self.criterion, budget, guides, rng)
+        rules, began = self.rules, time.monotonic()
+        if not rules.budget:
+            return [[]]
         if method == "greedy":
-            return [greedy(design, self.criterion, budget, self.progress)]
+            return [greedy(rules, self.criterion, self.progress)]
         if method == "e-design":
-            return [e_design(design, budget, self.progress)]
-        return [design.buy_in_order(rng.permutation(design.n_sites), budget)]
-
-    def finish(self, method: str, starts: list[list[int]], polish: bool) -> Placement:
-        design, sites = self.design, starts[0]
-        if polish:
-            sites = best_polished(design, self.criterion, self.budget, starts, self.progress)
-        bound = float if self.criterion == "crb" else self.lower_bound
-        placement = Placement(design, sites, method, self.criterion, bound)
+            return [e_design(rules, self.progress)]
+        if method == "random":
+            return [rules.in_order(rng.permutation(self.design.n_sites))]
+        starts = roundings(rules, self.criterion, [w for w, _ in self.relaxations], rng)
         if method == "relaxed":
-            placement.weights = pd.Series(self.relaxation[0], design.labels, name="weight")
-        return placement
+            return starts
+        plans = [self.polished(each) for each in (starts, self.starts("greedy", rng))]
+        best = min(plans, key=lambda sites: covariance(self.design, sites).value)
+        return [self.prove(best, began + self.time_limit - time.monotonic())[0]]
+
+    def polished(self, starts: list[list[int]]) -> list[int]:
+        return best_polished(self.rules, self.criterion, starts, self.progress)
 
 
-def check_criterion(criterion: str, meters: str) -> None:
+def check_methods(name: str, methods: list[str], criterion: str, meters: str) -> None:
+    for method in methods:
+        one_of(name, method, METHODS)
     one_of("criterion", criterion, ("a-optimal", "crb"))
+    if criterion == "crb" and "exact" in methods:
+        raise InputError("method='exact' needs a lower bound, which only criterion='a-optimal' has")
     if criterion == "crb" and meters == "all":
         warnings.warn(
             "criterion='crb' counts only variance, so with meters='all' it rewards learning "
             "nothing and can do worse than chance; use 'a-optimal', or meters='injection'",
             stacklevel=3,
         )
+
+
+def most_nodes(methods: list[str], criterion: str, budget: object = None) -> int:
+    """The largest grid that these methods take under DC smoothness."""
+    if criterion != "crb" and (methods == ["greedy"] or (np.isscalar(budget) and budget == 0)):
+        return _numbers.PLACEMENT_NODES_SPARSE
+    return _numbers.PLACEMENT_NODES_DENSE if "exact" in methods else _numbers.PLACEMENT_NODES

@@ -10,9 +10,32 @@ from cvxgsp.errors import InputError, listing
 from cvxgsp.measurements.table import Kind
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.meters import Channels
+from cvxgsp.placement.rules import Rules
+from cvxgsp.placement.searches.cheapest import cheaper, hitting_set
 
 
-def cover_cores(design: Design, spare: int) -> Sparse:
+class Cover:
+    """Each bus is a core, so all the cores are known from the start."""
+
+    def __init__(self, rules: Rules, spare: int) -> None:
+        self._rules, self._cores = rules, _cores(rules.design, spare)
+
+    def greedy(self) -> list[int] | None:
+        design, sites = self._rules.design, self._rules.cheapest()
+        while (lacking := self._cores @ design.indicator(sites) < 1).any():
+            if not (worth := lacking @ self._cores * self._rules.additions(sites, True)).any():
+                return None
+            sites.append(int(np.argmax(worth / design.costs)))
+        return sorted(sites)
+
+    def exact(
+        self, best: list[int] | None, deadline: float, progress: bool
+    ) -> tuple[list[int] | None, float]:
+        found, bound = hitting_set(self._cores, self._rules, deadline)
+        return cheaper(self._rules, found, best), bound
+
+
+def _cores(design: Design, spare: int) -> Sparse:
     """A row for each node that the existing PMUs do not see, with a share for its sites."""
     grid = design.grid
     node, site = _seen(design, design.meters.channels(design.site_nodes))
@@ -27,13 +50,6 @@ def cover_cores(design: Design, spare: int) -> Sparse:
             "its neighbours to candidates"
         )
     return sees[wanted].sign() / (1 + spare)
-
-
-def greedy_cover(members: Sparse, costs: Array) -> list[int]:
-    chosen = np.zeros(len(costs), bool)
-    while (lacking := members @ chosen < 1).any():
-        chosen[np.argmax(lacking @ members * ~chosen / costs)] = True
-    return np.flatnonzero(chosen).tolist()
 
 
 def _seen(design: Design, channels: Channels) -> tuple[Array, Array]:

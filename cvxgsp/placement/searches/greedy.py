@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
@@ -10,23 +11,24 @@ from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Covariance, covariance
-from cvxgsp.placement.design import Design
+from cvxgsp.placement.rules import Rules
 
 
-def greedy(design: Design, criterion: str, budget: float, progress: bool) -> list[int]:
+def greedy(rules: Rules, criterion: str, progress: bool) -> list[int]:
     """Add the best site until the budget is spent.
 
     With unequal costs, the best site for its price and the best outright can each be far off,
     so both are tried.
     """
+    design = rules.design
     empty = covariance(design, [], criterion)
     ways = (False, True) if np.ptp(design.costs) and criterion != "crb" else (False,)
-    plans = (_fill(empty, budget, per_cost, progress).recomputed() for per_cost in ways)
+    plans = (_fill(empty, rules, per_cost, progress).recomputed() for per_cost in ways)
     return min(plans, key=attrgetter("value")).sites
 
 
 def roundings(
-    design: Design, criterion: str, budget: float, guides: list[Array], rng: np.random.Generator
+    rules: Rules, criterion: str, guides: list[Array], rng: np.random.Generator
 ) -> list[list[int]]:
     """Distinct plans near each set of fractional weights in `guides`, the best first.
 
@@ -38,22 +40,25 @@ def roundings(
         weights = np.clip(guides[draw % len(guides)], 1e-9, 1 - 1e-9)
         # Pareto sampling: each site's chance of coming early is close to its weight.
         orders.append(np.argsort(rng.logistic(size=len(weights)) - np.log(weights / (1 - weights))))
-    distinct = {tuple(sorted(design.buy_in_order(order, budget))) for order in orders}
-    return sorted(map(list, distinct), key=lambda s: (covariance(design, s, criterion).value, s))
+    distinct = {tuple(sorted(rules.in_order(order))) for order in orders}
+    return sorted(
+        map(list, distinct), key=lambda s: (covariance(rules.design, s, criterion).value, s)
+    )
 
 
 def best_polished(
-    design: Design, criterion: str, budget: float, starts: list[list[int]], progress: bool
+    rules: Rules, criterion: str, starts: list[list[int]], progress: bool
 ) -> list[int]:
     """From each of the first starts, swap one site for others until no swap helps."""
-    count = _numbers.POLISHING_EFFORT / (len(starts[0]) * design.width**2)
+    design = rules.design
+    count = _numbers.POLISHING_EFFORT / (max(len(starts[0]), 1) * design.width**2)
     starts = starts[: int(np.clip(count, *_numbers.POLISHED_ROUNDINGS))]
     settled: dict[frozenset[int], float] = {}
     with progress_bar("swaps tried", progress) as bar:
         for sites in starts:
             plan, unchanged, position = covariance(design, sites, criterion), 0, 0
             while unchanged < len(plan.sites) and frozenset(plan.sites) not in settled:
-                if better := _swapped(plan, plan.sites[position % len(plan.sites)], budget):
+                if better := _swapped(plan, plan.sites[position % len(plan.sites)], rules):
                     plan, unchanged = better, 0
                 else:
                     unchanged, position = unchanged + 1, position + 1
@@ -62,21 +67,23 @@ def best_polished(
     return sorted(min(settled, key=settled.__getitem__))
 
 
-def _fill(plan: Covariance, budget: float, per_cost: bool, progress: bool = False) -> Covariance:
-    """Add sites, the best first, while any is affordable."""
+def _fill(plan: Covariance, rules: Rules, per_cost: bool, progress: bool = False) -> Covariance:
+    """Add sites, the best first, while the rules allow any."""
     design = plan.design
-    with progress_bar("greedy", progress, total=round(budget)) as bar:
-        while (allowed := design.affordable(plan.sites, budget)).any():
-            site = _best(plan, plan.gains(allowed), allowed, per_cost)
+    with progress_bar("greedy", progress, total=round(rules.budget)) as bar:
+        while (allowed := rules.additions(plan.sites)).any():
+            choose = partial(_best, plan, plan.gains(allowed), per_cost=per_cost)
+            if (site := rules.first_possible(plan.sites, allowed, choose)) is None:
+                break
             plan = plan.adding(site)
             bar.update(design.costs[site])
     return plan
 
 
-def _swapped(plan: Covariance, site: int, budget: float) -> Covariance | None:
+def _swapped(plan: Covariance, site: int, rules: Rules) -> Covariance | None:
     """A better plan that spends this site's cost elsewhere, if one is found."""
     design, rest, to_beat = plan.design, plan.without(site), plan.value * (1 - _numbers.SWAP_GAIN)
-    allowed = design.affordable(rest.sites, budget)
+    allowed = rules.additions(rest.sites, final=True)
     allowed[site] = False
     if not allowed.any():
         return None
@@ -84,7 +91,9 @@ def _swapped(plan: Covariance, site: int, budget: float) -> Covariance | None:
     if not np.ptp(design.costs) and rest.value - gains[allowed].max() >= to_beat:
         return None
     firsts = dict.fromkeys(_best(rest, gains, allowed, per_cost) for per_cost in (False, True))
-    trial = min((_fill(rest.adding(s), budget, True) for s in firsts), key=attrgetter("value"))
+    trial = min(
+        (_fill(rest.adding(s), rules, per_cost=True) for s in firsts), key=attrgetter("value")
+    )
     # Updates only propose. A swap is kept on its exact value.
     is_better = trial.value < to_beat and (trial := trial.recomputed()).value < to_beat
     return trial if is_better else None

@@ -1,0 +1,107 @@
+"""The best plan within a budget, with its proof: the strengthened relaxation, then whole meters."""
+
+from __future__ import annotations
+
+import time
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxgsp._progress import progress_bar
+from cvxgsp.placement import _numbers
+from cvxgsp.placement.bounds.cuts import Cuts
+from cvxgsp.placement.covariance import covariance
+from cvxgsp.placement.rules import Rules, solve_until
+from cvxgsp.placement.searches.greedy import best_polished, roundings
+
+
+def best_plan(
+    rules: Rules, sites: list[int], bound: float, deadline: float, progress: bool
+) -> tuple[list[int], float]:
+    """Improve a plan and a bound until they meet, or the time is up."""
+    search = _Search(rules, sites, bound, deadline)
+    with progress_bar("lower bound, s", progress, total=round(search.seconds)) as bar:
+        for step in (search.with_fractions, search.with_whole_meters):
+            while search.is_open and step():
+                bar.set_postfix_str(f"gap {1 - search.bound / search.value:.1%}", refresh=False)
+                bar.update(int(min(time.monotonic() - search.began, search.seconds)) - bar.n)
+    return search.sites, search.bound
+
+
+class _Search:
+    """Minimise the sum of the variances, which are known only through the cuts made so far."""
+
+    def __init__(self, rules: Rules, sites: list[int], bound: float, deadline: float) -> None:
+        self.rules, self.design, self.sites, self.bound = rules, rules.design, sites, bound
+        self.value, self.began = covariance(self.design, sites).value, time.monotonic()
+        self.deadline, self.seconds = deadline, max(deadline - self.began, 0)
+        self._centre, self._bounds = self.design.even_weights(rules.budget), list[float]()
+        self._tried: dict[tuple[int, ...], float] = {}
+
+    @cached_property
+    def _cuts(self) -> Cuts:
+        return Cuts(self.design, self.value)
+
+    @property
+    def is_open(self) -> bool:
+        is_proved = self.bound >= self.value * (1 - _numbers.PROOF_TOLERANCE)
+        return not is_proved and time.monotonic() < self.deadline
+
+    def with_fractions(self) -> bool:
+        """One round of the linear program. False once further rounds are not worth their time."""
+        ending = self.began + _numbers.LINEAR_TIME_SHARE * self.seconds
+        self._cuts.add_at(self._centre, (time.monotonic() + ending) / 2)
+        weights, bound, cuts = self._solve(whole=False)
+        if weights is None:
+            return False
+        self._cuts.forget_idle(cuts.dual_value)
+        # The program's answers leap about, so cuts are made at a point that trails them.
+        self._centre += _numbers.CUT_STEP * (weights - self._centre)
+        self._bounds.append(bound)
+        rounds, share = _numbers.CUT_STALL
+        rise = bound - self._bounds[-rounds] if len(self._bounds) > rounds else np.inf
+        if rise > share * (self.value - bound) and time.monotonic() < ending:
+            return True
+        rng = np.random.default_rng(0)
+        self._try(roundings(self.rules, "a-optimal", [self._centre], rng))
+        return False
+
+    def with_whole_meters(self) -> bool:
+        """One integer program, and cuts at its answer. False if that teaches nothing new."""
+        weights = self._solve(whole=True)[0]
+        if (
+            weights is None
+            or (sites := tuple(np.flatnonzero(weights > 0.5).tolist())) in self._tried
+        ):
+            return False
+        self._tried[sites] = covariance(self.design, sites).value
+        if self.rules.allow(list(sites)):
+            self._try([list(sites)])
+        for point in (weights.round(), (weights + self._centre) / 2):
+            self._cuts.add_at(point, self.deadline)
+        return True
+
+    def _solve(self, whole: bool) -> tuple[Any, float, cp.Constraint]:
+        cuts = self._cuts
+        weights = cp.Variable(self.design.n_sites, integer=whole, bounds=[0, 1])
+        excess = cp.Variable(cuts.count, nonneg=True)
+        constraints = [cuts.on(excess, weights), *self.rules.on(weights)]
+        # A plan with no meter beyond those of a plan that was tried is no better than that.
+        for sites, value in self._tried.items():
+            beyond = (1 - self.design.indicator(sites)) @ weights
+            height = (min(value, 2 * self.value) - cuts.floor) / cuts.unit
+            constraints.append(cp.sum(excess) >= max(height, 0) * (1 - beyond))
+        least = solve_until(cp.Problem(cp.Minimize(cp.sum(excess)), constraints), self.deadline)
+        bound = cuts.floor + cuts.unit * least
+        self.bound = max(self.bound, bound)
+        return None if weights.value is None else weights.value.clip(0, 1), bound, constraints[0]
+
+    def _try(self, starts: list[list[int]]) -> None:
+        if time.monotonic() < self.deadline:
+            sites = best_polished(self.rules, "a-optimal", starts, progress=False)
+            if (value := covariance(self.design, sites).value) < self.value * (
+                1 - _numbers.PLAN_TIE
+            ):
+                self.sites, self.value = sites, value
