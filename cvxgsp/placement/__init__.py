@@ -1,8 +1,9 @@
 """Where meters should go.
 
 Start at `design.py`, which states the problem as data: what a meter at each site would tell
-(`meters.py`, `linearised.py`), and what is to be known (`targets.py`, `accuracy.py`). A plan is
-scored by `covariance.py`. `searches/` finds plans, and `bounds/` proves how good they are.
+(`meters.py`, `linearised.py`), and what is to be known (`targets.py`, `accuracy.py`). `rules.py`
+says which plans are allowed, and `covariance.py` scores them. `searches/` finds plans, and
+`bounds/` proves how good they are.
 """
 
 from cvxgsp.placement.comparison import compare_placements

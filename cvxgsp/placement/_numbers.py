@@ -2,6 +2,9 @@
 
 # ---- Numbers that change answers ----
 
+#: What a plan takes to be known of an island's voltage before any voltmeter, in p.u. A judgement:
+#: half of the usual band of 10%.
+PLACEMENT_LEVEL_STD = 0.05
 #: The random roundings of a relaxation's weights that are scored. A judgement.
 ROUNDING_DRAWS = 30
 #: How many roundings are polished, as roundings × meters × variables². A judgement, which keeps
@@ -76,10 +79,13 @@ SPARSE_COVARIANCE_FROM = 400
 SPARSE_COVARIANCE_BLOCK = 2_000_000
 #: The most nodes for a placement that needs sparse matrices alone. A judgement of time and memory.
 PLACEMENT_NODES_SPARSE = 10_000
-#: The most nodes for one that needs a dense covariance. A judgement of time and memory.
+#: The most nodes for one that needs a dense covariance, or that counts each phase as a node. A
+#: judgement of time and memory.
 PLACEMENT_NODES = 3000
 #: The most nodes in AC, with a prior or for an accuracy, where the rows are dense too. A judgement.
 PLACEMENT_NODES_DENSE = 1500
+#: The most rows of all sites together for which cuts are made, which then take 600 MB. A judgement.
+CUT_ROWS = 6000
 #: The most nodes for `formulate_placement`, with sparse rows and with dense ones. Judgements: the
 #: problem grows with their square.
 PLACEMENT_FORMULATION_NODES = (300, 60)

@@ -13,7 +13,7 @@ from cvxgsp.errors import InputError
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design
-from cvxgsp.placement.targets import UNITS, Column, column_named, stacked
+from cvxgsp.placement.targets import UNITS, Column, aimed_rows, column_named, labels, stacked
 
 MET = 1 + _numbers.PLAN_TIE
 
@@ -38,10 +38,10 @@ class Accuracy:
         self._names: list[tuple[Column, Any]] = []
         blocks, owners = [], []
         for key, limit in limits.items():
-            for block in design.space.derivatives(*key):
+            for block in aimed_rows("accuracy", design.space, key):
                 blocks.append(block / limit)
                 owners.append(len(self._names) + np.arange(block.shape[0]))
-            self._names += [(key, label) for label in design.grid.net[key[0]].index]
+            self._names += [(key, label) for label in labels(design.grid, key)]
         self.design, self._owner = design.aimed_at(stacked(blocks)), np.concatenate(owners)
         self.design.gram = design.gram  # so that the design of each quantity shares it
         self.adding = selection(self._owner, len(self._names)).T.tocsr()  # rows into quantities

@@ -19,7 +19,7 @@ from cvxgsp.grid.operating_point import ac_state
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Covariance, covariance
 from cvxgsp.placement.design import Design, build_design, dense
-from cvxgsp.placement.result import Placement, checked_bound, rms
+from cvxgsp.placement.result import Placement, checked_bound, predicted_std, rms
 from cvxgsp.placement.rules import Rules
 from cvxgsp.placement.searches.budget import (
     METHODS,
@@ -109,7 +109,7 @@ def compare_placements(
                 f"seconds{suffix}": seconds,
                 f"buses{suffix}": placement.buses,
             }
-        std = placement.std_of(*design.column)
+        std = predicted_std(design, sites, design.column)
         rows.append(row | {"rms": rms(std), "worst": std.max(), "cost": placement.cost})
 
     # Last, so that the relaxed method's time includes its relaxation wherever it comes.

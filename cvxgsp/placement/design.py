@@ -15,7 +15,6 @@ import pandas as pd
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, selection, spans
-from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.table import Kind
@@ -169,9 +168,9 @@ def build_design(
     max_nodes: int = _numbers.PLACEMENT_NODES,
 ) -> Design:
     """See `place` for the arguments."""
-    one_of("model", model, ("dc", "ac"))
     physics, is_sparse = Estimator(model, prior=prior).physics, model == "dc" and prior is None
     column = column_named("target", target, physics.is_ac)
+    grid = physics.grid(grid)
     _check_size(grid, max_nodes if is_sparse else min(max_nodes, _numbers.PLACEMENT_NODES_DENSE))
     empty = prior._empty_nodes(grid, physics) if prior else np.zeros(0, int)
     kind = MeterKind(grid, meters, physics.is_ac, std_dev, empty)
@@ -185,7 +184,8 @@ def build_design(
         taken = np.unique(grid.circuit.node_of_bus[buses])
         there = kind.channels(taken)
     else:
-        there = Channels(readings.kind, readings.terminal, readings.std, readings.offset)
+        read = (readings.kind, readings.terminal, readings.std, readings.offset)
+        there = Channels(*(np.delete(part, readings.totals) for part in read))
         taken = _fully_read(kind, there)
     sites = _sites(grid, candidates, costs, taken)
     channels = kind.channels(sites.node.to_numpy())
@@ -207,12 +207,15 @@ def build_design(
 
 
 def _check_size(grid: Grid, limit: int) -> None:
+    nodes = "nodes"
+    if grid.phases > 1:  # most of them are empty, which leaves few variables
+        limit, nodes = _numbers.PLACEMENT_NODES, "nodes in its three phases"
     if grid.n_nodes > limit:
         remedy = "Place meters in one area at a time"
-        if grid.n_nodes <= _numbers.PLACEMENT_NODES_SPARSE:
+        if grid.n_nodes <= _numbers.PLACEMENT_NODES_SPARSE and grid.phases == 1:
             remedy += ", or use method='greedy' with a budget, the DC model and no prior"
         raise InputError(
-            f"the grid has {grid.n_nodes:,} nodes, and here the limit is {limit:,}. {remedy}"
+            f"the grid has {grid.n_nodes:,} {nodes}, and here the limit is {limit:,}. {remedy}"
         )
 
 
@@ -233,7 +236,8 @@ def _existing(kind: MeterKind, existing: Any) -> tuple[pd.DataFrame | None, Arra
 
 def _fully_read(kind: MeterKind, there: Channels) -> Array:
     """The nodes at which all that a new meter would read is already read at least as well."""
-    nodes, size = np.arange(kind.grid.n_nodes), len(kind.grid.terminal_node) * len(Kind)
+    grid = kind.grid
+    nodes, size = np.arange(grid.n_nodes // grid.phases), len(grid.terminal_node) * len(Kind)
     wanted = kind.channels(nodes)
     keys, held = (channels.terminal * len(Kind) + channels.kind for channels in (wanted, there))
     precision = np.bincount(held, there.std**-2.0, size)[keys] * wanted.std**2
@@ -258,7 +262,7 @@ def _blocks(rows: Sparse, starts: Array) -> list[tuple[Array, Array]]:
 def _sites(grid: Grid, candidates: Any, costs: Any, taken: Array) -> pd.DataFrame:
     """The cheapest candidate bus of each node that has no meter yet."""
     if candidates is None:
-        positions = np.flatnonzero(grid.circuit.node_of_bus >= 0)
+        positions = np.flatnonzero(grid.circuit.node_of_bus[: len(grid.net.bus)] >= 0)
     else:
         positions = np.unique(grid.positions("candidates", candidates))
     sites = pd.DataFrame(
@@ -273,8 +277,8 @@ def _costs(grid: Grid, costs: Any, labels: pd.Series) -> Array:
     if isinstance(costs, Mapping | pd.Series):
         costs = pd.Series(costs)
         costs = costs.set_axis(grid.buses[grid.positions("costs", costs.index)])
-    elif isinstance(costs, Real) or np.shape(costs) == (len(grid.buses),):
-        costs = pd.Series(costs, grid.buses)
+    elif isinstance(costs, Real) or np.shape(costs) == (len(grid.net.bus),):
+        costs = pd.Series(costs, grid.net.bus.index)
     else:
         raise InputError("costs must be a dict or Series by bus, or have one number for each bus")
     if not costs.index.is_unique:

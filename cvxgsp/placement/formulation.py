@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp.errors import InputError
-from cvxgsp.grid.model import as_grid
+from cvxgsp.measurements.models import model_named
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import build_design
@@ -66,7 +66,7 @@ def formulate_placement(
     >>> round(float(form.weights.value.sum()), 3)
     4.0
     """
-    grid = as_grid(net)
+    grid = model_named(model).grid(net)
     limit = _numbers.PLACEMENT_FORMULATION_NODES[model != "dc" or prior is not None]
     if grid.n_nodes > limit:
         raise InputError(

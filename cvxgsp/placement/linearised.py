@@ -22,9 +22,8 @@ from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.placement import _numbers
 from cvxgsp.placement.meters import Channels
-
-_LEVEL_STD = 0.05  # p.u.; what is known of an island's voltage before any voltmeter
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,7 @@ def of_estimator(
     """At the prior's mean, or under smoothness at the net's own state."""
     levels, penalties = _levels(grid, model), check_levels(model, None, mu)[1]
     if prior is None and penalties is None:
-        penalties = _nominal_mu(grid, int(np.count_nonzero(grid.bus_count)) - 1)
+        penalties = _nominal_mu(grid, int(np.count_nonzero(grid.bus_count)) - grid.phases)
     if prior is None and not np.all(penalties):
         raise InputError("mu must be positive, or else nothing is known of unmetered buses")
     estimator = Estimator(model.name, mu=penalties, prior=prior, solver="direct")
@@ -114,13 +113,15 @@ def _levels(grid: Grid, model: Model) -> pd.DataFrame:
     references = grid.references
     held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
     nodes = references.magnitude_node if model.is_ac else references.angle_node
+    values = references.magnitude if model.is_ac else np.degrees(references.angle)
+    once = slice(len(nodes) // grid.phases)  # a reading without a phase is the mean of the three
     return pd.DataFrame(
         {
             "measurement_type": "v" if model.is_ac else "va",
             "element_type": "bus",
-            "element": grid.buses[first[held.searchsorted(nodes)]],
-            "value": references.magnitude if model.is_ac else np.degrees(references.angle),
-            "std_dev": _LEVEL_STD,
+            "element": grid.buses[first[held.searchsorted(nodes[once])]],
+            "value": values[once],
+            "std_dev": _numbers.PLACEMENT_LEVEL_STD,
         }
     )
 
@@ -157,7 +158,7 @@ def _basis(grid: Grid) -> tuple[Array, Sparse]:
 def _nominal_mu(grid: Grid, n_variables: int) -> Array:
     """The penalties whose prior expects the energies of the net's own power flow."""
     try:
-        energy = np.array(smoothness(grid))
+        energy = np.array(smoothness(grid, model="3ph" if grid.phases > 1 else "ac"))
     except SolveError as error:
         raise InputError(f"give mu: its default needs a power flow, and {error}") from None
     if energy[0] < 1e-14:

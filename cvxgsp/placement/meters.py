@@ -11,6 +11,7 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
+from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.simulation import meter_deviation
 from cvxgsp.measurements.table import BRANCH_SIDES, COLUMNS, KIND_NAMES, Kind
@@ -53,10 +54,11 @@ class MeterKind:
         return float(meter_deviation(self.grid, self.std_dev, KIND_NAMES[kind], np.ones(1)))
 
     def channels(self, nodes: Array) -> Channels:
+        """Of a meter at each of these nodes. In three phases it reads all, given phase a's."""
         grid = self.grid
-        owner = np.full(grid.n_nodes, -1)
+        owner = np.full(grid.n_nodes // grid.phases, -1)
         owner[nodes] = np.arange(len(nodes))
-        owner = owner[grid.terminal_node]
+        owner = np.tile(owner, grid.phases)[grid.terminal_node]
         for table, side in (("xward", "bus"), ("switch", "from"), ("switch", "to")):
             unreadable = grid.circuit.ends[table, side].terminal
             owner[unreadable[unreadable >= 0]] = -1
@@ -79,7 +81,9 @@ class MeterKind:
             for table, sides in BRANCH_SIDES.items()
             for side in sides
             for element, terminal in zip(
-                grid.net[table].index, grid.circuit.ends[table, side].terminal, strict=True
+                np.tile(grid.net[table].index, grid.phases),
+                grid.circuit.ends[table, side].terminal,
+                strict=True,
             )
         }
         active, rows = grid.injectors.groupby("node").bus.unique(), []
@@ -91,8 +95,10 @@ class MeterKind:
                 own = active.get(terminal, [buses[owner]]) if kind <= Kind.Q else [buses[owner]]
                 places = [("bus", grid.buses[bus], None) for bus in own]
             std = std_dev[kind] / np.sqrt(len(places))
-            rows += [(None, KIND_NAMES[kind], *at[:2], np.nan, std, at[2]) for at in places]
-        return pd.DataFrame(rows, columns=COLUMNS)
+            phase = PHASES[grid.terminal_node[terminal] * grid.phases // grid.n_nodes]
+            rows += [(None, KIND_NAMES[kind], *at[:2], np.nan, std, at[2], phase) for at in places]
+        found = pd.DataFrame(rows, columns=[*COLUMNS, "phase"])
+        return found if grid.phases > 1 else found.drop(columns="phase")
 
     @property
     def _scales(self) -> Array:

@@ -57,8 +57,8 @@ def place(
             the `existing` meters.
         accuracy: In place of a budget, the largest standard deviation of some columns, as in
             {"vm_pu": 0.003, "loading_percent": 5}. "observable" is the classic cover by PMUs.
-        model: "dc" or "ac".
-        prior: A `LoadForecast` or `LoadHistory`. Without one, the estimate rests on smoothness.
+        model: "dc", "ac" or "3ph". In "3ph", a meter reads and a column covers all three phases.
+        prior: A prior, such as a `LoadForecast`. Without one, the estimate rests on smoothness.
         target: With a budget: "va_degree", "vm_pu", or the lines' "p_from_mw", "q_from_mvar" or
             "loading_percent". For transformers, "trafo.p_hv_mw" or "trafo.loading_percent".
         spare: 1 keeps the accuracy when any one new meter fails.
@@ -103,7 +103,7 @@ def place(
     if is_cover and meters != "pmu":
         raise InputError("accuracy='observable' is the cover by PMUs; pass meters='pmu'")
     if is_cover and mu is None and prior is None and not grid.has_power_flow:
-        mu = (1.0, 1.0) if model == "ac" else 1.0  # a cover does not depend on it
+        mu = (1.0, 1.0) if model != "dc" else 1.0  # a cover does not depend on it
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
     if accuracy is None:
         design = build_design(grid, *options, most_nodes([method], criterion, budget))

@@ -8,14 +8,24 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp.errors import SolveError, listing
+from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
+from cvxgsp.grid.phases import phase_column
 from cvxgsp.measurements.rank import coverage, observable_buses
 from cvxgsp.measurements.table import Kind
 from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.searches.budget import BudgetSearch
-from cvxgsp.placement.targets import UNITS, Column, column_named, criterion_unit, stacked
+from cvxgsp.placement.targets import (
+    UNITS,
+    Column,
+    column_named,
+    criterion_unit,
+    labels,
+    lacks,
+    stacked,
+)
 
 
 class Placement:
@@ -50,6 +60,7 @@ class Placement:
         self.objective = self.cost
         if limits is None:
             self.objective = covariance(design, sites, self.criterion).value
+        self._costs = design.costs[sites]
         self.weights: pd.Series | None = None
         self.greedy: Placement | None = None
 
@@ -103,21 +114,34 @@ class Placement:
         table = table.reindex(columns=new.columns.union(table.columns, sort=False))
         texts = {
             name: table[name].astype(object).where(table[name].notna(), None)
-            for name in ("name", "side")
+            for name in table.columns.intersection(["name", "side", "phase"])
         }
         return table.assign(**texts)
 
     @cached_property
     def std(self) -> pd.DataFrame:
-        """The predicted standard deviation of `vm_pu` and `va_degree` at each bus."""
+        """The predicted standard deviation of `vm_pu` and `va_degree` at each bus, by phase."""
+        if self._design.grid.phases > 1:
+            names = [phase_column(name, at) for at in PHASES for name in ("vm_pu", "va_degree")]
+            return pd.DataFrame({name: self.std_of("bus", name) for name in names})
         angle = self.std_of("bus", "va_degree")
         magnitude = self.std_of("bus", "vm_pu") if self._design.meters.is_ac else np.nan * angle
         return pd.DataFrame({"vm_pu": magnitude, "va_degree": angle})
 
     def std_of(self, element: str, column: str) -> pd.Series:
-        """The predicted standard deviation of any column that `target` can name."""
-        key = column_named("std_of", (element, column), self._design.meters.is_ac)
-        return predicted_std(self._design, self._sites, key)
+        """The predicted standard deviation of any column that `target` can name.
+
+        In three phases that is the largest of the three, and a column such as "vm_a_pu" gives one.
+        """
+        design = self._design
+        for number, phase in enumerate(PHASES if design.grid.phases > 1 else ()):
+            if (plain := column.replace(f"_{phase}_", "_")) != column:
+                std = predicted_std(
+                    design, self._sites, column_named("std_of", (element, plain), True)
+                )
+                return std.iloc[np.split(np.arange(len(std)), 3)[number]].rename(column)
+        key = column_named("std_of", (element, column), design.meters.is_ac)
+        return worst_phase(predicted_std(design, self._sites, key))
 
     def __repr__(self) -> str:
         readings = f"readings good to {self.std_dev:.3g} MW"
@@ -139,7 +163,8 @@ class Placement:
 
     def _budget_facts(self) -> dict[str, str]:
         key, search = self._design.column, self._bound
-        std, of = self.std_of(*key), "" if key[1] == "va_degree" else f" in {key[1]}"
+        std = predicted_std(self._design, self._sites, key)
+        of = "" if key[1] == "va_degree" else f" in {key[1]}"
         facts = {
             key[1]: f"{rms(std):.3g} {UNITS[key]} RMS, and {std.max():.3g} at worst",
             self.criterion: f"{self.objective:.5g} {criterion_unit(key)}^2{of}",
@@ -158,7 +183,7 @@ class Placement:
     def _accuracy_facts(self, limits: dict[Column, float]) -> dict[str, str]:
         facts = {}
         for key, limit in limits.items():
-            std = self.std_of(*key).fillna(0.0)
+            std = self.std_of(*key)
             label = key[1] if key[0] != "trafo" else ".".join(key)
             facts[label] = f"{std.max():.3g} {UNITS[key]} at worst, of {limit:g} allowed"
         if self.greedy is not None:
@@ -186,7 +211,12 @@ def rms(values: pd.Series) -> float:
 
 
 def predicted_std(design: Design, sites: list[int], key: Column) -> pd.Series:
+    """For each element and, in three phases, each phase."""
     blocks = design.space.derivatives(*key)
     parts = covariance(design.aimed_at(stacked(blocks)), sites).variances.reshape(len(blocks), -1)
-    std = pd.Series(np.sqrt(parts.sum(axis=0).clip(0)), design.grid.net[key[0]].index, name=key[1])
-    return std.where(design.grid.circuit.node_of_bus >= 0) if key[0] == "bus" else std
+    std = np.where(lacks(design.grid, key), np.nan, np.sqrt(parts.sum(axis=0).clip(0)))
+    return pd.Series(std, labels(design.grid, key), name=key[1])
+
+
+def worst_phase(std: pd.Series) -> pd.Series:
+    return std.groupby(level=0, sort=False).max()

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
-from cvxgsp._arrays import selection
+from cvxgsp._arrays import Array, selection, take
 from cvxgsp.errors import InputError, listing
+from cvxgsp.grid.adapter import SIDES
+from cvxgsp.grid.model import Grid
 from cvxgsp.placement.linearised import Linearised
 
 Column = tuple[str, str]
@@ -46,10 +50,41 @@ def criterion_rows(space: Linearised, column: Column) -> Any:
         if space.variable_nodes is not None:
             return None
         return selection(np.flatnonzero(grid.bus_count), len(space.state)) @ space.basis
-    rows = stacked(space.derivatives(*column))
-    if not abs(rows).sum():
-        raise InputError(f"target: the net has no {column[0]} with a {column[1]}; choose another")
-    return rows
+    return stacked(aimed_rows("target", space, column))
+
+
+def aimed_rows(argument: str, space: Linearised, key: Column) -> list[Any]:
+    """The derivatives of a column that a plan is to make accurate. Some element must have it."""
+    blocks, missing = space.derivatives(*key), lacks(space.grid, key)
+    unrated = labels(space.grid, key)[missing].unique() if key[0] != "bus" else []
+    rating = "max_i_ka" if key[0] == "line" else "sn_mva"
+    if not abs(stacked(blocks)).sum():
+        remedy = f"give them a rating in {rating}, or " if len(unrated) else ""
+        raise InputError(
+            f"{argument}: the net has no {key[0]} with a {key[1]}; {remedy}choose another column"
+        )
+    if len(unrated):
+        warnings.warn(
+            f"{argument}: {key[0]} {listing(unrated)} has no rating in {rating} and so no loading. "
+            "The plan says nothing of it",
+            stacklevel=2,
+        )
+    return blocks
+
+
+def labels(grid: Grid, key: Column) -> pd.Index:
+    """The element behind each row of a column's derivative. Three phases come one after another."""
+    index = grid.net[key[0]].index
+    return index.append([index] * (grid.phases - 1))
+
+
+def lacks(grid: Grid, key: Column) -> Array:
+    """Which elements have no such value: dead buses, and the loadings of unrated branches."""
+    if key[0] == "bus":
+        return grid.circuit.node_of_bus < 0
+    terminal = grid.circuit.ends[key[0], SIDES[key[0]][0]].terminal
+    limit = take(grid.ratings.limit, np.where(terminal < 0, -1, terminal - grid.n_nodes), 0.0)
+    return np.isinf(limit) & (key[1] == "loading_percent")
 
 
 def stacked(blocks: list[Any]) -> Any:

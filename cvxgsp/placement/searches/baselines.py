@@ -16,9 +16,11 @@ from cvxgsp.placement.rules import Rules
 def e_design(rules: Rules, progress: bool) -> list[int]:
     """Greedily maximise the smallest singular value of the low-frequency basis at the meters."""
     design, grid = rules.design, rules.design.grid
-    basis = spectrum(grid).basis[:, : max(round(_numbers.E_DESIGN_BANDWIDTH * grid.n_nodes), 1)]
+    count = grid.n_nodes // grid.phases  # the phases have the same graph
+    basis = spectrum(grid.laplacian[:count, :count] if grid.phases > 1 else grid).basis
+    basis = basis[:, : max(round(_numbers.E_DESIGN_BANDWIDTH * count), 1)]
     terminals = design.existing_channels.terminal
-    sampled = basis[np.unique(terminals[terminals < grid.n_nodes])]
+    sampled = basis[np.unique(terminals[terminals < grid.n_nodes] % count)]
     at_sites, gram = basis[design.site_nodes], sampled.T @ sampled
     sites: list[int] = []
     with progress_bar("e-design", progress, total=round(rules.budget)) as bar:

@@ -65,7 +65,7 @@ class BudgetSearch:
         if self.proof is None:
             deadline = time.monotonic() + (self.time_limit if seconds is None else seconds)
             found = sites, self.known_bound()
-            if self.design.grid.n_nodes <= _numbers.PLACEMENT_NODES_DENSE:
+            if self.rules.budget and self.design.starts[-1] <= _numbers.CUT_ROWS:
                 found = best_plan(self.rules, *found, deadline, self.progress)
             self.proof = found
         return self.proof
