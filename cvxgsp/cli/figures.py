@@ -82,9 +82,11 @@ def accuracies(plans: list[Placement]) -> Figure:
     return figure
 
 
-def comparison(table: pd.DataFrame) -> Figure:
-    figure, (ax,) = _stacked([5])
-    plot.error_against_budget(table, ax=ax)
+def comparison(table: pd.DataFrame, plans: list[Placement]) -> Figure:
+    figure = Figure((12, 9), layout="constrained")
+    above, below = figure.subfigures(2, height_ratios=[5, 4])
+    plot.side_by_side(plans, ax=list(above.subplots(1, len(plans), squeeze=False)[0]))
+    plot.error_against_budget(table, "rms", ax=below.subplots())
     return figure
 
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import cvxpy as cp
 import pandas as pd
 
 import cvxgsp
+from cvxgsp._checks import whole
 from cvxgsp.cli import inputs
 from cvxgsp.cli.finishing import finish, in_folder
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, listing
 from cvxgsp.files.costs import read_costs
 
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
@@ -23,19 +26,29 @@ def place(args: Namespace) -> None:
     options = {name: getattr(args, name) for name in names}
     if args.mu_magnitude is not None:
         options["mu"] = args.mu, args.mu_magnitude
+    if args.time_limit is not None:
+        options["time_limit"] = args.time_limit
     costs = args.costs and read_costs(args.costs, args.encoding, args.decimal)
-    options |= {"existing": _existing(args), "costs": costs, "prior": inputs.prior(args, grid)}
+    options |= {"existing": _existing(args), "prior": inputs.prior(args, grid)}
+    options["costs"] = None if costs is None else costs.cost
+    if args.at_most is not None:
+        options["constraints"] = _at_most(grid, costs, whole("--at-most", args.at_most, 0))
     budgets = [int(budget) if budget.is_integer() else budget for budget in args.budget or ()]
-    if budgets and (args.compare or len(budgets) > 1) and not args.spare:
+    if args.plan and (not budgets or args.spare):
+        raise InputError("--plan stands beside the methods for a --budget, which takes no --spare")
+    if budgets and (args.compare or args.plan or len(budgets) > 1) and not args.spare:
         _compare(args, grid, budgets, options)
         return
     options |= {"method": args.method or "relaxed", "polish": not args.no_polish}
-    options |= {"spare": args.spare, "time_limit": args.time_limit}
+    options["spare"] = args.spare
     goals = [{"accuracy": _accuracy(words)} for words in args.accuracy or ()] or [
         {"budget": budgets[0]}
     ]
     plans = [cvxgsp.place(grid, **goal, **options) for goal in goals]
-    print(*plans, sep="\n")
+    for plan in plans:
+        if args.bound:
+            _ = plan.lower_bound  # the summary shows the best bound found so far
+        print(plan)
     if len(plans) > 1:
         rows = [(p.cost, p.lower_bound, (p.greedy or p).cost, p.buses) for p in plans]
         labels = pd.Index(map(" ".join, args.accuracy), name="accuracy")
@@ -43,7 +56,10 @@ def place(args: Namespace) -> None:
         finish(args, in_folder(args, grid, {"accuracies": table}), lambda f: f.accuracies(plans))
         return
     (chosen,) = plans
-    tables = {"placement": grid.net.bus.loc[chosen.buses, ["name", "vn_kv"]].rename_axis("bus")}
+    buses = grid.net.bus.loc[chosen.buses, ["name", "vn_kv"]].rename_axis("bus")
+    tables = {"placement": buses.assign(cost=chosen._costs)}
+    if costs is not None and "group" in costs:
+        tables["placement"]["group"] = _groups(grid, costs)
     if chosen.weights is not None:
         tables["weights"] = chosen.weights.rename_axis("bus").to_frame()
     if args.out:
@@ -54,11 +70,33 @@ def place(args: Namespace) -> None:
 def _compare(
     args: Namespace, grid: cvxgsp.Grid, budgets: list[float], options: dict[str, Any]
 ) -> None:
-    methods: dict[str, Any] = {"methods": [args.method]} if args.method else {}
-    table = cvxgsp.compare_placements(grid, budgets, **options, **methods)
-    print(_comparison_text(table))
-    files = in_folder(args, grid, {"comparison": table.set_index("budget")})
-    finish(args, files, lambda figures: figures.comparison(table))
+    more: dict[str, Any] = {"methods": [args.method]} if args.method else {}
+    more["plans"] = {f"plan {k + 1}": buses for k, buses in enumerate(args.plan or ())}
+    table = cvxgsp.compare_placements(grid, budgets, **options, **more)
+    print(_comparison_text(table, args.target))
+    mapped = [args.method] if args.method else ["relaxed", "greedy"]
+
+    def draw(figures: Any) -> Any:
+        plans = [cvxgsp.place(grid, max(budgets), method=method, **options) for method in mapped]
+        return figures.comparison(table, plans)
+
+    finish(args, in_folder(args, grid, {"comparison": table.set_index("budget")}), draw)
+
+
+def _groups(grid: cvxgsp.Grid, costs: pd.DataFrame) -> pd.Series:
+    """By the buses' indices."""
+    return costs.group.set_axis(grid.buses[grid.positions("costs", costs.index)])
+
+
+def _at_most(grid: cvxgsp.Grid, costs: pd.DataFrame | None, count: int) -> Callable[[Any], Any]:
+    if costs is None or "group" not in costs or not costs.group.any():
+        raise InputError("--at-most needs a --costs file with a column group, such as the feeder")
+
+    def rules(plan: Any) -> list[cp.Constraint]:
+        groups = _groups(grid, costs).str.casefold()[plan.buses].to_numpy()
+        return [cp.sum(plan.chosen[groups == name]) <= count for name in sorted({*groups} - {""})]
+
+    return rules
 
 
 def _accuracy(words: list[str]) -> Any:
@@ -82,16 +120,16 @@ def _existing(args: Namespace) -> Any:
     return buses
 
 
-def _comparison_text(table: pd.DataFrame) -> str:
-    shown = table[["budget", "method"]].assign(lower_bound=table.lower_bound.map("{:.4g}".format))
-    for name, spec in (
-        ("a_optimal", ".4g"),
-        ("crb", ".3g"),
-        ("mse", ".3g"),
-        ("observable", "d"),
-        ("seconds", ".2f"),
-    ):
-        pairs = zip(table[f"{name}_unpolished"], table[name], strict=True)
-        shown[name] = [f"{before:{spec}} > {after:{spec}}" for before, after in pairs]
-    heading = f"before polishing > after; errors in {table.attrs['unit']}^2"
-    return f"{heading}\n{shown.to_string(index=False)}"
+def _comparison_text(table: pd.DataFrame, target: str) -> str:
+    shown = table[["budget", "method"]].assign(
+        rms=table.rms.map("{:.3g}".format),
+        worst=table.worst.map("{:.3g}".format),
+        gap=table.gap.map("{:.1%}".format),
+        seconds=table.seconds.map("{:.2f}".format),
+        buses=[listing(buses) or "none" for buses in table.buses],
+    )
+    return (
+        f"rms and worst are the predicted deviations of {target}, in "
+        f"{table.attrs['deviation_unit']}.\nNo plan within the budget can cut the mean square by "
+        f"more than the gap.\n{shown.to_string(index=False)}"
+    )

@@ -16,7 +16,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="+",
         type=float,
         metavar="N",
-        help="the number of meters, or money with --costs; several give the comparison",
+        help="the number of meters, or money with --costs; several give a comparison; 0 scores --existing",
     )
     goal(
         "--accuracy",
@@ -25,14 +25,27 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="COLUMN=STD",
         help="such as vm_pu=0.003 loading_percent=5, or observable; repeat it for a cost curve",
     )
-    add("--model", choices=("dc", "ac"), default="dc", help="(default: dc)")
+    add("--model", choices=("dc", "ac", "3ph"), default="dc", help="(default: dc)")
     flags.priors(parser)
     add("--target", default="va_degree", metavar="COLUMN", help="what a budget makes accurate")
     add("--spare", type=int, choices=(0, 1), default=0, help="1 allows for one failed meter")
-    add("--time-limit", type=float, default=60, metavar="S", help="for a proof (default: 60)")
+    add("--bound", action="store_true", help="search for the strongest lower bound")
+    add("--time-limit", type=float, metavar="S", help="for a proof (default: 60; to compare, 10)")
     add("--reference-bus", type=flags.bus, metavar="BUS", help="hold this bus at 0 degrees")
-    add("--method", choices=("relaxed", "greedy", "e-design", "random"), help="(default: relaxed)")
+    add(
+        "--method",
+        choices=("relaxed", "greedy", "e-design", "random", "exact"),
+        help="(default: relaxed)",
+    )
     add("--compare", action="store_true", help="print a table of all the methods")
+    add(
+        "--plan",
+        nargs="+",
+        action="append",
+        type=flags.bus,
+        metavar="BUS",
+        help="compare a plan of your own with the methods; repeat it for more",
+    )
     add("--criterion", choices=("a-optimal", "crb"), default="a-optimal")
     flags.meters(parser, "voltage", "pmu")
     add("--mu", type=float, help="the smoothness penalty (default: from the power flow)")
@@ -47,6 +60,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--candidates", nargs="+", type=flags.bus, metavar="BUS", help="the buses to choose from")
     add("--costs", type=Path, metavar="FILE", help="a table with the columns bus and cost")
+    add("--at-most", type=int, metavar="N", help="new meters in each group of the costs file")
     flags.output_folder(parser)
     flags.file_format(parser)
     flags.plot(parser)

@@ -1,4 +1,4 @@
-"""The cost of a meter at each bus, from a file."""
+"""The cost of a meter at each bus, and the group that the bus belongs to, from a file."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from cvxgsp.files.numerals import read_numbers
 from cvxgsp.files.sheets import as_label, as_text, plain, read_sheet
 
 
-def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.Series:
+def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
+    """The column `cost` by bus and, if the file has it, `group`, which is empty for none."""
+
     def is_header(cells: list[str]) -> bool:
         return {"bus", "cost"} <= {*map(plain, cells)}
 
@@ -21,4 +23,8 @@ def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.Seri
     buses = [as_label(as_text(cell)) for cell in sheet.column(headings.index("bus"))]
     if faulty := [line for line, bus in zip(sheet.lines, buses, strict=True) if bus == ""]:
         raise InputError(f"{path}, line {listing(faulty)}: bus must be a bus's index or name")
-    return pd.Series(cost, buses)
+    table = pd.DataFrame({"cost": cost}, buses)
+    if "group" in headings:
+        cells = sheet.column(headings.index("group"))
+        table["group"] = [" ".join(str(as_label(as_text(cell))).split()) for cell in cells]
+    return table

@@ -82,7 +82,7 @@ def lacks(grid: Grid, key: Column) -> Array:
     """Which elements have no such value: dead buses, and the loadings of unrated branches."""
     if key[0] == "bus":
         return grid.circuit.node_of_bus < 0
-    terminal = grid.circuit.ends[key[0], SIDES[key[0]][0]].terminal
+    terminal = grid.circuit.ends[key[0], next(iter(SIDES[key[0]]))].terminal
     limit = take(grid.ratings.limit, np.where(terminal < 0, -1, terminal - grid.n_nodes), 0.0)
     return np.isinf(limit) & (key[1] == "loading_percent")
 

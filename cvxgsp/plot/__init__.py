@@ -3,7 +3,13 @@
 from cvxgsp.plot.estimates import convergence, tradeoff, voltage_profile
 from cvxgsp.plot.feeders import feeder_profile
 from cvxgsp.plot.networks import network
-from cvxgsp.plot.placements import cost_against_accuracy, error_against_budget, plan, weights
+from cvxgsp.plot.placements import (
+    cost_against_accuracy,
+    error_against_budget,
+    plan,
+    side_by_side,
+    weights,
+)
 from cvxgsp.plot.signals import spectrum
 
 __all__ = [
@@ -13,6 +19,7 @@ __all__ = [
     "feeder_profile",
     "network",
     "plan",
+    "side_by_side",
     "spectrum",
     "tradeoff",
     "voltage_profile",

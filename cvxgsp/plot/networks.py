@@ -10,8 +10,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.text import Annotation, Text
 from scipy.sparse import csgraph
 
 from cvxgsp._arrays import Array
@@ -43,9 +45,7 @@ def network(
         label: The colour bar's label, with its unit. Result columns have one already.
     """
     grid, ax = as_grid(net), style.axes(ax, (8, 5.5))
-    circuit, places = grid.circuit, _coordinates(grid)
-    branches = np.stack([places[circuit.from_node], places[circuit.to_node]], axis=1)
-    ax.add_collection(LineCollection(list(branches), colors=style.GREY, linewidths=0.7, zorder=1))
+    places = _draw_branches(grid, ax)
     x, y = grid.by_bus(places.T)
     size = _dot_size(grid)
 
@@ -77,23 +77,31 @@ def network(
     if values is not None:
         ax.figure.colorbar(dots, ax=ax, label=label or style.caption(values), shrink=0.8)
     if meters is not None:
-        x, y = places[_metered_nodes(grid, meters)].T
-        ax.scatter(
-            x,
-            y,
-            2.8 * size,
-            marker="s",
-            fc="none",
-            ec=style.RED,
-            lw=0.9,
-            label="metered",
-            zorder=3,
-        )
+        _frame(places[_metered_nodes(grid, meters)], size, "s", style.RED, "metered", ax)
     if meters is not None or observable is not None:
         style.legend_above(ax)
-    _name_buses(grid, places, meters, ax)
-    ax.set_axis_off()
+    # Every node is named on a small map, and on a large one the metered nodes if those are few.
+    named = np.arange(grid.n_nodes)
+    if len(named) > _NAMED_UP_TO and meters is not None:
+        named = _metered_nodes(grid, meters)
+    held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
+    _name_buses(grid, places, first[np.isin(held, named)] if len(named) <= _NAMED_UP_TO else [], ax)
     return ax
+
+
+def meter_map(grid: Grid, existing: Array, new: Array, ax: Axes) -> None:
+    """The network with the old and the new meters, which are at these positions of net.bus."""
+    places, size, node = _draw_branches(grid, ax), _dot_size(grid), grid.circuit.node_of_bus
+    ax.scatter(*grid.by_bus(places.T), size / 3, color=style.GREY, zorder=2)
+    size = max(size, 25)
+    if len(existing):
+        _frame(places[node[existing]], size, "D", "black", "existing meter", ax)
+    if len(new):
+        _frame(places[node[new]], size, "s", style.GREEN, "new meter", ax, width=1.8)
+    if len(existing) + len(new):
+        ax.legend(loc="upper left", bbox_to_anchor=(0, 0), ncols=2, frameon=False, markerscale=0.6)
+    named = np.union1d(existing, new)
+    _name_buses(grid, places, named if len(named) <= _NAMED_UP_TO else [], ax)
 
 
 def colour_branches(grid: Grid, element: str, values: pd.Series, norm: Any, ax: Axes) -> Any:
@@ -113,26 +121,63 @@ def _dot_size(grid: Grid) -> float:
     return float(np.clip(5000 / len(grid.buses), 4, 90))
 
 
-def _name_buses(grid: Grid, places: Array, meters: Any, ax: Axes) -> None:
-    """Every node on a small map, and on a large one the metered nodes if those are few."""
-    nodes = np.arange(grid.n_nodes)
-    if len(nodes) > _NAMED_UP_TO and meters is not None:
-        nodes = _metered_nodes(grid, meters)
-    held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
-    for position in first[np.isin(held, nodes)] if len(nodes) <= _NAMED_UP_TO else ():
+def _draw_branches(grid: Grid, ax: Axes) -> Array:
+    """Returns a point per node."""
+    circuit, places = grid.circuit, _coordinates(grid)
+    branches = np.stack([places[circuit.from_node], places[circuit.to_node]], axis=1)
+    ax.add_collection(LineCollection(list(branches), colors=style.GREY, linewidths=0.7, zorder=1))
+    ax.set_axis_off()
+    return places
+
+
+def _frame(
+    points: Array, size: float, marker: str, colour: str, label: str, ax: Axes, width: float = 0.9
+) -> None:
+    paint: dict[str, Any] = {"fc": "none", "ec": colour, "lw": width}
+    ax.scatter(*points.T, s=2.8 * size, marker=marker, label=label, zorder=3, **paint)
+
+
+def _name_buses(grid: Grid, places: Array, positions: Any, ax: Axes) -> None:
+    labels = []
+    for position in positions:
         label, name = grid.buses[position], grid.net.bus.name.iloc[position]
         shown = f'"{name}"' if str(name).isdigit() else name  # or it reads as a second index
         text = f"{label}" if pd.isna(name) or str(name) in ("", str(label)) else f"{label}: {shown}"
         where = places[grid.circuit.node_of_bus[position]]
-        ax.annotate(
-            text,
-            where,
-            xytext=(8, 6),
-            textcoords="offset points",
-            size=7,
-            rotation=20,
-            parse_math=False,
-        )
+        look: dict[str, Any] = {"size": 7, "ha": "center", "va": "center", "parse_math": False}
+        look["bbox"] = {"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.5}
+        look["arrowprops"] = {"arrowstyle": "-", "lw": 0.4, "color": "0.3", "shrinkA": 0}
+        labels.append(ax.annotate(text, where, (0, 0), textcoords="offset pixels", **look))
+        labels[-1].set(in_layout=False, zorder=4)
+    ax.add_artist(_Spreader(labels))
+
+
+class _Spreader(Artist):
+    """Moves each label to the nearest free spot. It waits for the drawing, when sizes are known."""
+
+    def __init__(self, labels: list[Annotation]) -> None:
+        super().__init__()
+        self._labels = labels
+        self.set_in_layout(False)
+
+    def draw(self, renderer: Any) -> None:
+        ax: Any = self.axes
+        if not self._labels:
+            return
+        step, turns = renderer.points_to_pixels(9), np.arange(1, 17) * np.pi / 8
+        ways = np.column_stack([np.cos(turns), np.sin(turns)])
+        # A box is its centre and its half sizes. The named buses are in the way from the start.
+        centres = ax.transData.transform([label.xy for label in self._labels])
+        halves = np.full(centres.shape, 0.8 * step)
+        for label, point in zip(self._labels, centres.copy(), strict=True):
+            half = Text.get_window_extent(label, renderer).size / 2 + 1
+            outwards = ways / np.abs(ways).max(axis=1, keepdims=True) * half
+            spots = point + np.vstack([outwards + ring * step * ways for ring in range(1, 9)])
+            shared = (half + halves - np.abs(spots[:, None] - centres)).clip(0).prod(axis=2)
+            beyond = np.maximum(ax.bbox.min - spots + half, spots + half - ax.bbox.max).clip(0)
+            spot = spots[np.argmin(shared.sum(axis=1) + beyond.sum(axis=1))]
+            label.xyann = tuple(spot - point)
+            centres, halves = np.vstack([centres, spot]), np.vstack([halves, half])
 
 
 def _metered_nodes(grid: Grid, meters: Any) -> Array:

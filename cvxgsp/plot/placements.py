@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -12,24 +13,29 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import MaxNLocator
 
+from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
-from cvxgsp.placement.result import Placement, predicted_std
+from cvxgsp.placement.design import Design
+from cvxgsp.placement.result import Placement, predicted_std, rms, worst_phase
 from cvxgsp.placement.targets import UNITS, column_named
 from cvxgsp.plot import style
-from cvxgsp.plot.networks import colour_branches, network
+from cvxgsp.plot.networks import colour_branches, meter_map
 
-_LOOKS = {
-    "relaxed": (style.BLUE, "o"),
-    "exact": (style.BLUE, "o"),
-    "greedy": (style.RED, "x"),
-    "e-design": (style.GREEN, "^"),
-    "random": (style.PURPLE, "s"),
+# Open markers of different sizes, and dashes with gaps, leave methods that tie all in view.
+_LOOKS: dict[str, dict[str, Any]] = {
+    "relaxed": {"color": style.BLUE, "marker": "o", "ms": 12, "ls": "-"},
+    "greedy": {"color": style.RED, "marker": "x", "ms": 7, "ls": (0, (5, 3))},
+    "e-design": {"color": style.GREEN, "marker": "^", "ms": 8, "ls": (0, (3, 5))},
+    "random": {"color": style.PURPLE, "marker": "s", "ms": 15, "ls": (0, (2, 9))},
+    "exact": {"color": style.ORANGE, "marker": "D", "ms": 16, "ls": (0, (8, 12))},
 }
 _MEASURES = {
     "a_optimal": "expected squared error",
     "crb": "variance from noise",
     "mse": "simulated squared error",
+    "rms": "RMS deviation",
+    "worst": "worst deviation",
 }
 
 
@@ -41,7 +47,7 @@ def weights(relaxed: Placement, greedy: Placement | None = None, *, ax: Axes | N
     ax.bar(np.arange(len(fractions)), fractions, color=style.GREY, label="relaxed weight")
     for height, placement in ((1.07, relaxed), (1.14, greedy)):
         if placement is not None:
-            colour, marker = _LOOKS[placement.method]
+            colour, marker = (_LOOKS[placement.method][key] for key in ("color", "marker"))
             at = np.flatnonzero(fractions.index.isin(placement.buses))
             tops = np.full(len(at), height * fractions.max())
             ax.plot(at, tops, marker, color=colour, ms=5, label=f"{placement.method}'s buses")
@@ -57,27 +63,31 @@ def error_against_budget(
     """A line per method from `compare_placements`: solid when polished, and dotted before.
 
     Args:
-        column: "a_optimal", which is drawn with its lower bound, "crb" or "mse".
+        column: "a_optimal" or "rms", which are drawn with their lower bound, or "worst", "crb" or
+            "mse". "rms" and "worst" are in the target's own unit, and are only drawn polished.
     """
     one_of("column", column, _MEASURES)
-    unpolished = f"{column}_unpolished"
-    style.require_columns(table, ["budget", "method", column, unpolished], "compare_placements")
+    style.require_columns(table, ["budget", "method", column], "compare_placements")
     ax, table = style.axes(ax, (7, 4.4)), table.sort_values("budget", kind="stable")
+    unpolished, own = f"{column}_unpolished", cycle("*PXv")
     for method, rows in table.groupby("method", sort=False):
-        colour, marker = _LOOKS[method]
-        ax.semilogy(rows.budget, rows[column], color=colour, marker=marker, label=method)
-        ax.semilogy(
-            rows.budget, rows[unpolished], ":", color=colour, marker=marker, ms=3, alpha=0.7
-        )
-    ax.plot([], [], ":", color="0.3", label="before polishing")
-    if column == "a_optimal":
-        bound = table.groupby("budget").lower_bound.min()
+        look = _LOOKS.get(method) or {"color": "black", "marker": next(own), "ms": 10, "ls": ""}
+        label = str(method).replace("$", r"\$")
+        ax.semilogy(rows.budget, rows[column], mfc="none", mew=1.3, label=label, **look)
+        if unpolished in table:
+            ax.semilogy(rows.budget, rows[unpolished], ".:", color=look["color"], ms=4, lw=1)
+    unit = table.attrs.get("deviation_unit", "the target's unit")
+    if unpolished in table:
+        unit = f"{table.attrs.get('unit', 'rad')}²"
+        ax.plot([], [], ".:", color="0.3", label="before polishing")
+    if column in ("a_optimal", "rms"):
+        bounds = table.lower_bound if column == "a_optimal" else table.rms * np.sqrt(1 - table.gap)
+        bound = bounds.groupby(table.budget).min()
         ax.semilogy(bound.index, bound, "_--", color="black", lw=1, label="lower bound")
-    ax.set(
-        xlabel="budget (meters, or money)",
-        ylabel=f"{_MEASURES[column]} ({table.attrs.get('unit', 'rad')}²)",
-    )
-    style.legend_above(ax, columns=3)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(xlabel="budget (meters, or money)", ylabel=f"{_MEASURES[column]} ({unit})")
+    ax.margins(0.06, 0.08)
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, labelspacing=1.2)
     return ax
 
 
@@ -89,23 +99,61 @@ def plan(
     Args:
         column: As the `target` of `place`; by default the plan's own, or its accuracy's last.
     """
-    design = placement._design
-    own = [design.column, *(placement._limits or ())][-1]
-    key = column_named("column", column or own, design.meters.is_ac)
+    stages = [(placement, [], "before"), (placement, placement._sites, "after")]
+    return _maps(stages, column, ax)
+
+
+def side_by_side(
+    plans: Sequence[Placement], column: Any = None, *, ax: Sequence[Axes] | None = None
+) -> Sequence[Axes]:
+    """Each plan on a map of its own, with the predicted deviations on one scale.
+
+    Args:
+        column: As in `plan`; by default that of the first plan.
+        ax: An axes for each plan.
+    """
+    if not isinstance(plans, Sequence) or {type(each) for each in plans} != {Placement}:
+        raise InputError("plans must be a list of what place returns")
+    stages = [(each, each._sites, each.method if each.buses else "existing") for each in plans]
+    return _maps(stages, column, ax)
+
+
+def _maps(
+    stages: list[tuple[Placement, Any, str]], column: Any, ax: Sequence[Axes] | None
+) -> Sequence[Axes]:
+    """A map for each placement, with some of its sites and a title."""
+    first, count = stages[0][0], len(stages)
+    own = [first._design.column, *(first._limits or ())][-1]
+    key = column_named(
+        "column", column or own, all(each._design.meters.is_ac for each, *_ in stages)
+    )
     if ax is None:
-        ax = plt.subplots(1, 2, figsize=(12, 5), layout="constrained")[1]
-    stds = [predicted_std(design, sites, key) for sites in ([], placement._sites)]
-    top = max(stds[0].max(), 1e-12)
-    norm = LogNorm(np.clip(stds[1].quantile(0.1), top / 1e3, top / 2), top, clip=True)
-    existing = design.existing_table if len(design.existing_table) else None
-    tables = (existing, placement.measurements if placement.buses else existing)
-    for each, std, meters, title in zip(ax, stds, tables, ("before", "after"), strict=True):
-        network(design.grid, meters=meters, ax=each)
-        drawn = colour_branches(design.grid, key[0], std, norm, each)
-        each.set_title(f"{title}: at worst {std.max():.3g} {UNITS[key]}", loc="right")
+        ax = plt.subplots(1, count, figsize=(6 * count, 5), layout="constrained", squeeze=False)[1][
+            0
+        ]
+    if len(ax) != count:
+        raise InputError(f"ax must have {count} axes, one for each map")
+    stds = [predicted_std(each._design, sites, key) for each, sites, _ in stages]
+    top = max(1e-12, *(std.max() for std in stds))
+    low = np.nanmin([top, *(std.quantile(0.1) for std in stds)])
+    norm = LogNorm(np.clip(low, top / 1e3, top / 2), top, clip=True)
+    for each, std, (placement, sites, title) in zip(ax, stds, stages, strict=True):
+        design = placement._design
+        grid = getattr(design.grid, "balanced", design.grid)
+        meter_map(grid, _metered_buses(design), grid.positions("buses", design.labels[sites]), each)
+        drawn = colour_branches(grid, key[0], worst_phase(std), norm, each)
+        each.set_title(f"{title}: RMS {rms(std):.3g}, at worst {std.max():.3g} {UNITS[key]}")
     label = f"standard deviation of {key[1]} ({UNITS[key]})"
     ax[0].figure.colorbar(drawn, ax=list(ax), label=label, shrink=0.8)
     return ax
+
+
+def _metered_buses(design: Design) -> Array:
+    """The position in net.bus of one bus at each node that has a meter already."""
+    grid = design.grid
+    held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
+    nodes = grid.terminal_node[design.existing_channels.terminal]
+    return np.unique(first[np.isin(held, nodes)] % len(grid.net.bus))
 
 
 def cost_against_accuracy(
