@@ -173,3 +173,48 @@ POWER_METER_ERROR = 0.02
 VOLTMETER_ERROR = 0.002
 #: The default deviation of an angle reading, in degrees. Judged.
 ANGLE_METER_ERROR = 0.1
+
+# Placement
+
+#: The deviation, in p.u., that a plan assumes of an island's voltage before any voltmeter reads it.
+#: Judged: it is half of the usual band of 10%.
+PLACEMENT_LEVEL_STD = 0.05
+#: How many random roundings of a relaxation's weights are scored. Judged.
+ROUNDING_DRAWS = 30
+#: The work spent on improving roundings by swaps, as roundings × meters × variables². Set by time.
+POLISHING_EFFORT = 2e7
+#: The fewest and the most roundings that are improved by swaps, whatever the work. Judged.
+POLISHED_ROUNDINGS = (2, 24)
+#: The share of the graph's frequencies that E-design samples. The paper keeps 48 of 118.
+E_DESIGN_BANDWIDTH = 48 / 118
+#: Among equally cheap plans for an accuracy, a swap must lower the sum of the variances by this
+#: share. Judged.
+ACCURACY_SWAP_GAIN = 1e-3
+
+# Bounds on a placement
+
+#: Unless the method is "exact", the search for a bound ends within this share of the best plan.
+#: Judged: the linearised model is less accurate than that.
+BOUND_GAP = 1e-3
+#: A chain next removes the site with the most rise over its weight to a power, which is drawn from
+#: this range. Of 0, 0.5, 1 and 2, the best was 0.5 on both mv_oberrhein and case118.
+CHAIN_POWERS = (0.25, 0.75)
+#: A round of cuts makes one chain for this many variances. Tuned on mv_oberrhein and case300.
+VARIANCES_PER_CHAIN = 3
+#: The next cuts are made this share of the way towards the linear program's answer. Judged.
+CUT_STEP = 0.4
+#: A cut is dropped after this many linear programs in which it did not bind. At 6, the bounds of
+#: mv_oberrhein and case118 rose more slowly.
+CUT_IDLE_ROUNDS = 3
+#: The linear programs end once so many rounds close less than this share of the gap. Judged.
+CUT_STALL = (6, 0.01)
+#: The linear programs get at most this share of the time, and the integer ones the rest. Judged.
+LINEAR_TIME_SHARE = 0.6
+#: The search for an accuracy collects this many cores between two integer programs. Judged.
+CORES_PER_ROUND = 40
+#: The spread of the random factors that vary the order in which a core is sought. Without them,
+#: the cheapest plan for case118 was not found in twice the time.
+CORE_ORDER_NOISE = 0.3
+#: The fractions of a meter that are put at every site to find the direction of a quota. Judged, to
+#: span the precisions of voltmeters and of power meters.
+QUOTA_FRACTIONS = (0.1, 1e-3, 1e-4, 1e-5, 1e-6)

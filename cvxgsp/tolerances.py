@@ -41,3 +41,17 @@ LEAST_REDUNDANCY = 1e-4  # below this, a normalised residual is rounding over ro
 NO_CURRENT = 1e-10  # below this, the direction of a current is rounding
 FINEST_STD = 1e-13  # below this, a residual would be the rounding of its own calculation
 VAGUEST_STD = 1e100  # a deviation whose square still is a number
+
+# Placement. Each is a share of the value that it applies to.
+PLAN_TIE = 1e-9  # two plans that differ by less are equal but for rounding
+SWAP_GAIN = 1e-7  # what a swap must gain, so that rounding cannot cause one
+PROOF_TOLERANCE = 1e-6  # a bound this near a plan proves it; the integer solver's own tolerance
+RELAXATION_GAP = 1e-5  # between the relaxation's value and its bound
+RELAXATION_STEPS = (25, 30)  # the most multiplicative steps, and then Newton steps
+RELAXATION_WEIGHT_KEPT = 1e-3  # of each weight, since a Newton step cannot see the pole at zero
+COVARIANCE_REFRESH = 0.01  # updates that cut the criterion to this have cancelled two digits
+COVARIANCE_DOWNDATE_FLOOR = 1e-7  # below this, removing a meter by an update is mostly rounding
+COVARIANCE_PIVOT_FLOOR = 1e-8  # a smaller Cholesky pivot has lost half its digits, so QR takes over
+CHAIN_GUARD = 1e-15  # for each row, a few times the rounding error of an orthogonal factor
+CUT_HEIGHT = 100  # no cut claims more times a good plan's criterion, to keep numbers in range
+CUT_SLOPE = 1e-4  # of an average variance; slighter slopes only slow the solver

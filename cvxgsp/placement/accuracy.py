@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.targets import UNITS, Column, aimed_rows, column_named, labels, stacked
 
-MET = 1 + _numbers.PLAN_TIE
+MET = 1 + tolerances.PLAN_TIE
 
 
 def check_limits(accuracy: Any, is_ac: bool) -> dict[Column, float]:

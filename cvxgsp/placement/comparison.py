@@ -16,9 +16,8 @@ from cvxgsp._progress import progress_bar
 from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.grid.model import as_grid
 from cvxgsp.grid.operating_point import ac_state
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Covariance, covariance
-from cvxgsp.placement.design import Design, build_design, dense
+from cvxgsp.placement.design import MOST_NODES, Design, build_design, dense
 from cvxgsp.placement.result import Placement, checked_bound, predicted_std, rms
 from cvxgsp.placement.rules import Rules
 from cvxgsp.placement.searches.budget import (
@@ -81,7 +80,7 @@ def compare_placements(
     positive("time_limit", time_limit)
     whole("trials", trials)
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
-    most = min(most_nodes(methods, criterion), _numbers.PLACEMENT_NODES)
+    most = min(most_nodes(methods, criterion), MOST_NODES)
     design = build_design(as_grid(net), *options, most)
     own = _own_plans(Rules(design, None, constraints), plans)
     runs = [(amount, method) for amount in budgets for method in methods]

@@ -18,16 +18,19 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import blas, lapack
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.design import Design, dense
+
+_SPARSE_FROM = 400  # variables, from which the sparse form is quicker than the dense one
+_SPARSE_BLOCK = 2_000_000  # entries in one dense block of solutions, which take 16 MB
 
 
 def covariance(design: Design, sites: Iterable[int], criterion: str = "a-optimal") -> Covariance:
     """The covariance with meters at these sites, in whichever form is quicker."""
     if criterion == "crb":
         return NoiseOnly(design, sites)
-    is_large = design.is_sparse and design.width > _numbers.SPARSE_COVARIANCE_FROM
+    is_large = design.is_sparse and design.width > _SPARSE_FROM
     return (Sparse if is_large else Dense)(design, sites)
 
 
@@ -52,7 +55,7 @@ class Covariance(ABC):
 
     def adding(self, site: int) -> Self:
         other = self._updated(site, [*self.sites, site], sign=1)
-        is_worn = other.variances.sum() < _numbers.COVARIANCE_REFRESH * other._fresh
+        is_worn = other.variances.sum() < tolerances.COVARIANCE_REFRESH * other._fresh
         return type(self)(self.design, other.sites) if is_worn else other
 
     def without(self, site: int) -> Self:
@@ -88,7 +91,7 @@ class Dense(Covariance):
     def _factorise(self) -> Array:
         weights = self.design.indicator(self.sites) if self._weights is None else self._weights
         information = self.design.information(weights)
-        least = _numbers.COVARIANCE_PIVOT_FLOOR * information.diagonal()
+        least = tolerances.COVARIANCE_PIVOT_FLOOR * information.diagonal()
         factor, failed = lapack.dpotrf(information.T, lower=True, overwrite_a=True)
         if failed or (factor.diagonal() ** 2 < least).any():
             # Very precise meters have drowned the prior in the information, but not in its rows.
@@ -116,7 +119,7 @@ class Dense(Covariance):
 
     def recomputed(self) -> Self:
         fresh = type(self)(self.design, self.sites)
-        return self if abs(self.value / fresh.value - 1) < _numbers.PLAN_TIE else fresh
+        return self if abs(self.value / fresh.value - 1) < tolerances.PLAN_TIE else fresh
 
     def gains(self, allowed: Array) -> Array:
         gains = np.zeros(self.design.n_sites)
@@ -149,7 +152,7 @@ class Dense(Covariance):
         support, local = self.design.blocks[site]
         u = local @ self.matrix[support]
         spread, axes = np.linalg.eigh(np.eye(len(u)) + sign * u[:, support] @ local.T)
-        is_sound = spread.min(initial=1.0) >= _numbers.COVARIANCE_DOWNDATE_FLOOR
+        is_sound = spread.min(initial=1.0) >= tolerances.COVARIANCE_DOWNDATE_FLOOR
         return (axes / np.sqrt(spread)).T @ u if is_sound else None
 
     def _updated(self, site: int, sites: list[int], sign: int) -> Self:
@@ -273,7 +276,7 @@ class _Factors:
 
 
 def _parts(count: int, entries_each: int) -> Iterator[slice]:
-    size = max(_numbers.SPARSE_COVARIANCE_BLOCK // entries_each, 1)
+    size = max(_SPARSE_BLOCK // entries_each, 1)
     return (slice(first, first + size) for first in range(0, count, size))
 
 

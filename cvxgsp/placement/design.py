@@ -14,15 +14,20 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, selection, spans
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.table import Kind
 from cvxgsp.modelling.estimator import Estimator
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.linearised import Linearised, of_dc_smoothness, of_estimator
 from cvxgsp.placement.meters import Channels, MeterKind
 from cvxgsp.placement.targets import column_named, criterion_rows, stacked
+
+# The largest grids that time and memory allow.
+MOST_NODES_SPARSE = 10_000  # where sparse matrices are enough
+MOST_NODES = 3000  # where the covariance is dense, or each phase counts as a node
+MOST_NODES_DENSE = 1500  # in AC, with a prior or for an accuracy, where the rows are dense too
 
 
 @dataclass
@@ -165,13 +170,13 @@ def build_design(
     existing: Any = (),
     candidates: Any = None,
     costs: Any = None,
-    max_nodes: int = _numbers.PLACEMENT_NODES,
+    max_nodes: int = MOST_NODES,
 ) -> Design:
     """See `place` for the arguments."""
     physics, is_sparse = Estimator(model, prior=prior).physics, model == "dc" and prior is None
     column = column_named("target", target, physics.is_ac)
     grid = physics.grid(grid)
-    _check_size(grid, max_nodes if is_sparse else min(max_nodes, _numbers.PLACEMENT_NODES_DENSE))
+    _check_size(grid, max_nodes if is_sparse else min(max_nodes, MOST_NODES_DENSE))
     empty = prior._empty_nodes(grid, physics) if prior else np.zeros(0, int)
     kind = MeterKind(grid, meters, physics.is_ac, std_dev, empty)
 
@@ -209,10 +214,10 @@ def build_design(
 def _check_size(grid: Grid, limit: int) -> None:
     nodes = "nodes"
     if grid.phases > 1:  # most of them are empty, which leaves few variables
-        limit, nodes = _numbers.PLACEMENT_NODES, "nodes in its three phases"
+        limit, nodes = MOST_NODES, "nodes in its three phases"
     if grid.n_nodes > limit:
         remedy = "Place meters in one area at a time"
-        if grid.n_nodes <= _numbers.PLACEMENT_NODES_SPARSE and grid.phases == 1:
+        if grid.n_nodes <= MOST_NODES_SPARSE and grid.phases == 1:
             remedy += ", or use method='greedy' with a budget, the DC model and no prior"
         raise InputError(
             f"the grid has {grid.n_nodes:,} {nodes}, and here the limit is {limit:,}. {remedy}"
@@ -241,7 +246,7 @@ def _fully_read(kind: MeterKind, there: Channels) -> Array:
     wanted = kind.channels(nodes)
     keys, held = (channels.terminal * len(Kind) + channels.kind for channels in (wanted, there))
     precision = np.bincount(held, there.std**-2.0, size)[keys] * wanted.std**2
-    return np.setdiff1d(nodes, wanted.owner[precision < 1 - _numbers.PROOF_TOLERANCE])
+    return np.setdiff1d(nodes, wanted.owner[precision < 1 - tolerances.PROOF_TOLERANCE])
 
 
 def _blocks(rows: Sparse, starts: Array) -> list[tuple[Array, Array]]:

@@ -12,10 +12,11 @@ import pandas as pd
 
 from cvxgsp.errors import InputError
 from cvxgsp.measurements.models import model_named
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import build_design
 from cvxgsp.placement.rules import Rules
+
+_MOST_NODES = (300, 60)  # with sparse rows and with dense ones; the problem grows with their square
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,7 +68,7 @@ def formulate_placement(
     4.0
     """
     grid = model_named(model).grid(net)
-    limit = _numbers.PLACEMENT_FORMULATION_NODES[model != "dc" or prior is not None]
+    limit = _MOST_NODES[model != "dc" or prior is not None]
     if grid.n_nodes > limit:
         raise InputError(
             f"the grid has {grid.n_nodes:,} nodes, and the cone program grows with their "

@@ -10,6 +10,7 @@ import pandas as pd
 import scipy.linalg
 import scipy.sparse as sp
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, SolveError
@@ -22,7 +23,6 @@ from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.modelling.estimator import Estimator, pose_table
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.meters import Channels
 
 
@@ -121,7 +121,7 @@ def _levels(grid: Grid, model: Model) -> pd.DataFrame:
             "element_type": "bus",
             "element": grid.buses[first[held.searchsorted(nodes[once])]],
             "value": values[once],
-            "std_dev": _numbers.PLACEMENT_LEVEL_STD,
+            "std_dev": assumptions.PLACEMENT_LEVEL_STD,
         }
     )
 

@@ -12,9 +12,8 @@ import pandas as pd
 from cvxgsp._checks import one_of, positive, random_generator
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.grid.model import as_grid
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.accuracy import check_limits
-from cvxgsp.placement.design import build_design
+from cvxgsp.placement.design import MOST_NODES_DENSE, MOST_NODES_SPARSE, build_design
 from cvxgsp.placement.result import Placement
 from cvxgsp.placement.rules import Rules
 from cvxgsp.placement.searches.budget import BudgetSearch, check_methods, most_nodes
@@ -115,7 +114,7 @@ def place(
         return plan
 
     limits = {} if is_cover else check_limits(accuracy, model != "dc")
-    most = _numbers.PLACEMENT_NODES_SPARSE if is_cover else _numbers.PLACEMENT_NODES_DENSE
+    most = MOST_NODES_SPARSE if is_cover else MOST_NODES_DENSE
     design = build_design(grid, *options, most)
     rules = Rules(design, None, constraints)
     goal = Cover(rules, int(spare)) if is_cover else Cheapest(rules, limits, int(spare))

@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from cvxgsp import tolerances
 from cvxgsp.errors import SolveError, listing
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column
 from cvxgsp.measurements.rank import coverage, observable_buses
 from cvxgsp.measurements.table import Kind
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.searches.budget import BudgetSearch
@@ -173,7 +173,7 @@ class Placement:
             # Printing a plan must not start a search that takes a minute.
             bound = checked_bound(search.known_bound(), self.objective)
             verdict = f"within {self.objective / bound:.3g} times the best"
-            if bound >= self.objective * (1 - _numbers.PROOF_TOLERANCE):
+            if bound >= self.objective * (1 - tolerances.PROOF_TOLERANCE):
                 verdict = "proved optimal"
             elif search.proof is None:
                 verdict += "; lower_bound (--bound) searches for a stronger one"
@@ -190,7 +190,7 @@ class Placement:
             facts["greedy"] = f"{len(self.greedy.buses)} meters, at cost {self.greedy.cost:g}"
         if self.method == "exact":
             facts["lower bound"] = f"{self.lower_bound:g}, so proved optimal"
-            if self.lower_bound < self.cost * (1 - _numbers.PROOF_TOLERANCE):
+            if self.lower_bound < self.cost * (1 - tolerances.PROOF_TOLERANCE):
                 gap = 1 - self.lower_bound / self.cost
                 facts["lower bound"] = f"{self.lower_bound:g} at the time limit, a gap of {gap:.0%}"
         return facts
@@ -198,7 +198,7 @@ class Placement:
 
 def checked_bound(bound: float, objective: float) -> float:
     """A bound may pass a plan's value by rounding alone. Any more shows that it proves nothing."""
-    if bound > objective * (1 + _numbers.PROOF_TOLERANCE):
+    if bound > objective * (1 + tolerances.PROOF_TOLERANCE):
         raise SolveError(
             f"the lower bound {bound:.9g} is above the plan's own {objective:.9g}, so it is wrong. "
             "If the meters are extremely precise, raise std_dev; otherwise please report this"

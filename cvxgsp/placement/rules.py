@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import milp
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array
 from cvxgsp._checks import positive, whole
 from cvxgsp.errors import InputError, listing
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.design import Design, dense
 
 
@@ -61,7 +61,7 @@ class Rules:
             rows, limits = np.vstack([design.costs, rows]), np.append(self.budget, limits)
         scale = np.abs(rows).max(axis=1, initial=1e-300)
         self.rows, self.limits = rows / scale[:, None], limits / scale
-        self._ceilings = self.limits + _numbers.PLAN_TIE
+        self._ceilings = self.limits + tolerances.PLAN_TIE
         # Once a plan breaks a row without negative entries, no further meter can mend that.
         self._is_cap = (rows >= 0).all(axis=1)
         if not self.can_complete([]):

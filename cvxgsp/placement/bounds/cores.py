@@ -13,8 +13,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.accuracy import MET
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design, dense
@@ -39,16 +39,16 @@ def find_core(quantity: Design, sites: list[int], usefulness: Array) -> list[int
 
 def find_quotas(quantity: Design, sites: list[int], spare: int) -> Iterator[Array]:
     """Shares a such that aᵀw ≥ 1 for every plan w that passes, but not for these sites."""
-    target, margin = dense(quantity.target), 1 + _numbers.PROOF_TOLERANCE
+    target, margin = dense(quantity.target), 1 + tolerances.PROOF_TOLERANCE
     now, everywhere = quantity.information(quantity.indicator(sites)), quantity.gram
     # With a fraction of a meter everywhere, x is a direction that the precise readings do not see.
-    for fraction in _numbers.QUOTA_FRACTIONS:
+    for fraction in assumptions.QUOTA_FRACTIONS:
         x = np.linalg.solve(now + fraction * everywhere, target.T)
         needed = np.sum(target.T * x) ** 2 / margin - np.sum(x * (quantity.base @ x))
         seen = quantity.by_site @ np.sum((quantity.rows @ x) ** 2, axis=1)
         if needed > 0 and (shares := np.minimum(seen / needed, 1.0))[sites].sum() * margin < 1:
             # Shares too small for the solver to keep are rounded up, which is safe.
-            yield np.maximum(_with_spare(shares) if spare else shares, _numbers.PROOF_TOLERANCE)
+            yield np.maximum(_with_spare(shares) if spare else shares, tolerances.PROOF_TOLERANCE)
 
 
 def _with_spare(shares: Array) -> Array:

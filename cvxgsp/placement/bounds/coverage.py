@@ -9,8 +9,8 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.rules import Rules
@@ -43,7 +43,8 @@ def _bridges_unseen(rules: Rules) -> tuple[Array, float]:
     # A symmetric matrix is below the diagonal of its absolute row sums.
     penalty = shifts.sum(axis=0) / abs(known.T @ known).sum(axis=1)
     seen = (
-        abs(scale_rows(design.rows, 1 / abs(design.rows).sum(axis=1)) @ shifts) > _numbers.PLAN_TIE
+        abs(scale_rows(design.rows, 1 / abs(design.rows).sum(axis=1)) @ shifts)
+        > tolerances.PLAN_TIE
     )
     return _least_unseen(rules, penalty, seen)
 
@@ -52,7 +53,7 @@ def _beyond_bridges(design: Design) -> Sparse:
     """A column per bridge, with a 1 for each variable that it cuts off from the references."""
     laplacian, ground = design.space.prior.T @ design.space.prior, design.width
     graph = nx.Graph(zip(*sp.triu(laplacian, 1).nonzero(), strict=True))
-    grounded = np.flatnonzero(laplacian.sum(axis=1) > _numbers.PLAN_TIE * laplacian.diagonal())
+    grounded = np.flatnonzero(laplacian.sum(axis=1) > tolerances.PLAN_TIE * laplacian.diagonal())
     graph.add_edges_from((ground, node) for node in grounded)
     graph.add_node(ground)
     bridges = {frozenset(ends): number for number, ends in enumerate(nx.bridges(graph))}

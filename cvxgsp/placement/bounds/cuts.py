@@ -20,10 +20,12 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.linalg import lapack
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.bounds.relaxation import Point
 from cvxgsp.placement.design import Design
+
+MOST_CUT_ROWS = 6000  # of all sites together, for which the chains take 600 MB
 
 
 class Chains:
@@ -40,7 +42,7 @@ class Chains:
         own = q[: design.starts[-1]]
         self.floor, self._cross = np.sum(targets**2, axis=0), own @ targets
         # Precise meters make I − G mostly rounding. Adding more than that can only lower a rise.
-        self._kept = (1 + _numbers.CHAIN_GUARD * len(q)) * np.eye(len(own)) - own @ own.T
+        self._kept = (1 + tolerances.CHAIN_GUARD * len(q)) * np.eye(len(own)) - own @ own.T
 
     def towards(self, row: int, weights: Array, enough: float) -> tuple[Array, Array]:
         """A chain that raises one row's variance early, and removes a weight below 1.
@@ -50,7 +52,11 @@ class Chains:
         """
         design, u, pivots = self._design, self._cross[:, row].copy(), self._kept.diagonal().copy()
         factor, removed, order = np.empty_like(self._kept), np.zeros(0, int), np.zeros(0, int)
-        price, room, rise = (weights + 1e-9) ** self._rng.uniform(*_numbers.CHAIN_POWERS), 1.0, 0.0
+        price, room, rise = (
+            (weights + 1e-9) ** self._rng.uniform(*assumptions.CHAIN_POWERS),
+            1.0,
+            0.0,
+        )
         waiting = np.flatnonzero(np.diff(design.starts))
         while len(waiting := waiting[weights[waiting] < room]) and rise < enough:
             worth = np.bincount(design.row_site, u**2 / pivots.clip(1e-16), design.n_sites) / price
@@ -98,7 +104,7 @@ class Cuts:
         slopes = (self._design.by_site @ point.seen**2).T
         self._add(point.heights() - self._chains.floor, slopes, weights)
         deepest, heights, slopes = np.zeros(self.count), np.zeros(self.count), np.zeros_like(slopes)
-        for row in self._rng.permutation(self.count)[:: _numbers.VARIANCES_PER_CHAIN]:
+        for row in self._rng.permutation(self.count)[:: assumptions.VARIANCES_PER_CHAIN]:
             # A chain that is made for one variance is valid for all, and good for its neighbours.
             order, rises = self._chains.towards(row, weights, self._typical)
             depth = (1 - np.cumsum(weights[order])) @ np.diff(rises, axis=0)
@@ -112,23 +118,23 @@ class Cuts:
     def forget_idle(self, duals: Array) -> None:
         """Drop the cuts that have not bound in the last few linear programs."""
         self._idle = np.where(duals > 0, 0, self._idle + 1)
-        kept = self._idle < _numbers.CUT_IDLE_ROUNDS
+        kept = self._idle < assumptions.CUT_IDLE_ROUNDS
         self._owner, self._idle = self._owner[kept], self._idle[kept]
         self._heights, self._slopes = self._heights[kept], self._slopes[kept]
 
     def _add(self, heights: Array, slopes: Array, weights: Array) -> None:
         """Of a cut for each variance, keep those that say something new at these weights."""
         # No excess is negative. So a cut may be scaled down, and no slope need exceed its height.
-        scale = 1 / np.maximum(self.unit, heights / (_numbers.CUT_HEIGHT * self.count))
+        scale = 1 / np.maximum(self.unit, heights / (tolerances.CUT_HEIGHT * self.count))
         heights = scale * heights
         slopes = np.minimum(scale[:, None] * slopes, heights[:, None])
         # Slight slopes slow the solver. Taking them off the height keeps the cut valid.
-        is_slight = slopes < _numbers.CUT_SLOPE
+        is_slight = slopes < tolerances.CUT_SLOPE
         heights = heights - np.sum(slopes, axis=1, where=is_slight)
         slopes[is_slight] = 0
         known = np.zeros(self.count)
         np.maximum.at(known, self._owner, self._heights - self._slopes @ weights)
-        new = np.flatnonzero(heights - slopes @ weights > known + _numbers.PROOF_TOLERANCE)
+        new = np.flatnonzero(heights - slopes @ weights > known + tolerances.PROOF_TOLERANCE)
         self._owner, self._idle = np.append(self._owner, new), np.append(self._idle, 0 * new)
         self._heights = np.append(self._heights, heights[new])
         self._slopes = sp.vstack([self._slopes, sp.csr_array(slopes[new])], format="csr")

@@ -14,9 +14,9 @@ import cvxpy as cp
 import numpy as np
 from scipy.optimize import brentq
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.rules import Rules
@@ -56,13 +56,13 @@ class Point(Dense):
 def relax(rules: Rules, progress: bool = False) -> tuple[Array, float]:
     """The weights, and a lower bound that holds however early the search stopped."""
     point, bound = Point(rules.design, rules.design.even_weights(rules.budget)), 0.0
-    cheap_steps, newton_steps = _numbers.RELAXATION_STEPS
+    cheap_steps, newton_steps = tolerances.RELAXATION_STEPS
     for count in progress_bar("relaxation", progress, range(cheap_steps + newton_steps)):
         better = _newton_step(point, rules) if count >= cheap_steps else None
         point = better or Point(rules.design, _balanced(point, rules))
         if count + 1 >= cheap_steps:
             bound = max(bound, point.lower_bound(rules))
-            if point.value - bound <= _numbers.RELAXATION_GAP * point.value:
+            if point.value - bound <= tolerances.RELAXATION_GAP * point.value:
                 break
     return point.weights, bound
 
@@ -76,7 +76,7 @@ def _balanced(point: Point, rules: Rules) -> Array:
     costs = point.design.costs
     if rules.has_own:
         weights = cp.Variable(len(costs), bounds=[0, 1])
-        least = _numbers.PROOF_TOLERANCE  # keeps the error finite where a rule forbids a site
+        least = tolerances.PROOF_TOLERANCE  # keeps the error finite where a rule forbids a site
         shares = point.benefit * (point.weights + least) ** 2 / point.value
         error = shares @ cp.inv_pos(weights + least)
         _solve(cp.Problem(cp.Minimize(error), rules.on(weights)))
@@ -102,7 +102,7 @@ def _newton_step(point: Point, rules: Rules) -> Point | None:
     _solve(cp.Problem(objective, [moved >= 0, moved <= 1, *rules.on(moved)]))
     if moved.value is None:
         return None
-    towards = (moved.value.clip(0, 1) - point.weights) * (1 - _numbers.RELAXATION_WEIGHT_KEPT)
+    towards = (moved.value.clip(0, 1) - point.weights) * (1 - tolerances.RELAXATION_WEIGHT_KEPT)
     trials = (Point(design, point.weights + towards / 2**halvings) for halvings in range(8))
     return next((trial for trial in trials if trial.value < point.value), None)
 

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
 from cvxgsp.graph import spectrum
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.rules import Rules
 
 
@@ -18,7 +18,7 @@ def e_design(rules: Rules, progress: bool) -> list[int]:
     design, grid = rules.design, rules.design.grid
     count = grid.n_nodes // grid.phases  # the phases have the same graph
     basis = spectrum(grid.laplacian[:count, :count] if grid.phases > 1 else grid).basis
-    basis = basis[:, : max(round(_numbers.E_DESIGN_BANDWIDTH * count), 1)]
+    basis = basis[:, : max(round(assumptions.E_DESIGN_BANDWIDTH * count), 1)]
     terminals = design.existing_channels.terminal
     sampled = basis[np.unique(terminals[terminals < grid.n_nodes] % count)]
     at_sites, gram = basis[design.site_nodes], sampled.T @ sampled

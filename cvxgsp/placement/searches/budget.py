@@ -11,10 +11,11 @@ import numpy as np
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.bounds.coverage import coverage_bound
+from cvxgsp.placement.bounds.cuts import MOST_CUT_ROWS
 from cvxgsp.placement.bounds.relaxation import relax
 from cvxgsp.placement.covariance import covariance
+from cvxgsp.placement.design import MOST_NODES, MOST_NODES_DENSE, MOST_NODES_SPARSE
 from cvxgsp.placement.rules import Rules
 from cvxgsp.placement.searches.baselines import e_design
 from cvxgsp.placement.searches.exact import best_plan
@@ -41,7 +42,7 @@ class BudgetSearch:
         """The Boolean relaxation's weights and bound, unless the grid is too large for it."""
         if not self.rules.budget:
             return np.zeros(self.design.n_sites), covariance(self.design, []).value
-        is_small = self.design.grid.n_nodes <= _numbers.PLACEMENT_NODES
+        is_small = self.design.grid.n_nodes <= MOST_NODES
         return relax(self.rules, self.progress) if is_small else None
 
     @cached_property
@@ -65,7 +66,7 @@ class BudgetSearch:
         if self.proof is None:
             deadline = time.monotonic() + (self.time_limit if seconds is None else seconds)
             found = sites, self.known_bound()
-            if self.rules.budget and self.design.starts[-1] <= _numbers.CUT_ROWS:
+            if self.rules.budget and self.design.starts[-1] <= MOST_CUT_ROWS:
                 found = best_plan(self.rules, *found, deadline, self.progress)
             self.proof = found
         return self.proof
@@ -109,5 +110,5 @@ def check_methods(name: str, methods: list[str], criterion: str, meters: str) ->
 def most_nodes(methods: list[str], criterion: str, budget: object = None) -> int:
     """The largest grid that these methods take under DC smoothness."""
     if criterion != "crb" and (methods == ["greedy"] or (np.isscalar(budget) and budget == 0)):
-        return _numbers.PLACEMENT_NODES_SPARSE
-    return _numbers.PLACEMENT_NODES_DENSE if "exact" in methods else _numbers.PLACEMENT_NODES
+        return MOST_NODES_SPARSE
+    return MOST_NODES_DENSE if "exact" in methods else MOST_NODES

@@ -9,16 +9,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.accuracy import MET, Accuracy
 from cvxgsp.placement.bounds.cores import find_core, find_quotas
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.rules import Rules, solve_until
 from cvxgsp.placement.targets import Column
 
-_PROVED = 1 - _numbers.PROOF_TOLERANCE
+_PROVED = 1 - tolerances.PROOF_TOLERANCE
 
 
 def hitting_set(shares: Any, rules: Rules, deadline: float) -> tuple[list[int] | None, float]:
@@ -31,7 +31,7 @@ def hitting_set(shares: Any, rules: Rules, deadline: float) -> tuple[list[int] |
     constraints = [shares @ chosen >= 1, *rules.on(chosen)]
     bound = solve_until(cp.Problem(cp.Minimize(costs / unit @ chosen), constraints), deadline)
     if np.allclose(costs / unit, np.round(costs / unit), rtol=1e-12, atol=0):
-        bound = np.ceil(bound - _numbers.PROOF_TOLERANCE)
+        bound = np.ceil(bound - tolerances.PROOF_TOLERANCE)
     if chosen.value is None or (shares @ (chosen.value > 0.5) < _PROVED).any():
         return None, unit * bound
     sites = np.flatnonzero(chosen.value > 0.5).tolist()
@@ -79,9 +79,9 @@ class Cheapest:
         with progress_bar("cores", progress) as bar:
             while bound < self._cost(best) * _PROVED and time.monotonic() < deadline:
                 known = len(cores)
-                for _ in range(_numbers.CORES_PER_ROUND):
+                for _ in range(assumptions.CORES_PER_ROUND):
                     completed = self._completed(sites, deadline)
-                    if completed == sites or len(cores) - known >= _numbers.CORES_PER_ROUND:
+                    if completed == sites or len(cores) - known >= assumptions.CORES_PER_ROUND:
                         break
                 # Greedy keeps to the rules, so under those it can start from the program's answer.
                 starts = [completed, sites] if self._rules.has_own else [completed]
@@ -104,7 +104,7 @@ class Cheapest:
             excess = np.log(np.where(ratios > MET, ratios, 1.0))
             quantity = accuracy.of(rng.choice(len(ratios), p=excess / excess.sum()))
             gains = Dense(quantity, working).falls().sum(axis=1)
-            noise = rng.lognormal(0, _numbers.CORE_ORDER_NOISE, len(gains))
+            noise = rng.lognormal(0, assumptions.CORE_ORDER_NOISE, len(gains))
             core = find_core(quantity, working, gains * noise)
             if not (fresh := [site for site in core if site not in sites]):
                 break  # the quantity is at its limit but for rounding
@@ -123,7 +123,9 @@ class Cheapest:
                     return sites
                 after = accuracy.ratios_with_one_more(rest := plan.without(site))
                 share = np.round(after.sum(axis=1) / plan.value, 6)
-                is_better = (share < 1 - _numbers.ACCURACY_SWAP_GAIN) & (after.max(axis=1) <= MET)
+                is_better = (share < 1 - assumptions.ACCURACY_SWAP_GAIN) & (
+                    after.max(axis=1) <= MET
+                )
                 is_better &= self._rules.additions(rest.sites, final=True) & (costs <= costs[site])
                 for new in np.flatnonzero(is_better).tolist():
                     swaps.append((share[new], sorted([*rest.sites, new])))

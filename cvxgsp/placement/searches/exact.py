@@ -9,8 +9,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._progress import progress_bar
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.bounds.cuts import Cuts
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.rules import Rules, solve_until
@@ -46,21 +46,21 @@ class _Search:
 
     @property
     def is_open(self) -> bool:
-        is_proved = self.bound >= self.value * (1 - _numbers.PROOF_TOLERANCE)
+        is_proved = self.bound >= self.value * (1 - tolerances.PROOF_TOLERANCE)
         return not is_proved and time.monotonic() < self.deadline
 
     def with_fractions(self) -> bool:
         """One round of the linear program. False once further rounds are not worth their time."""
-        ending = self.began + _numbers.LINEAR_TIME_SHARE * self.seconds
+        ending = self.began + assumptions.LINEAR_TIME_SHARE * self.seconds
         self._cuts.add_at(self._centre, (time.monotonic() + ending) / 2)
         weights, bound, cuts = self._solve(whole=False)
         if weights is None:
             return False
         self._cuts.forget_idle(cuts.dual_value)
         # The program's answers leap about, so cuts are made at a point that trails them.
-        self._centre += _numbers.CUT_STEP * (weights - self._centre)
+        self._centre += assumptions.CUT_STEP * (weights - self._centre)
         self._bounds.append(bound)
-        rounds, share = _numbers.CUT_STALL
+        rounds, share = assumptions.CUT_STALL
         rise = bound - self._bounds[-rounds] if len(self._bounds) > rounds else np.inf
         if rise > share * (self.value - bound) and time.monotonic() < ending:
             return True
@@ -102,6 +102,6 @@ class _Search:
         if time.monotonic() < self.deadline:
             sites = best_polished(self.rules, "a-optimal", starts, progress=False)
             if (value := covariance(self.design, sites).value) < self.value * (
-                1 - _numbers.PLAN_TIE
+                1 - tolerances.PLAN_TIE
             ):
                 self.sites, self.value = sites, value

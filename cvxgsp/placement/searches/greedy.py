@@ -7,9 +7,9 @@ from operator import attrgetter
 
 import numpy as np
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
-from cvxgsp.placement import _numbers
 from cvxgsp.placement.covariance import Covariance, covariance
 from cvxgsp.placement.rules import Rules
 
@@ -36,7 +36,7 @@ def roundings(
     are a poor choice: they crowd together and leave buses unseen. Random draws are tried as well.
     """
     orders = [np.argsort(-weights, kind="stable") for weights in guides]
-    for draw in range(_numbers.ROUNDING_DRAWS):
+    for draw in range(assumptions.ROUNDING_DRAWS):
         weights = np.clip(guides[draw % len(guides)], 1e-9, 1 - 1e-9)
         # Pareto sampling: each site's chance of coming early is close to its weight.
         orders.append(np.argsort(rng.logistic(size=len(weights)) - np.log(weights / (1 - weights))))
@@ -51,8 +51,8 @@ def best_polished(
 ) -> list[int]:
     """From each of the first starts, swap one site for others until no swap helps."""
     design = rules.design
-    count = _numbers.POLISHING_EFFORT / (max(len(starts[0]), 1) * design.width**2)
-    starts = starts[: int(np.clip(count, *_numbers.POLISHED_ROUNDINGS))]
+    count = assumptions.POLISHING_EFFORT / (max(len(starts[0]), 1) * design.width**2)
+    starts = starts[: int(np.clip(count, *assumptions.POLISHED_ROUNDINGS))]
     settled: dict[frozenset[int], float] = {}
     with progress_bar("swaps tried", progress) as bar:
         for sites in starts:
@@ -82,7 +82,7 @@ def _fill(plan: Covariance, rules: Rules, per_cost: bool, progress: bool = False
 
 def _swapped(plan: Covariance, site: int, rules: Rules) -> Covariance | None:
     """A better plan that spends this site's cost elsewhere, if one is found."""
-    design, rest, to_beat = plan.design, plan.without(site), plan.value * (1 - _numbers.SWAP_GAIN)
+    design, rest, to_beat = plan.design, plan.without(site), plan.value * (1 - tolerances.SWAP_GAIN)
     allowed = rules.additions(rest.sites, final=True)
     allowed[site] = False
     if not allowed.any():
@@ -104,4 +104,4 @@ def _best(plan: Covariance, gains: Array, allowed: Array, per_cost: bool) -> int
     costs = plan.design.costs
     values = -gains / costs if per_cost and np.ptp(costs) else plan.value - gains
     lowest = values[allowed].min()
-    return int(np.argmax(allowed & (values <= lowest + _numbers.PLAN_TIE * abs(lowest))))
+    return int(np.argmax(allowed & (values <= lowest + tolerances.PLAN_TIE * abs(lowest))))
