@@ -55,3 +55,4 @@ COVARIANCE_PIVOT_FLOOR = 1e-8  # a smaller Cholesky pivot has lost half its digi
 CHAIN_GUARD = 1e-15  # for each row, a few times the rounding error of an orthogonal factor
 CUT_HEIGHT = 100  # no cut claims more times a good plan's criterion, to keep numbers in range
 CUT_SLOPE = 1e-4  # of an average variance; slighter slopes only slow the solver
+CUT_MARGIN = 2e-7  # of each variance, taken off a bound for the errors of the linear solver

@@ -74,10 +74,16 @@ def _compare(
     more["plans"] = {f"plan {k + 1}": buses for k, buses in enumerate(args.plan or ())}
     table = cvxgsp.compare_placements(grid, budgets, **options, **more)
     print(_comparison_text(table, args.target))
-    mapped = [args.method] if args.method else ["relaxed", "greedy"]
+    is_mapped = table.method.isin([args.method] if args.method else ["relaxed", "greedy"])
+    mapped = table[is_mapped & (table.budget == max(budgets))]
 
     def draw(figures: Any) -> Any:
-        plans = [cvxgsp.place(grid, max(budgets), method=method, **options) for method in mapped]
+        # The maps show the table's own plans, which a second search might not find again.
+        design = cvxgsp.place(grid, 0, **options | {"constraints": None})._design
+        plans = [
+            cvxgsp.Placement(design, design.sites_of("buses", buses).tolist(), method, 0.0)
+            for method, buses in zip(mapped.method, mapped.buses, strict=True)
+        ]
         return figures.comparison(table, plans)
 
     finish(args, in_folder(args, grid, {"comparison": table.set_index("budget")}), draw)

@@ -16,7 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="+",
         type=float,
         metavar="N",
-        help="the number of meters, or money with --costs; several give a comparison; 0 scores --existing",
+        help="the number of new meters, or money with --costs; several give a comparison, and 0 "
+        "scores the --existing meters",
     )
     goal(
         "--accuracy",
@@ -59,8 +60,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="metered buses, or one measurement file",
     )
     add("--candidates", nargs="+", type=flags.bus, metavar="BUS", help="the buses to choose from")
-    add("--costs", type=Path, metavar="FILE", help="a table with the columns bus and cost")
-    add("--at-most", type=int, metavar="N", help="new meters in each group of the costs file")
+    add("--costs", type=Path, metavar="FILE", help="a table of bus, cost and optionally group")
+    add("--at-most", type=int, metavar="N", help="the most new meters in each group of --costs")
     flags.output_folder(parser)
     flags.file_format(parser)
     flags.plot(parser)

@@ -105,14 +105,16 @@ class Dense(Covariance):
         return np.add(lower, np.tril(lower, -1).T, order="C")
 
     @cached_property
-    def response(self) -> Array:
-        """H C, for the rows H of every site."""
-        return self.design.rows @ self.matrix
+    def seen(self) -> Array:
+        """H C Wᵀ, for the rows H of every site."""
+        return self.design.rows @ self.design.on_target(self.matrix)
 
     @cached_property
-    def seen(self) -> Array:
-        """H C Wᵀ."""
-        return self.design.on_target(self.response)
+    def _spreads(self) -> list[Array]:
+        """S for every site, in the design's batches."""
+        white = self.design.rows @ self._root.T
+        batches = (white[rows] for _, rows in self.design.batches)
+        return [np.eye(each.shape[1]) + each @ each.mT for each in batches]
 
     def times(self, rows: Array) -> Array:
         return rows @ self.matrix
@@ -143,9 +145,8 @@ class Dense(Covariance):
 
     def _batches(self) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Sites with equally many rows: their numbers, their rows, H C Wᵀ and S."""
-        for sites, rows, support, local in self.design.batches:
-            own = self.response[rows[:, :, None], support[:, None, :]] @ local.mT
-            yield sites, rows, self.seen[rows], np.eye(rows.shape[1]) + own
+        for (sites, rows), spread in zip(self.design.batches, self._spreads, strict=True):
+            yield sites, rows, self.seen[rows], spread
 
     def _step(self, site: int, sign: int) -> Array | None:
         """R, such that C becomes C − sign RᵀR. None if that would be mostly rounding."""
@@ -162,11 +163,14 @@ class Dense(Covariance):
         def less(matrix: Array, left: Array, right: Array) -> Array:
             return blas.dgemm(-sign, right.T, left.T, 1.0, matrix.T).T
 
-        design, response, seen = self.design, self.response, self.seen
+        design, spreads, seen = self.design, self._spreads, self.seen
         other, read, aimed = copy.copy(self), design.rows @ root.T, design.on_target(root)
         other.sites, other.variances = sites, self.variances - sign * _squares(aimed)
-        other.matrix, other.response = less(self.matrix, root.T, root), less(response, read, root)
-        other.seen = other.response if design.target is None else less(seen, read, aimed)
+        other.matrix, other.seen = less(self.matrix, root.T, root), less(seen, read, aimed)
+        other._spreads = [
+            spread - sign * read[rows] @ read[rows].mT
+            for (_, rows), spread in zip(design.batches, spreads, strict=True)
+        ]
         return other
 
 
@@ -209,7 +213,7 @@ class Sparse(Covariance):
 
     def gains(self, allowed: Array) -> Array:
         design, gains = self.design, np.zeros(self.design.n_sites)
-        for (sites, *_), (s, t) in zip(design.batches, self._blocks, strict=True):
+        for (sites, _), (s, t) in zip(design.batches, self._blocks, strict=True):
             gains[sites] = np.trace(np.linalg.solve(s, t), axis1=1, axis2=2)
         is_exact = np.zeros(design.n_sites, bool)
         for price in (1.0, design.costs):
@@ -220,7 +224,7 @@ class Sparse(Covariance):
     @cached_property
     def _blocks(self) -> list[tuple[Array, Array]]:
         design, blocks = self.design, []
-        for _, rows, *_ in design.batches:
+        for _, rows in design.batches:
             s, t = np.empty((2, *rows.shape, rows.shape[1]))
             for part in _parts(len(rows), design.width * rows.shape[1]):
                 u = self.times(h := design.rows[rows[part].ravel()].toarray())
@@ -245,7 +249,7 @@ class Sparse(Covariance):
         pulled = lacking.times(seen if design.target is None else seen @ design.target)
         a = design.rows @ root.T
         b = design.rows @ pulled.T - a @ (seen @ seen.T) / 2
-        for (_, rows, *_), (s, t) in zip(design.batches, blocks, strict=True):
+        for (_, rows), (s, t) in zip(design.batches, blocks, strict=True):
             own = a[rows]
             cross = sign * own @ b[rows].mT
             other._blocks.append((s - sign * own @ own.mT, t - cross - cross.mT))

@@ -87,19 +87,11 @@ class Design:
         return dense(self.rows.T @ self.rows)
 
     @cached_property
-    def batches(self) -> list[tuple[Array, Array, Array, Array]]:
-        """Sites with equally many rows, stacked: their numbers, rows, columns and dense blocks."""
-        sizes, batches = np.diff(self.starts), []
-        for size in np.unique(sizes[sizes > 0]):
-            sites = np.flatnonzero(sizes == size)
-            width = max(len(self.blocks[site][0]) for site in sites)
-            supports = np.zeros((len(sites), width), int)
-            local = np.zeros((len(sites), size, width))
-            for k, site in enumerate(sites):
-                support, block = self.blocks[site]
-                supports[k, : len(support)], local[k, :, : len(support)] = support, block
-            batches.append((sites, self.starts[sites, None] + np.arange(size), supports, local))
-        return batches
+    def batches(self) -> list[tuple[Array, Array]]:
+        """Sites with equally many rows, stacked: their numbers, and the positions of their rows."""
+        sizes = np.diff(self.starts)
+        alike = (np.flatnonzero(sizes == size) for size in np.unique(sizes[sizes > 0]))
+        return [(sites, self.rows_of(sites).reshape(len(sites), -1)) for sites in alike]
 
     @cached_property
     def rows(self) -> Any:
@@ -173,11 +165,12 @@ def build_design(
     max_nodes: int = MOST_NODES,
 ) -> Design:
     """See `place` for the arguments."""
-    physics, is_sparse = Estimator(model, prior=prior).physics, model == "dc" and prior is None
+    estimator, is_sparse = Estimator(model, prior=prior), model == "dc" and prior is None
+    physics = estimator.physics
     column = column_named("target", target, physics.is_ac)
     grid = physics.grid(grid)
     _check_size(grid, max_nodes if is_sparse else min(max_nodes, MOST_NODES_DENSE))
-    empty = prior._empty_nodes(grid, physics) if prior else np.zeros(0, int)
+    empty = estimator.prior._empty_nodes(grid, physics) if estimator.prior else np.zeros(0, int)
     kind = MeterKind(grid, meters, physics.is_ac, std_dev, empty)
 
     table, buses = _existing(kind, existing)

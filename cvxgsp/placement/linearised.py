@@ -24,6 +24,7 @@ from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.modelling.estimator import Estimator, pose_table
 from cvxgsp.placement.meters import Channels
+from cvxgsp.solvers.subproblem import Subproblem
 
 
 @dataclass(frozen=True)
@@ -93,12 +94,14 @@ def of_estimator(
     state, variables, readings = problem.variables.state(x), problem.variables, None
     if existing is not None:
         readings = pose_table(estimator, grid, existing).readings
-        problem = pose_table(
-            estimator, grid, pd.concat([levels, existing], ignore_index=True), warn=False
-        )
+        both, kinds = pd.concat([levels, existing], ignore_index=True), {*map(type, problem.terms)}
+        posed = pose_table(estimator, grid, both, warn=False)
+        # A term that these meters bring in would rest on their values, which a plan does not have.
+        terms = [term for term in posed.terms if type(term) in kinds]
+        problem = Problem(posed.variables, posed.readings, posed.balances).with_parts(terms)
         x, variables = problem.at(state), problem.variables
     sub = problem.linearise(x)
-    root = _root(problem, sub, penalties, len(levels))
+    root = _root(sub, penalties, len(levels))
     basis = selection(variables.free, len(state)).T @ root[: len(variables.free)]
     shown = Pair(*penalties.tolist()) if model.is_ac else penalties.item()
     white, there = (
@@ -126,13 +129,11 @@ def _levels(grid: Grid, model: Model) -> pd.DataFrame:
     )
 
 
-def _root(problem: Problem, sub: Any, mu: Array, n_levels: int) -> Array:
+def _root(sub: Subproblem, mu: Array, n_levels: int) -> Array:
     """G, such that G Gᵀ is the covariance before any reading. QR keeps stiff rows from harm."""
     terms = zip(mu, sub.roughness, strict=True)
     blocks = [sub.readings.matrix[:n_levels], *(np.sqrt(m) * r.matrix for m, r in terms if m)]
-    rows = sp.vstack(
-        [*blocks, sub.priors.matrix] if not problem.smoothness.is_alone else blocks, format="csr"
-    )
+    rows = sp.vstack([*blocks, sub.priors.matrix], format="csr")
     free = scipy.linalg.qr(sub.balances.matrix.toarray().T)[0][:, len(sub.balances.offset) :]
     dense = rows @ free
     triangle, order = scipy.linalg.qr(

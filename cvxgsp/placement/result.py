@@ -68,8 +68,8 @@ class Placement:
     def lower_bound(self) -> float:
         """No plan within the budget or the accuracy, and the constraints, has a lower objective.
 
-        With a budget it is searched for on first use, which takes up to `time_limit`. The "crb"
-        criterion has no useful bound but 0.
+        With a budget it is searched for on first use, until it is within 0.1% of the best plan or
+        `time_limit` has passed. The "crb" criterion has no useful bound but 0.
         """
         if not isinstance(self._bound, BudgetSearch):
             return checked_bound(self._bound, self.objective)
@@ -159,6 +159,8 @@ class Placement:
         else:
             facts |= self._budget_facts()
         title = f"{self.method} placement of {len(self.buses)} meters, at cost {self.cost:g}"
+        if self._limits is None and not self.buses:
+            title = "the existing meters alone"
         return "\n".join([title, *(f"  {label:<17} {text}" for label, text in facts.items())])
 
     def _budget_facts(self) -> dict[str, str]:
@@ -172,11 +174,12 @@ class Placement:
         if isinstance(search, BudgetSearch) and self.criterion != "crb" and search.rules.budget:
             # Printing a plan must not start a search that takes a minute.
             bound = checked_bound(search.known_bound(), self.objective)
-            verdict = f"within {self.objective / bound:.3g} times the best"
+            ratio, gap = np.ceil(1e3 * self.objective / bound) / 1e3, 1 - bound / self.objective
+            verdict = f"within {ratio:.4g} times the best, a gap of {100 * gap:.3g}%"
             if bound >= self.objective * (1 - tolerances.PROOF_TOLERANCE):
                 verdict = "proved optimal"
             elif search.proof is None:
-                verdict += "; lower_bound (--bound) searches for a stronger one"
+                verdict += f"\n{'':20}(read lower_bound, or pass --bound, for a stronger one)"
             facts["lower bound"] = f"{bound:.5g}, so {verdict}"
         return facts
 

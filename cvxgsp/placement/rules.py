@@ -59,7 +59,8 @@ class Rules:
         if budget is not None:
             self.budget = _checked_budget(design, budget)
             rows, limits = np.vstack([design.costs, rows]), np.append(self.budget, limits)
-        scale = np.abs(rows).max(axis=1, initial=1e-300)
+        scale = np.abs(rows).max(axis=1, initial=0)
+        scale[scale == 0] = 1
         self.rows, self.limits = rows / scale[:, None], limits / scale
         self._ceilings = self.limits + tolerances.PLAN_TIE
         # Once a plan breaks a row without negative entries, no further meter can mend that.
@@ -100,14 +101,15 @@ class Rules:
         if not len(worth):
             return None
         bounds, rows = (self.design.indicator(having), 1), (self.rows, -np.inf, self.limits)
-        found = milp(-worth, integrality=1, bounds=bounds, constraints=rows).x
+        exactly = {"mip_rel_gap": 0.0}  # the cheapest plan serves as a bound
+        found = milp(-worth, integrality=1, bounds=bounds, constraints=rows, options=exactly).x
         return None if found is None else np.flatnonzero(found > 0.5).tolist()
 
     def cheapest(self) -> list[int]:
         """The cheapest allowed plan, which is empty unless a rule demands meters."""
-        return (
-            [] if self.allow([]) else self.best(-self.design.costs / self.design.costs.max()) or []
-        )
+        if self.allow([]):
+            return []
+        return self.best(-self.design.costs / self.design.costs.min()) or []
 
     def in_order(self, order: Array) -> list[int]:
         """An allowed plan that prefers the sites which come early."""
@@ -139,7 +141,7 @@ def solve_until(problem: cp.Problem, deadline: float) -> float:
     seconds = max(deadline - time.monotonic(), 0.1)
     # At the time limit cvxpy warns, or fails if there is no answer yet.
     with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-        problem.solve(solver=cp.HIGHS, time_limit=seconds, mip_rel_gap=0.0)
+        problem.solve(solver=cp.HIGHS, time_limit=seconds, mip_rel_gap=0.0, mip_abs_gap=0.0)
         if problem.status in (cp.OPTIMAL, cp.USER_LIMIT) and problem.is_mixed_integer():
             return max(problem.solver_stats.extra_stats.mip_dual_bound, 0.0)
     return problem.value if problem.status in (cp.OPTIMAL, cp.INFEASIBLE) else 0.0

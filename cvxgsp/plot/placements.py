@@ -128,9 +128,8 @@ def _maps(
         "column", column or own, all(each._design.meters.is_ac for each, *_ in stages)
     )
     if ax is None:
-        ax = plt.subplots(1, count, figsize=(6 * count, 5), layout="constrained", squeeze=False)[1][
-            0
-        ]
+        figure = plt.figure(figsize=(6 * count, 5), layout="constrained")
+        ax = figure.subplots(1, count, squeeze=False)[0]
     if len(ax) != count:
         raise InputError(f"ax must have {count} axes, one for each map")
     stds = [predicted_std(each._design, sites, key) for each, sites, _ in stages]

@@ -96,7 +96,7 @@ def test_place_with_costs_and_existing_meters(run, meters, tmp_path):
     )
     expected = cvxgsp.place(grid("case14"), 5, costs=costs, existing=meters)
     assert pd.read_csv("out/placement.csv").bus.tolist() == expected.buses
-    assert "e-design" in run("place case14 --budget 2 4 --out out --plot").out
+    assert "e-design" in run("place case14 --budget 2 4 --time-limit 1e-9 --out out --plot").out
     assert len(pd.read_csv("out/comparison.csv")) == 8
 
 

@@ -10,7 +10,7 @@ from support import case, dense_dc, grid, per_unit_net, random_lines, seeds
 
 import cvxgsp
 from cvxgsp.cli import main
-from cvxgsp.placement import _numbers
+from cvxgsp.placement import covariance
 
 STD, SPREAD = 0.05, 0.3
 
@@ -40,8 +40,8 @@ def options_for(net):
 
 
 @settings(max_examples=25)
-@given(seeds, st.booleans(), st.booleans(), st.sampled_from([0, 1]))
-def test_the_cheapest_plan_is_the_enumerated_one(seed, has_costs, has_existing, spare):
+@given(seeds, st.booleans(), st.booleans(), st.sampled_from([0, 1]), st.booleans())
+def test_the_cheapest_plan_is_the_enumerated_one(seed, has_costs, has_existing, spare, has_rules):
     rng = np.random.default_rng(seed)
     net, existing = loaded_net(rng, 7), [3] * has_existing
     costs = rng.uniform(1, 3, 7) if has_costs else np.ones(7)
@@ -61,10 +61,20 @@ def test_the_cheapest_plan_is_the_enumerated_one(seed, has_costs, has_existing, 
         with pytest.raises(cvxgsp.InputError, match=r"out of reach.*of line \d+ still has"):
             cvxgsp.place(net, accuracy={"p_from_mw": limit}, **options)
         return
+    if has_rules:  # not both of 1 and 2, and 4 only with 5
+        options["constraints"] = lambda plan: [
+            plan.chosen[plan.at(1)] + plan.chosen[plan.at(2)] <= 1,
+            plan.chosen[plan.at(4)] <= plan.chosen[plan.at(5)],
+        ]
+        if not (good := [s for s in good if not {1, 2} <= {*s} and (4 in s) <= (5 in s)]):
+            with pytest.raises(cvxgsp.InputError, match="no plan within the constraints"):
+                cvxgsp.place(net, accuracy={"p_from_mw": limit}, **options)
+            return
     plan = cvxgsp.place(net, accuracy={"p_from_mw": limit}, **options)
     assert plan.cost == pytest.approx(min(costs[list(s)].sum() for s in good))
-    assert plan._bound() == pytest.approx(plan.cost) and "proved optimal" in str(plan)
-    assert tuple(plan.buses) in good and tuple(sorted(plan.greedy.buses)) in good
+    assert plan._bound == pytest.approx(plan.cost) and "proved optimal" in str(plan)
+    assert tuple(plan.buses) in good
+    assert has_rules if plan.greedy is None else tuple(sorted(plan.greedy.buses)) in good
     total = flow_variances(net, [*existing, *plan.buses]).sum()
     for other in good:
         if not has_costs and len({*other} ^ {*plan.buses}) == 2 and len(other) == len(plan.buses):
@@ -78,12 +88,12 @@ def test_a_budget_for_flows_against_enumeration(seed, method):
     values = {s: flow_variances(net, s).sum() for s in itertools.combinations(range(7), 2)}
     plan = cvxgsp.place(net, 2, target="p_from_mw", method=method, **options_for(net))
     assert plan.objective == pytest.approx(values[tuple(plan.buses)], rel=1e-6)
-    assert plan._bound() <= min(values.values()) * (1 + 1e-6)
+    assert plan._bound.prove(plan._sites)[1] <= min(values.values()) * (1 + 1e-6)
     np.testing.assert_allclose(
         plan.std_of("line", "p_from_mw") ** 2, flow_variances(net, plan.buses), rtol=1e-5
     )
     form = cvxgsp.formulate_placement(net, 2, target="p_from_mw", **options_for(net))
-    assert form.problem.solve(solver="CLARABEL") == pytest.approx(plan.lower_bound, rel=1e-3)
+    assert form.problem.solve(solver="CLARABEL") == pytest.approx(plan.relaxation_bound, rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +141,7 @@ def test_a_time_limit_gives_a_plan_and_its_gap():
 @pytest.mark.parametrize("options", [{}, {"target": "p_from_mw"}, {"costs": 1 + np.arange(57) % 3}])
 def test_the_sparse_covariance_chooses_as_the_dense_one_does(monkeypatch, options):
     dense = cvxgsp.place(grid("case57"), 14, method="greedy", **options)
-    monkeypatch.setattr(_numbers, "SPARSE_COVARIANCE_FROM", 0)
+    monkeypatch.setattr(covariance, "_SPARSE_FROM", 0)
     sparse = cvxgsp.place(grid("case57"), 14, method="greedy", **options)
     assert sparse.buses == dense.buses
     assert sparse.objective == pytest.approx(dense.objective, rel=1e-6)

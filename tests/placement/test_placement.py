@@ -13,6 +13,7 @@ from cvxgsp.placement.bounds.coverage import coverage_bound
 from cvxgsp.placement.bounds.relaxation import relax
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import build_design
+from cvxgsp.placement.rules import Rules
 from cvxgsp.placement.searches.budget import BudgetSearch
 
 PAPER = {"mu": 0.1, "std_dev": 10}
@@ -102,10 +103,10 @@ def test_crb_with_all_meters_is_greedy_too_and_warns(seed):
 )
 def test_case118_bounds(budget, relaxation, coverage, within):
     design = build_design(grid("case118"), **PAPER)
-    weights, bound = relax(design, budget)
+    weights, bound = relax(Rules(design, budget))
     assert [Dense(design, [], weights).value, bound] == pytest.approx([relaxation] * 2, rel=1e-4)
-    placement = cvxgsp.place(grid("case118"), budget, **PAPER)
-    assert placement.lower_bound >= max(coverage, bound)
+    placement = cvxgsp.place(grid("case118"), budget, time_limit=1e-9, **PAPER)
+    assert placement.lower_bound >= max(coverage, bound) and placement.relaxation_bound == bound
     assert placement.objective <= within * placement.lower_bound
     assert placement.weights.sum() == pytest.approx(budget, rel=1e-4)
     assert placement.weights.between(0, 1).all()
@@ -123,7 +124,7 @@ def test_the_textbook_problem_agrees_with_the_fast_route(name, options):
     form = cvxgsp.formulate_placement(grid(name), 6, **options)
     value = form.problem.solve(solver="CLARABEL")
     placement = cvxgsp.place(grid(name), 6, polish=False, **options)
-    assert value == pytest.approx(relax(placement._design, placement.cost)[1], rel=1e-4)
+    assert value == pytest.approx(relax(Rules(placement._design, placement.cost))[1], rel=1e-4)
     # The optimum can be flat, so the weights are compared by their value.
     weights = np.clip(form.weights.value, 0, 1)
     assert Dense(placement._design, [], weights).value == pytest.approx(value, rel=1e-4)
@@ -176,7 +177,7 @@ def test_the_bound_never_exceeds_the_enumerated_optimum(
     }
     for method in ("relaxed", "greedy", "e-design", "random"):
         found = cvxgsp.place(net, budget, method=method, **options)
-        assert found._bound() <= optimum * (1 + 1e-9)
+        assert found._bound.known_bound() <= optimum * (1 + 1e-9)
         assert found.objective == pytest.approx(trace(found.buses))
         assert found.cost == pytest.approx(costs[found.buses].sum())
         assert found.cost <= budget and set(found.buses) <= set(free)
@@ -190,12 +191,12 @@ def test_the_coverage_bound_holds_with_switches_islands_and_angle_meters(seed, m
     for budget in (1, 2):
         subsets = itertools.combinations(range(design.n_sites), budget)
         optimum = min(Dense(design, sites).value for sites in subsets)
-        assert coverage_bound(design, budget)[1] <= optimum * (1 + 1e-6)
+        assert coverage_bound(Rules(design, budget))[1] <= optimum * (1 + 1e-6)
 
 
 @pytest.mark.parametrize("budget", [3, 8, 13])
 def test_on_a_radial_feeder_the_bound_is_nearly_reached(budget):
-    found = cvxgsp.place(grid("case33bw"), budget)
+    found = cvxgsp.place(grid("case33bw"), budget, time_limit=1e-9)
     assert found.lower_bound < found.objective < 1.02 * found.lower_bound
 
 
@@ -208,14 +209,15 @@ def test_relaxed_is_within_two_percent_of_the_optimum_on_case14(options):
         subsets = np.array(list(itertools.combinations(range(14), budget)))
         inverses = np.linalg.inv(blocks[subsets].sum(axis=1) + found.mu * laplacian[1:, 1:])
         optimum = np.trace(inverses, axis1=1, axis2=2).min()
-        assert found._bound() <= optimum * (1 + 1e-9)
+        assert found._bound.known_bound() <= optimum * (1 + 1e-9)
         assert found.objective <= 1.02 * optimum
 
 
 @pytest.mark.parametrize("name", ["case30", "case57"])
 def test_comparison_table(name):
     budgets = [round(share * len(grid(name).buses)) for share in (0.1, 0.2, 0.3, 0.4, 0.6)]
-    found = cvxgsp.compare_placements(grid(name), budgets, **PAPER).set_index(["method", "budget"])
+    found = cvxgsp.compare_placements(grid(name), budgets, time_limit=1e-9, **PAPER)
+    found = found.set_index(["method", "budget"])
     assert (found.a_optimal["relaxed"] <= found.a_optimal_unpolished["greedy"] * (1 + 1e-9)).all()
     assert (found.lower_bound <= found.a_optimal).all()
     assert (found.a_optimal <= found.a_optimal_unpolished).all()
@@ -269,7 +271,7 @@ def test_the_objective_is_the_estimators_own_variance_on_any_network(seed):
     ("budget", "options", "message"),
     [
         (15, {}, "only 14 candidate"),
-        (0, {}, "whole number"),
+        (-1, {}, "whole number"),
         (2.5, {}, "whole number"),
         (3, {"candidates": [1, 2]}, "only 2 candidate"),
         (1, {"candidates": [99]}, "candidates: unknown bus 99"),
@@ -287,7 +289,7 @@ def test_bad_input(budget, options, message):
 
 def test_a_bound_above_the_plan_is_an_error(monkeypatch):
     best = cvxgsp.place(grid("case14"), 3).objective
-    monkeypatch.setattr(BudgetSearch, "lower_bound", lambda _: 1.0001 * best)
+    monkeypatch.setattr(BudgetSearch, "known_bound", lambda _: 1.0001 * best)
     with pytest.raises(cvxgsp.SolveError, match="above the plan's own"):
         print(cvxgsp.place(grid("case14"), 3))
     with pytest.raises(cvxgsp.SolveError, match="above the plan's own"):

@@ -70,7 +70,28 @@ def test_placement_figures():
     assert ax.lines[1].get_xdata().tolist() == sorted(greedy.buses)
     with pytest.raises(cvxgsp.InputError, match="no weights"):
         plot.weights(greedy)
-    table = cvxgsp.compare_placements(grid("case14"), [2, 5], methods=["greedy"])
+    table = cvxgsp.compare_placements(grid("case14"), [2, 5], methods=["greedy"], time_limit=1e-9)
     np.testing.assert_allclose(
         plot.error_against_budget(table).lines[0].get_ydata(), table.a_optimal
     )
+
+
+def test_methods_that_tie_stay_visible():
+    table = cvxgsp.compare_placements(grid("case14"), [13, 14], time_limit=1e-9)
+    lines = plot.error_against_budget(table, "rms").lines[:4]
+    assert len({line.get_marker() for line in lines}) == 4
+    assert {line.get_markerfacecolor() for line in lines} == {"none"}
+
+
+def test_plans_side_by_side_tell_meters_apart_and_their_labels_do_not_collide():
+    plans = [
+        cvxgsp.place(grid("case57"), 12, existing=[0, 1, 2], method=method, polish=False)
+        for method in ("e-design", "greedy")
+    ]
+    axes = plot.side_by_side(plans)
+    axes[0].figure.canvas.draw()
+    for ax in axes:
+        counts = {dots.get_label(): len(dots.get_offsets()) for dots in ax.collections}
+        assert (counts["existing meter"], counts["new meter"], len(ax.texts)) == (3, 12, 15)
+        boxes = [label.get_bbox_patch().get_window_extent() for label in ax.texts]
+        assert all(box.count_overlaps(boxes) == 1 for box in boxes)

@@ -42,11 +42,8 @@ def _bridges_unseen(rules: Rules) -> tuple[Array, float]:
     known = sp.vstack([design.space.prior, design.existing], format="csr") @ shifts
     # A symmetric matrix is below the diagonal of its absolute row sums.
     penalty = shifts.sum(axis=0) / abs(known.T @ known).sum(axis=1)
-    seen = (
-        abs(scale_rows(design.rows, 1 / abs(design.rows).sum(axis=1)) @ shifts)
-        > tolerances.PLAN_TIE
-    )
-    return _least_unseen(rules, penalty, seen)
+    rows = scale_rows(design.rows, 1 / abs(design.rows).sum(axis=1))
+    return _least_unseen(rules, penalty, abs(rows @ shifts) > tolerances.PLAN_TIE)
 
 
 def _beyond_bridges(design: Design) -> Sparse:

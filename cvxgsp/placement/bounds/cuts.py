@@ -23,9 +23,15 @@ from scipy.linalg import lapack
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
 from cvxgsp.placement.bounds.relaxation import Point
-from cvxgsp.placement.design import Design
+from cvxgsp.placement.design import MOST_NODES_DENSE, Design
+from cvxgsp.placement.rules import Rules
 
-MOST_CUT_ROWS = 6000  # of all sites together, for which the chains take 600 MB
+_MOST_ROWS = 6000  # of all sites together, for which the chains take 600 MB
+
+
+def can_cut(design: Design) -> bool:
+    """Whether the design is small enough for the chains' dense matrices."""
+    return design.starts[-1] <= _MOST_ROWS and design.width <= MOST_NODES_DENSE
 
 
 class Chains:
@@ -43,6 +49,7 @@ class Chains:
         self.floor, self._cross = np.sum(targets**2, axis=0), own @ targets
         # Precise meters make I − G mostly rounding. Adding more than that can only lower a rise.
         self._kept = (1 + tolerances.CHAIN_GUARD * len(q)) * np.eye(len(own)) - own @ own.T
+        self._factor = np.empty_like(self._kept)  # room for one chain, since fresh memory is slow
 
     def towards(self, row: int, weights: Array, enough: float) -> tuple[Array, Array]:
         """A chain that raises one row's variance early, and removes a weight below 1.
@@ -51,7 +58,7 @@ class Chains:
         row's variance: before the first site, and after each.
         """
         design, u, pivots = self._design, self._cross[:, row].copy(), self._kept.diagonal().copy()
-        factor, removed, order = np.empty_like(self._kept), np.zeros(0, int), np.zeros(0, int)
+        factor, removed, order = self._factor, np.zeros(0, int), np.zeros(0, int)
         price, room, rise = (
             (weights + 1e-9) ** self._rng.uniform(*assumptions.CHAIN_POWERS),
             1.0,
@@ -88,7 +95,9 @@ class Cuts:
     They are in a `unit` that makes the excesses of a plan with the criterion `typical` about 1.
     """
 
-    def __init__(self, design: Design, typical: float) -> None:
+    def __init__(self, rules: Rules, typical: float) -> None:
+        design = rules.design
+        self._most_meters = int(rules.budget / design.costs.min() + 1)
         self._design, self._chains, self._typical = design, Chains(design), typical
         self.floor, self.count = float(self._chains.floor.sum()), len(self._chains.floor)
         self.unit, self._rng = typical / self.count, np.random.default_rng(0)
@@ -128,9 +137,10 @@ class Cuts:
         scale = 1 / np.maximum(self.unit, heights / (tolerances.CUT_HEIGHT * self.count))
         heights = scale * heights
         slopes = np.minimum(scale[:, None] * slopes, heights[:, None])
-        # Slight slopes slow the solver. Taking them off the height keeps the cut valid.
+        # Slight slopes slow the solver. The cut stays valid if the height loses all that they
+        # could have taken from it.
         is_slight = slopes < tolerances.CUT_SLOPE
-        heights = heights - np.sum(slopes, axis=1, where=is_slight)
+        heights = heights - np.sort(slopes * is_slight)[:, -self._most_meters :].sum(axis=1)
         slopes[is_slight] = 0
         known = np.zeros(self.count)
         np.maximum.at(known, self._owner, self._heights - self._slopes @ weights)

@@ -45,7 +45,7 @@ class Point(Dense):
     def hessian(self) -> Array:
         """2 tr(H_i C H_jᵀ · H_j C WᵀW C H_iᵀ) for each pair of sites."""
         by_row = self.seen @ self.seen.T
-        by_row *= self.design.rows @ self.response.T
+        by_row *= self.design.rows @ (self.design.rows @ self.matrix).T
         return 2 * self.design.by_site @ (self.design.by_site @ by_row).T
 
     def lower_bound(self, rules: Rules) -> float:

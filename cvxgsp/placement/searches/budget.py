@@ -8,11 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
 from cvxgsp.placement.bounds.coverage import coverage_bound
-from cvxgsp.placement.bounds.cuts import MOST_CUT_ROWS
+from cvxgsp.placement.bounds.cuts import can_cut
 from cvxgsp.placement.bounds.relaxation import relax
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import MOST_NODES, MOST_NODES_DENSE, MOST_NODES_SPARSE
@@ -61,13 +62,15 @@ class BudgetSearch:
             return covariance(self.design, range(self.design.n_sites)).value
         return max(bound for _, bound in self.relaxations)
 
-    def prove(self, sites: list[int], seconds: float | None = None) -> tuple[list[int], float]:
-        """The best plan and the best bound that the time limit allows, starting from a plan."""
+    def prove(
+        self, sites: list[int], gap: float = assumptions.BOUND_GAP, spent: float = 0.0
+    ) -> tuple[list[int], float]:
+        """Improve a plan and the bound until they are within `gap`, or the time is up."""
         if self.proof is None:
-            deadline = time.monotonic() + (self.time_limit if seconds is None else seconds)
+            deadline = time.monotonic() + self.time_limit - spent
             found = sites, self.known_bound()
-            if self.rules.budget and self.design.starts[-1] <= MOST_CUT_ROWS:
-                found = best_plan(self.rules, *found, deadline, self.progress)
+            if self.rules.budget and can_cut(self.design):
+                found = best_plan(self.rules, *found, gap, deadline, self.progress)
             self.proof = found
         return self.proof
 
@@ -87,7 +90,7 @@ class BudgetSearch:
             return starts
         plans = [self.polished(each) for each in (starts, self.starts("greedy", rng))]
         best = min(plans, key=lambda sites: covariance(self.design, sites).value)
-        return [self.prove(best, began + self.time_limit - time.monotonic())[0]]
+        return [self.prove(best, tolerances.PROOF_TOLERANCE, time.monotonic() - began)[0]]
 
     def polished(self, starts: list[list[int]]) -> list[int]:
         return best_polished(self.rules, self.criterion, starts, self.progress)

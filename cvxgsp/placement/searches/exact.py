@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import time
 from functools import cached_property
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxgsp import assumptions, tolerances
+from cvxgsp._arrays import Array
 from cvxgsp._progress import progress_bar
 from cvxgsp.placement.bounds.cuts import Cuts
 from cvxgsp.placement.covariance import covariance
@@ -18,15 +18,17 @@ from cvxgsp.placement.searches.greedy import best_polished, roundings
 
 
 def best_plan(
-    rules: Rules, sites: list[int], bound: float, deadline: float, progress: bool
+    rules: Rules, sites: list[int], bound: float, gap: float, deadline: float, progress: bool
 ) -> tuple[list[int], float]:
-    """Improve a plan and a bound until they meet, or the time is up."""
+    """Improve a plan and a bound until they differ by the share `gap`, or the time is up."""
     search = _Search(rules, sites, bound, deadline)
     with progress_bar("lower bound, s", progress, total=round(search.seconds)) as bar:
         for step in (search.with_fractions, search.with_whole_meters):
-            while search.is_open and step():
+            while search.is_open(gap) and not search.is_too_coarse and step():
                 bar.set_postfix_str(f"gap {1 - search.bound / search.value:.1%}", refresh=False)
                 bar.update(int(min(time.monotonic() - search.began, search.seconds)) - bar.n)
+    if search.is_too_coarse:
+        return best_plan(rules, search.sites, search.bound, gap, deadline, progress)
     return search.sites, search.bound
 
 
@@ -35,19 +37,23 @@ class _Search:
 
     def __init__(self, rules: Rules, sites: list[int], bound: float, deadline: float) -> None:
         self.rules, self.design, self.sites, self.bound = rules, rules.design, sites, bound
-        self.value, self.began = covariance(self.design, sites).value, time.monotonic()
-        self.deadline, self.seconds = deadline, max(deadline - self.began, 0)
+        self.value = self._first_value = covariance(self.design, sites).value
+        self.began, self.deadline = time.monotonic(), deadline
+        self.seconds = max(deadline - self.began, 0)
         self._centre, self._bounds = self.design.even_weights(rules.budget), list[float]()
         self._tried: dict[tuple[int, ...], float] = {}
 
     @cached_property
     def _cuts(self) -> Cuts:
-        return Cuts(self.design, self.value)
+        return Cuts(self.rules, self._first_value)
 
     @property
-    def is_open(self) -> bool:
-        is_proved = self.bound >= self.value * (1 - tolerances.PROOF_TOLERANCE)
-        return not is_proved and time.monotonic() < self.deadline
+    def is_too_coarse(self) -> bool:
+        """The cuts are scaled to the first plan, and cannot tell far better plans apart."""
+        return self.value < self._first_value / 2
+
+    def is_open(self, gap: float) -> bool:
+        return self.bound < self.value * (1 - gap) and time.monotonic() < self.deadline
 
     def with_fractions(self) -> bool:
         """One round of the linear program. False once further rounds are not worth their time."""
@@ -69,39 +75,37 @@ class _Search:
         return False
 
     def with_whole_meters(self) -> bool:
-        """One integer program, and cuts at its answer. False if that teaches nothing new."""
-        weights = self._solve(whole=True)[0]
-        if (
-            weights is None
-            or (sites := tuple(np.flatnonzero(weights > 0.5).tolist())) in self._tried
-        ):
+        """One integer program, and cuts at its answer. False if it has no new answer."""
+        if (weights := self._solve(whole=True)[0]) is None:
             return False
-        self._tried[sites] = covariance(self.design, sites).value
-        if self.rules.allow(list(sites)):
-            self._try([list(sites)])
+        sites = np.flatnonzero(weights > 0.5).tolist()
+        if tuple(sites) in self._tried:
+            return False
+        self._tried[tuple(sites)] = covariance(self.design, sites).value
+        if self.rules.allow(sites):
+            self._try([sites])
         for point in (weights.round(), (weights + self._centre) / 2):
-            self._cuts.add_at(point, self.deadline)
+            if time.monotonic() < self.deadline:
+                self._cuts.add_at(point, self.deadline)
         return True
 
-    def _solve(self, whole: bool) -> tuple[Any, float, cp.Constraint]:
+    def _solve(self, whole: bool) -> tuple[Array | None, float, cp.Constraint]:
         cuts = self._cuts
         weights = cp.Variable(self.design.n_sites, integer=whole, bounds=[0, 1])
         excess = cp.Variable(cuts.count, nonneg=True)
         constraints = [cuts.on(excess, weights), *self.rules.on(weights)]
-        # A plan with no meter beyond those of a plan that was tried is no better than that.
-        for sites, value in self._tried.items():
-            beyond = (1 - self.design.indicator(sites)) @ weights
-            height = (min(value, 2 * self.value) - cuts.floor) / cuts.unit
-            constraints.append(cp.sum(excess) >= max(height, 0) * (1 - beyond))
+        # A plan can only beat one that was tried if it has a meter which that one lacks.
+        constraints += [(1 - self.design.indicator(sites)) @ weights >= 1 for sites in self._tried]
         least = solve_until(cp.Problem(cp.Minimize(cp.sum(excess)), constraints), self.deadline)
-        bound = cuts.floor + cuts.unit * least
+        untried = cuts.floor + cuts.unit * (least - tolerances.CUT_MARGIN * cuts.count)
+        bound = min([untried, *self._tried.values()])
         self.bound = max(self.bound, bound)
         return None if weights.value is None else weights.value.clip(0, 1), bound, constraints[0]
 
     def _try(self, starts: list[list[int]]) -> None:
+        sites = starts[0]
         if time.monotonic() < self.deadline:
             sites = best_polished(self.rules, "a-optimal", starts, progress=False)
-            if (value := covariance(self.design, sites).value) < self.value * (
-                1 - tolerances.PLAN_TIE
-            ):
-                self.sites, self.value = sites, value
+        value = covariance(self.design, sites).value
+        if value < self.value * (1 - tolerances.PLAN_TIE):
+            self.sites, self.value = sites, value
