@@ -11,7 +11,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-from scipy.optimize import milp
 
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array
@@ -69,6 +68,11 @@ class Rules:
             within = "" if budget is None else f" within a budget of {budget:g}"
             raise InputError(f"no plan{within} can meet the constraints; loosen or remove a rule")
 
+    @property
+    def most_meters(self) -> int:
+        """How many the budget buys at most."""
+        return int(np.sum(np.cumsum(np.sort(self.rows[0])) <= self._ceilings[0]))
+
     def on(self, weights: cp.Expression) -> list[cp.Constraint]:
         return [self.rows @ weights <= self.limits] if len(self.limits) else []
 
@@ -100,10 +104,10 @@ class Rules:
         """The allowed plan with the largest sum of `worth` that has some sites, if there is one."""
         if not len(worth):
             return None
-        bounds, rows = (self.design.indicator(having), 1), (self.rows, -np.inf, self.limits)
-        exactly = {"mip_rel_gap": 0.0}  # the cheapest plan serves as a bound
-        found = milp(-worth, integrality=1, bounds=bounds, constraints=rows, options=exactly).x
-        return None if found is None else np.flatnonzero(found > 0.5).tolist()
+        chosen = cp.Variable(len(worth), boolean=True)
+        constraints = [chosen >= self.design.indicator(having), *self.on(chosen)]
+        cp.Problem(cp.Maximize(worth @ chosen), constraints).solve(cp.HIGHS, mip_rel_gap=0.0)
+        return None if chosen.value is None else np.flatnonzero(chosen.value > 0.5).tolist()
 
     def cheapest(self) -> list[int]:
         """The cheapest allowed plan, which is empty unless a rule demands meters."""
@@ -144,7 +148,9 @@ def solve_until(problem: cp.Problem, deadline: float) -> float:
         problem.solve(solver=cp.HIGHS, time_limit=seconds, mip_rel_gap=0.0, mip_abs_gap=0.0)
         if problem.status in (cp.OPTIMAL, cp.USER_LIMIT) and problem.is_mixed_integer():
             return max(problem.solver_stats.extra_stats.mip_dual_bound, 0.0)
-    return problem.value if problem.status in (cp.OPTIMAL, cp.INFEASIBLE) else 0.0
+    if problem.status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+        return np.inf
+    return problem.value if problem.status == cp.OPTIMAL else 0.0
 
 
 def _inequalities(design: Design, constraints: Any) -> tuple[Array, Array]:

@@ -1,18 +1,18 @@
 """How good the placements are, how tight their lower bound is, and how long they take."""
 
-import subprocess
-import sys
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from measuring import measure, run_parts, show
 
 import cvxgsp
 from cvxgsp.placement.bounds.relaxation import relax
 from cvxgsp.placement.design import build_design
+from cvxgsp.placement.rules import Rules
+from cvxgsp.placement.searches.budget import METHODS
 
-FIRST_RELEASE = "61cffce"
+PROOF_SECONDS = 20
 PAPER = {"mu": 0.1, "std_dev": 10.0}
 ALGORITHM_1 = {"method": "greedy", "criterion": "crb", "meters": "injection", "polish": False}
 
@@ -21,26 +21,20 @@ def grid_of(case: str) -> cvxgsp.Grid:
     return cvxgsp.Grid(cvxgsp.load_network(case))
 
 
-def compared(case: str, budgets: list[int], **options: Any) -> list[dict[str, Any]]:
-    table = cvxgsp.compare_placements(grid_of(case), budgets, **options)
-    rows = []
-    for budget, methods in table.set_index("method").groupby("budget"):
-        bound, polished = methods.lower_bound.min(), methods.a_optimal
-        rows.append(
-            {"case": case, "budget": budget, "bound": bound, "relaxed": polished["relaxed"]}
-            | {"relaxed/bound": polished["relaxed"] / bound, "greedy, polished": polished["greedy"]}
-            | methods.a_optimal_unpolished.drop("relaxed").to_dict()
-        )
-    return rows
-
-
 def quality() -> None:
     rows = []
     for case in ("case30", "case57", "case118", "case300", "mv_oberrhein"):
-        size = len(grid_of(case).buses)
-        rows += compared(case, [round(size * tenths / 10) for tenths in (1, 2, 3, 4, 6)])
-    show("tr(C) in rad², at the default mu and deviation", rows)
-    show("tr(C) in rad², at mu 0.1 and 10 MW", compared("case118", [10, 20, 48], **PAPER))
+        grid = grid_of(case)
+        budgets = [round(len(grid.buses) * tenths / 10) for tenths in (1, 2, 3, 4)]
+        table = cvxgsp.compare_placements(
+            grid, budgets, methods=METHODS, time_limit=PROOF_SECONDS, progress=False
+        )
+        for budget, methods in table.set_index("method").groupby("budget"):
+            bound = methods.lower_bound.min()
+            unpolished = methods.a_optimal_unpolished.drop("exact").add_suffix(", unpolished")
+            ratios = pd.concat([methods.a_optimal[["exact", "relaxed", "greedy"]], unpolished])
+            rows.append({"case": case, "budget": budget, "bound": bound, **ratios / bound})
+    show("The bound on tr(C) in rad², and each plan over it", rows)
 
 
 def placed(grid: cvxgsp.Grid, budget: int, options: dict[str, Any]) -> float:
@@ -53,7 +47,7 @@ def textbook(grid: cvxgsp.Grid, budget: int) -> float:
 
 def default_relaxation(grid: cvxgsp.Grid, budget: int) -> float:
     design = build_design(grid, **PAPER)
-    return relax(design, budget)[1]
+    return relax(Rules(design, budget))[1]
 
 
 def literal_algorithm_1(h: np.ndarray, prior: np.ndarray, budget: int) -> float:
@@ -94,22 +88,6 @@ def speed() -> None:
     show("The relaxation beside the textbook problem, and greedy beside literal Algorithm 1", rows)
 
 
-def released(case: str, budget: int) -> tuple[float, float]:
-    """The seconds and the criterion of polished greedy in the first release, from git."""
-    program = (
-        f"import time, cvxgsp; grid = cvxgsp.Grid(cvxgsp.load_network({case!r})); cvxgsp.place\n"
-        "began = time.perf_counter()\n"
-        f"plan = cvxgsp.place(grid, {budget}, method='greedy', progress=False)\n"
-        "print(time.perf_counter() - began, plan.objective)"
-    )
-    with TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "cvxgsp"])
-        subprocess.run(["tar", "x", "-C", folder], input=archive, check=True)
-        printed = subprocess.check_output([sys.executable, "-c", program], cwd=folder)
-    seconds, value = map(float, printed.split())
-    return seconds, value
-
-
 def large_grid() -> None:
     runs = [
         ("case1354pegase", 400, m, polish)
@@ -123,9 +101,6 @@ def large_grid() -> None:
         )
         row = {"case": case, "meters": budget, "method": method, "polish": polish}
         rows.append(row | {"tr(C)": run.answer, "s": run.seconds, "peak MB": run.peak_mb})
-        if (method, polish) == ("greedy", True):
-            seconds, value = released(case, budget)
-            rows[-1] |= {"release's tr(C)": value, "release's s/ours": seconds / run.seconds}
     show("Large grids", rows)
 
 

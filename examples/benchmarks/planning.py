@@ -1,4 +1,4 @@
-"""Plans for the forecast's estimate: are they proved cheapest, and do they deliver?"""
+"""Plans for the forecast's estimate: are they proved good, and do they deliver?"""
 
 import time
 import warnings
@@ -23,6 +23,9 @@ ACCURACIES = dict.fromkeys([*MV_GRIDS[:4], "mv_oberrhein"], _MEDIUM) | {
     ],
     "case118": [{"vm_pu": 0.02, "p_from_mw": p} for p in (40, 20, 10)],
 }
+_LOW = ("rural1", "rural2", "rural3", "semiurb4", "semiurb5", "urban6")
+PROOF_SECONDS = dict.fromkeys([*MV_GRIDS[:4], *(f"1-LV-{kind}--0-sw" for kind in _LOW)], 20)
+PROOF_SECONDS |= {"mv_oberrhein": 60, "case118": 60}
 _PLACE = ["measurement_type", "element_type", "element", "side"]
 
 
@@ -103,14 +106,7 @@ def for_budgets(name: str) -> list[dict[str, Any]]:
         plans = [cvxgsp.place(grid, budget, method="greedy", candidates=buses, **options)]
         plans += [cvxgsp.place(grid, budget, method=m, **options) for m in ("relaxed", "greedy")]
         tables += [plan.measurements for plan in plans]
-        rows.append(
-            {
-                "grid": name,
-                "meters": budget,
-                "criterion relaxed/greedy": plans[1].objective / plans[2].objective,
-            }
-            | {"relaxed/bound": plans[1].objective / plans[1].lower_bound}
-        )
+        rows.append({"grid": name, "meters": budget})
     found = np.reshape(
         [_rms(own["p_from_mw"]) for own in errors(name, tables, ["p_from_mw"])], (2, 3)
     )
@@ -119,6 +115,25 @@ def for_budgets(name: str) -> list[dict[str, Any]]:
         | {"default kW": 1e3 * default, "relaxed": relaxed / default, "greedy": greedy / default}
         for row, (default, relaxed, greedy) in zip(rows, found, strict=True)
     ]
+
+
+def bounds() -> None:
+    rows = []
+    for name, seconds in PROOF_SECONDS.items():
+        grid = cvxgsp.Grid(load(name))
+        options = {"model": "ac", "prior": cvxgsp.LoadForecast(grid), "target": "p_from_mw"}
+        options |= {"time_limit": seconds, "progress": False}
+        for budget in (5, 10):
+            row, plans = {"grid": name, "meters": budget}, {}
+            for method in ("greedy", "relaxed"):
+                began = time.process_time()
+                plans[method] = cvxgsp.place(grid, budget, method=method, **options)
+                row[f"{method} s"] = time.process_time() - began
+            relaxed = plans["relaxed"]
+            row["greedy/relaxed"] = plans["greedy"].objective / relaxed.objective
+            row["relaxed/plain bound"] = relaxed.objective / relaxed.relaxation_bound
+            rows.append(row | {"relaxed/bound": relaxed.objective / relaxed.lower_bound})
+    show("Plans for line flows, over their bounds", rows)
 
 
 def accuracy() -> None:
@@ -134,4 +149,4 @@ def budget() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"accuracy": accuracy, "budget": budget})
+    run_parts(__doc__, {"bounds": bounds, "accuracy": accuracy, "budget": budget})

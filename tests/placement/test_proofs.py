@@ -17,6 +17,9 @@ from cvxgsp.placement.bounds.cuts import Chains, Cuts
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import build_design
 from cvxgsp.placement.rules import Rules
+from cvxgsp.placement.searches.budget import BudgetSearch
+from cvxgsp.placement.searches.enumeration import enumerated
+from cvxgsp.placement.searches.exact import with_cuts
 
 N_BUSES, MU = 7, 0.5
 rational = np.vectorize(Fraction, otypes=[object])
@@ -94,8 +97,9 @@ def test_no_cut_claims_more_than_any_plan_has(seed):
         assert constraint.violation().max(initial=0) <= 1e-7
 
 
+@settings(max_examples=5)
 @given(seeds)
-def test_every_method_keeps_the_rules_and_no_bound_passes_the_optimum(seed):
+def test_every_method_keeps_the_rules_and_exact_finds_the_optimum(seed):
     problem = problem_from(seed)
     totals = {plan: each.sum() for plan, each in problem.variances.items()}
     optimum, options = min(totals.values()), problem.options | {"constraints": problem.constraints}
@@ -104,11 +108,26 @@ def test_every_method_keeps_the_rules_and_no_bound_passes_the_optimum(seed):
         assert found.objective == pytest.approx(totals[tuple(found.buses)], rel=1e-6, abs=0)
     assert found.objective == pytest.approx(optimum, rel=2e-6, abs=0)
     assert "proved optimal" in str(found)
+
+
+@settings(max_examples=8)
+@given(seeds)
+def test_no_bound_passes_the_optimum(seed):
+    problem = problem_from(seed)
+    totals = {plan: each.sum() for plan, each in problem.variances.items()}
+    optimum, design = min(totals.values()), build_design(problem.net, **problem.options)
+    rules = Rules(design, problem.budget, problem.constraints)
+    quick = BudgetSearch(rules, "a-optimal", 1e6, False).known_bound()
+    assert quick <= optimum * (1 + 1e-9)
     # A search that starts from the worst plan cannot hide a wrong bound behind the best one.
-    search = cvxgsp.place(problem.net, problem.budget, time_limit=1e6, **options)._bound
-    worst = search.design.sites_of("buses", list(max(totals, key=totals.get))).tolist()
-    bounds = [*(bound for _, bound in search.relaxations), search.prove(worst)[1]]
-    assert 0.998 * optimum <= bounds[-1] and max(bounds) <= optimum * (1 + 1e-6)
+    worst = design.sites_of("buses", list(max(totals, key=totals.get))).tolist()
+    never = time.monotonic() + 1e6
+    for sites, bound in (
+        with_cuts(rules, worst, 0.0, 1e-6, never, False),
+        enumerated(rules, worst, 0.0, never, False),
+    ):
+        assert totals[tuple(design.labels[sites])] <= optimum * (1 + 2e-6)
+        assert optimum * (1 - 2e-6) <= bound <= optimum * (1 + 1e-7)
 
 
 @settings(max_examples=5)
@@ -132,6 +151,8 @@ def test_cuts_prove_a_plan_of_which_the_relaxation_says_little():
     optimum = min(Dense(plan._design, pair).value for pair in pairs)
     assert [plan.objective, plan.lower_bound] == pytest.approx([optimum] * 2, rel=2e-6)
     assert plan.relaxation_bound < optimum / 5
+    rules, never = plan._bound.rules, time.monotonic() + 1e6
+    assert 0.95 < with_cuts(rules, plan._sites, 0.0, 0.05, never, False)[1] / optimum < 1 + 1e-7
 
 
 def test_at_the_time_limit_exact_gives_a_plan_and_its_gap():

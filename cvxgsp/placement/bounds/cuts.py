@@ -97,7 +97,7 @@ class Cuts:
 
     def __init__(self, rules: Rules, typical: float) -> None:
         design = rules.design
-        self._most_meters = int(rules.budget / design.costs.min() + 1)
+        self._most_meters = rules.most_meters
         self._design, self._chains, self._typical = design, Chains(design), typical
         self.floor, self.count = float(self._chains.floor.sum()), len(self._chains.floor)
         self.unit, self._rng = typical / self.count, np.random.default_rng(0)

@@ -55,32 +55,35 @@ class Point(Dense):
 
 def relax(rules: Rules, progress: bool = False) -> tuple[Array, float]:
     """The weights, and a lower bound that holds however early the search stopped."""
-    point, bound = Point(rules.design, rules.design.even_weights(rules.budget)), 0.0
+    design, bound = rules.design, 0.0
+    point = Point(design, design.even_weights(rules.budget))
     cheap_steps, newton_steps = tolerances.RELAXATION_STEPS
     for count in progress_bar("relaxation", progress, range(cheap_steps + newton_steps)):
+        if count + 1 < cheap_steps:  # these find the way, and need not keep the planner's rules
+            point = Point(design, _balanced_on_budget(point, rules))
+            continue
         better = _newton_step(point, rules) if count >= cheap_steps else None
-        point = better or Point(rules.design, _balanced(point, rules))
-        if count + 1 >= cheap_steps:
-            bound = max(bound, point.lower_bound(rules))
-            if point.value - bound <= tolerances.RELAXATION_GAP * point.value:
-                break
+        point = better or Point(design, _balanced(point, rules))
+        bound = max(bound, point.lower_bound(rules))
+        if point.value - bound <= tolerances.RELAXATION_GAP * point.value:
+            break
     return point.weights, bound
 
 
 def _balanced(point: Point, rules: Rules) -> Array:
-    """A cheap step that always descends: the best weights for the present linear estimator.
+    """The best allowed weights for the present linear estimator, whose error is Σ a_i / w_i."""
+    if not rules.has_own:
+        return _balanced_on_budget(point, rules)
+    weights = cp.Variable(point.design.n_sites, bounds=[0, 1])
+    least = tolerances.PROOF_TOLERANCE  # keeps the error finite where a rule forbids a site
+    shares = point.benefit * (point.weights + least) ** 2 / point.value
+    _solve(cp.Problem(cp.Minimize(shares @ cp.inv_pos(weights + least)), rules.on(weights)))
+    return point.weights if weights.value is None else weights.value.clip(0, 1)
 
-    That estimator's error is Σ a_i / w_i plus a constant. Under a budget alone, the best w_i is in
-    proportion to √(a_i / cost_i), up to 1.
-    """
+
+def _balanced_on_budget(point: Point, rules: Rules) -> Array:
+    """Under a budget alone, the best w_i is in proportion to √(a_i / cost_i), up to 1."""
     costs = point.design.costs
-    if rules.has_own:
-        weights = cp.Variable(len(costs), bounds=[0, 1])
-        least = tolerances.PROOF_TOLERANCE  # keeps the error finite where a rule forbids a site
-        shares = point.benefit * (point.weights + least) ** 2 / point.value
-        error = shares @ cp.inv_pos(weights + least)
-        _solve(cp.Problem(cp.Minimize(error), rules.on(weights)))
-        return point.weights if weights.value is None else weights.value.clip(0, 1)
     ideal = np.maximum(point.weights * np.sqrt(point.benefit / costs), 1e-100)
 
     def overspent(level: float) -> float:

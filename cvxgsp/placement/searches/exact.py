@@ -14,13 +14,30 @@ from cvxgsp._progress import progress_bar
 from cvxgsp.placement.bounds.cuts import Cuts
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.rules import Rules, solve_until
+from cvxgsp.placement.searches.enumeration import enumerated, seconds_to_enumerate
 from cvxgsp.placement.searches.greedy import best_polished, roundings
 
 
 def best_plan(
     rules: Rules, sites: list[int], bound: float, gap: float, deadline: float, progress: bool
 ) -> tuple[list[int], float]:
-    """Improve a plan and a bound until they differ by the share `gap`, or the time is up."""
+    """Improve a plan and a bound until they differ by the share `gap`, or the time is up.
+
+    Where there is time to score every plan, the cuts first get as long as that would take.
+    """
+    now, needed = time.monotonic(), seconds_to_enumerate(rules, sites)
+    if now + needed > deadline:
+        return with_cuts(rules, sites, bound, gap, deadline, progress)
+    handover = min(now + needed, (now + deadline - needed) / 2)
+    sites, bound = with_cuts(rules, sites, bound, gap, handover, progress)
+    if bound >= covariance(rules.design, sites).value * (1 - gap):
+        return sites, bound
+    return enumerated(rules, sites, bound, deadline, progress)
+
+
+def with_cuts(
+    rules: Rules, sites: list[int], bound: float, gap: float, deadline: float, progress: bool
+) -> tuple[list[int], float]:
     search = _Search(rules, sites, bound, deadline)
     with progress_bar("lower bound, s", progress, total=round(search.seconds)) as bar:
         for step in (search.with_fractions, search.with_whole_meters):
@@ -28,7 +45,7 @@ def best_plan(
                 bar.set_postfix_str(f"gap {1 - search.bound / search.value:.1%}", refresh=False)
                 bar.update(int(min(time.monotonic() - search.began, search.seconds)) - bar.n)
     if search.is_too_coarse:
-        return best_plan(rules, search.sites, search.bound, gap, deadline, progress)
+        return with_cuts(rules, search.sites, search.bound, gap, deadline, progress)
     return search.sites, search.bound
 
 
