@@ -37,6 +37,10 @@ def stored_in(path):
 @each_release
 def test_the_program_gives_the_same_answers(release):
     found = runpy.run_path(release / "program.py")
+    if release == FIRST:  # `lower_bound` has become stronger, and the stored one has a new name
+        plan = found["plan"]
+        assert plan.relaxation_bound <= plan.lower_bound <= plan.objective
+        found["answers"]["plan"][5] = plan.relaxation_bound
     for name, stored in stored_in(release / "answers.json"):
         answer = np.ravel(found["answers"][name]).astype(float)
         np.testing.assert_allclose(answer, stored, rtol=1e-4, atol=1e-7, err_msg=name)
