@@ -54,7 +54,7 @@ class MeterKind:
         return float(meter_deviation(self.grid, self.std_dev, KIND_NAMES[kind], np.ones(1)))
 
     def channels(self, nodes: Array) -> Channels:
-        """Of a meter at each of these nodes. In three phases it reads all, given phase a's."""
+        """Of a meter at each of these nodes. In three phases, give those of phase a."""
         grid = self.grid
         owner = np.full(grid.n_nodes // grid.phases, -1)
         owner[nodes] = np.arange(len(nodes))
@@ -66,6 +66,8 @@ class MeterKind:
         is_read[: grid.n_nodes, _READS[self.name][0]] = True
         is_read[grid.n_nodes :, _READS[self.name][1]] = True
         is_read[self.empty, : Kind.Q + 1] = False
+        if grid.phases > 1 and not _READS[self.name][1]:
+            is_read[self._unconnected] = False
         is_read[:, [Kind.Q, Kind.V]] &= self.is_ac
         terminal, kind = np.nonzero(is_read & (owner >= 0)[:, None])
         order = np.argsort(owner[terminal], kind="stable")
@@ -99,6 +101,14 @@ class MeterKind:
             rows += [(None, KIND_NAMES[kind], *at[:2], np.nan, std, at[2], phase) for at in places]
         found = pd.DataFrame(rows, columns=[*COLUMNS, "phase"])
         return found if grid.phases > 1 else found.drop(columns="phase")
+
+    @property
+    def _unconnected(self) -> Array:
+        """The nodes of the phases that a customer lacks, and that its own meter cannot read."""
+        grid, found = self.grid, self.grid.injectors
+        has_power = (found[["p_mw", "q_mvar"]] != 0).any(axis=1)
+        is_used = np.isin(np.arange(grid.n_nodes), found.node[has_power]).reshape(grid.phases, -1)
+        return np.flatnonzero(~is_used & is_used.any(axis=0))
 
     @property
     def _scales(self) -> Array:

@@ -56,7 +56,8 @@ def place(
             the `existing` meters.
         accuracy: In place of a budget, the largest standard deviation of some columns, as in
             {"vm_pu": 0.003, "loading_percent": 5}. "observable" is the classic cover by PMUs.
-        model: "dc", "ac" or "3ph". In "3ph", a meter reads and a column covers all three phases.
+        model: "dc", "ac" or "3ph". In "3ph", a column covers all three phases, and so does a
+            meter, except that one without branches reads only the phases that a customer uses.
         prior: A prior, such as a `LoadForecast`. Without one, the estimate rests on smoothness.
         target: With a budget: "va_degree", "vm_pu", or the lines' "p_from_mw", "q_from_mvar" or
             "loading_percent". For transformers, "trafo.p_hv_mw" or "trafo.loading_percent".

@@ -134,8 +134,9 @@ def _maps(
         raise InputError(f"ax must have {count} axes, one for each map")
     stds = [predicted_std(each._design, sites, key) for each, sites, _ in stages]
     top = max(1e-12, *(std.max() for std in stds))
-    low = np.nanmin([top, *(std.quantile(0.1) for std in stds)])
-    norm = LogNorm(np.clip(low, top / 1e3, top / 2), top, clip=True)
+    # Open lines are known almost exactly, and would squeeze all the others into one colour.
+    low = np.nanmin([top / 2, *(std[std > top / 1e3].quantile(0.1) for std in stds)])
+    norm = LogNorm(low, top, clip=True)
     for each, std, (placement, sites, title) in zip(ax, stds, stages, strict=True):
         design = placement._design
         grid = getattr(design.grid, "balanced", design.grid)

@@ -25,7 +25,7 @@ ACCURACIES = dict.fromkeys([*MV_GRIDS[:4], "mv_oberrhein"], _MEDIUM) | {
 }
 _LOW = ("rural1", "rural2", "rural3", "semiurb4", "semiurb5", "urban6")
 PROOF_SECONDS = dict.fromkeys([*MV_GRIDS[:4], *(f"1-LV-{kind}--0-sw" for kind in _LOW)], 20)
-PROOF_SECONDS |= {"mv_oberrhein": 60, "case118": 60}
+PROOF_SECONDS |= {"1-LV-rural2--0-sw": 60, "mv_oberrhein": 60, "case118": 60}
 _PLACE = ["measurement_type", "element_type", "element", "side"]
 
 
@@ -123,6 +123,7 @@ def bounds() -> None:
         grid = cvxgsp.Grid(load(name))
         options = {"model": "ac", "prior": cvxgsp.LoadForecast(grid), "target": "p_from_mw"}
         options |= {"time_limit": seconds, "progress": False}
+        cvxgsp.place(grid, 0, **options)  # so that no timed call pays for the first use
         for budget in (5, 10):
             row, plans = {"grid": name, "meters": budget}, {}
             for method in ("greedy", "relaxed"):

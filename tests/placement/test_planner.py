@@ -138,10 +138,31 @@ def test_a_street_plan_goes_into_the_estimate_that_it_predicts(street):
     keys = ["measurement_type", "element_type", "element", "phase"]
     exact = cvxgsp.simulate(net, model="3ph", noise=False).query("element_type == 'bus'")
     readings = plan.measurements.drop(columns="value").merge(exact[[*keys, "value"]], on=keys)
-    assert len(readings) == len(plan.measurements) and {*readings.phase} == {*"abc"}
+    assert len(readings) == len(plan.measurements)
     result = cvxgsp.estimate(net, readings, **options)
     for column in ("vm_a_pu", "vm_b_pu", "vm_c_pu"):
         np.testing.assert_allclose(plan.std[column], result.std_of("bus", column), rtol=0.05)
+
+
+def test_a_smart_meter_reads_the_phase_of_its_house(street):
+    net, options = street
+    house = net.asymmetric_load.iloc[5]
+    (phase,) = [name for name in "abc" if house[f"p_{name}_mw"]]
+    for meters, phases in (("injection", {phase}), ("all", {*"abc"})):
+        table = cvxgsp.place(net, 0, existing=[house.bus], meters=meters, **options).measurements
+        assert {*table.phase[table.measurement_type == "v"]} == phases
+
+
+def test_a_prior_of_ones_own_is_planned_for():
+    class SmallAngles(cvxgsp.Prior):
+        def residuals(self, state):
+            return state.va_degree / 5
+
+    net = grid("case14")
+    plan = cvxgsp.place(net, 2, prior=[SmallAngles()], meters="injection", std_dev=1)
+    rows = net.laplacian.toarray()[plan.buses, 1:] * net.net.sn_mva
+    information = np.eye(13) / np.radians(5) ** 2 + rows.T @ rows
+    assert plan.objective == pytest.approx(np.trace(np.linalg.inv(information)), rel=1e-6)
 
 
 def test_the_command_takes_groups_and_plans(tmp_path, monkeypatch, capsys):

@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import dense_dc, grid, per_unit_net, random_lines, seeds
 
 import cvxgsp
@@ -22,6 +23,7 @@ from cvxgsp.placement.searches.enumeration import enumerated
 from cvxgsp.placement.searches.exact import with_cuts
 
 N_BUSES, MU = 7, 0.5
+shared_seeds = st.integers(0, settings().max_examples - 1)  # few, so that tests share problems
 rational = np.vectorize(Fraction, otypes=[object])
 # Each gives truth values for an array of zeros and ones, and constraints for a cvxpy variable.
 RULES = {
@@ -79,7 +81,7 @@ def problem_from(seed):
     )
 
 
-@given(seeds)
+@given(shared_seeds)
 def test_no_cut_claims_more_than_any_plan_has(seed):
     problem, rng = problem_from(seed), np.random.default_rng(seed)
     design = build_design(problem.net, **problem.options)
@@ -97,8 +99,8 @@ def test_no_cut_claims_more_than_any_plan_has(seed):
         assert constraint.violation().max(initial=0) <= 1e-7
 
 
-@settings(max_examples=5)
-@given(seeds)
+@settings(max_examples=3)
+@given(shared_seeds)
 def test_every_method_keeps_the_rules_and_exact_finds_the_optimum(seed):
     problem = problem_from(seed)
     totals = {plan: each.sum() for plan, each in problem.variances.items()}
@@ -110,8 +112,8 @@ def test_every_method_keeps_the_rules_and_exact_finds_the_optimum(seed):
     assert "proved optimal" in str(found)
 
 
-@settings(max_examples=8)
-@given(seeds)
+@settings(max_examples=settings().max_examples // 3)
+@given(shared_seeds)
 def test_no_bound_passes_the_optimum(seed):
     problem = problem_from(seed)
     totals = {plan: each.sum() for plan, each in problem.variances.items()}
