@@ -84,7 +84,7 @@ def accuracies(plans: list[Placement]) -> Figure:
 
 def comparison(table: pd.DataFrame, plans: list[Placement]) -> Figure:
     figure = Figure((12, 9), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=[5, 4])
+    above, below = figure.subfigures(2, height_ratios=[5, 4], squeeze=False)[:, 0]
     plot.side_by_side(plans, ax=list(above.subplots(1, len(plans), squeeze=False)[0]))
     plot.error_against_budget(table, "rms", ax=below.subplots())
     return figure

@@ -79,7 +79,8 @@ def _compare(
 
     def draw(figures: Any) -> Any:
         # The maps show the table's own plans, which a second search might not find again.
-        design = cvxgsp.place(grid, 0, **options | {"constraints": None})._design
+        unruled = {name: value for name, value in options.items() if name != "constraints"}
+        design = cvxgsp.place(grid, 0, **unruled)._design
         plans = [
             cvxgsp.Placement(design, design.sites_of("buses", buses).tolist(), method, 0.0)
             for method, buses in zip(mapped.method, mapped.buses, strict=True)

@@ -92,7 +92,8 @@ def network(
 def meter_map(grid: Grid, existing: Array, new: Array, ax: Axes) -> None:
     """The network with the old and the new meters, which are at these positions of net.bus."""
     places, size, node = _draw_branches(grid, ax), _dot_size(grid), grid.circuit.node_of_bus
-    ax.scatter(*grid.by_bus(places.T), size / 3, color=style.GREY, zorder=2)
+    x, y = grid.by_bus(places.T)
+    ax.scatter(x, y, size / 3, color=style.GREY, zorder=2)
     size = max(size, 25)
     if len(existing):
         _frame(places[node[existing]], size, "D", "black", "existing meter", ax)
@@ -134,7 +135,8 @@ def _frame(
     points: Array, size: float, marker: str, colour: str, label: str, ax: Axes, width: float = 0.9
 ) -> None:
     paint: dict[str, Any] = {"fc": "none", "ec": colour, "lw": width}
-    ax.scatter(*points.T, s=2.8 * size, marker=marker, label=label, zorder=3, **paint)
+    x, y = points.T
+    ax.scatter(x, y, 2.8 * size, marker=marker, label=label, zorder=3, **paint)
 
 
 def _name_buses(grid: Grid, places: Array, positions: Any, ax: Axes) -> None:
@@ -170,7 +172,7 @@ class _Spreader(Artist):
         centres = ax.transData.transform([label.xy for label in self._labels])
         halves = np.full(centres.shape, 0.8 * step)
         for label, point in zip(self._labels, centres.copy(), strict=True):
-            half = Text.get_window_extent(label, renderer).size / 2 + 1
+            half = np.array(Text.get_window_extent(label, renderer).size) / 2 + 1
             outwards = ways / np.abs(ways).max(axis=1, keepdims=True) * half
             spots = point + np.vstack([outwards + ring * step * ways for ring in range(1, 9)])
             shared = (half + halves - np.abs(spots[:, None] - centres)).clip(0).prod(axis=2)
