@@ -79,7 +79,7 @@ def of_estimator(
 ) -> Linearised:
     """At the prior's mean, or under smoothness at the net's own state."""
     levels, penalties = _levels(grid, model), check_levels(model, None, mu)[1]
-    if prior is None and penalties is None:
+    if penalties is None and (prior is None or mu is not None):
         penalties = _nominal_mu(grid, int(np.count_nonzero(grid.bus_count)) - grid.phases)
     if prior is None and not np.all(penalties):
         raise InputError("mu must be positive, or else nothing is known of unmetered buses")

@@ -4,6 +4,7 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 import scipy.linalg
@@ -12,6 +13,7 @@ from scipy.optimize import minimize
 from support import (
     assert_same_voltages,
     case,
+    dense_dc,
     full_readings,
     grid,
     may_misfit,
@@ -252,3 +254,19 @@ def test_the_ac_loop_written_by_hand_reaches_the_estimate(kind):
     np.testing.assert_allclose(form.equivalent_mu(), result.mu, rtol=1e-2)
     with pytest.raises(cvxgsp.InputError, match=r"^at has no va_degree"):
         cvxgsp.formulate(grid("case14"), readings, model="ac", at=at[:3])
+
+
+def test_placement_takes_an_own_prior_alone_or_beside_smoothness():
+    net = per_unit_net([(0, 1, 0, 0.1), (1, 2, 0, 0.2), (1, 3, 0, 0.3), (2, 3, 0, 0.1)])
+    pp.create_loads(net, [1, 2, 3], 0.1)
+    laplacian, spread = dense_dc(net)[0][1:, 1:], np.array([0.1, 2.0, 0.3])
+    options = {"meters": "injection", "std_dev": 0.01, "candidates": [1, 2, 3]}
+    for mu, known in ((None, [0, 1, 2]), (5.0, [2])):
+        prior = Rows(lambda state: state.p_mw[1:][known] / spread[known])  # noqa: B023
+        rows = (laplacian / spread[:, None])[known]
+        before = rows.T @ rows + (mu or 0) * laplacian
+        each = [np.trace(np.linalg.inv(before + np.outer(h, h) / 0.01**2)) for h in laplacian]
+        plan = cvxgsp.place(net, 1, prior=prior, mu=mu, **options)
+        assert plan.buses == [1 + np.argmin(each)]
+        assert plan.objective == pytest.approx(min(each), rel=1e-6)
+    assert cvxgsp.place(net, 1, prior=prior, mu="auto", **options).mu > 0
