@@ -81,6 +81,7 @@ def of_estimator(
     levels, penalties = _levels(grid, model), check_levels(model, None, mu)[1]
     if penalties is None and (prior is None or mu is not None):
         penalties = _nominal_mu(grid, int(np.count_nonzero(grid.bus_count)) - grid.phases)
+        penalties = penalties[: 1 + model.is_ac]
     if prior is None and not np.all(penalties):
         raise InputError("mu must be positive, or else nothing is known of unmetered buses")
     estimator = Estimator(model.name, mu=penalties, prior=prior, solver="direct")
