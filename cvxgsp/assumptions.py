@@ -95,6 +95,8 @@ LEAST_GAIN = 16.0
 
 #: An element's reactive power may reach this share of its rating: a power factor of 0.9. Judged.
 REACTIVE_SHARE = 0.484
+#: Limits allow for a load that depends on the voltage up to this voltage in p.u. From EN 50160.
+HIGHEST_LEVEL = 1.1
 #: A range allows a supply's negative sequence up to this, in p.u. From EN 50160.
 MOST_UNBALANCE = 0.02
 #: An AC range widens by this many times the predicted error of its linearisation. Judged.

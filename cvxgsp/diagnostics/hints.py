@@ -12,6 +12,7 @@ from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import bounds, limits, symptoms
 from cvxgsp.errors import SolveError, listing
+from cvxgsp.estimation.own_parts import own_constraints
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
@@ -37,7 +38,8 @@ def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | No
         return [swap]
     estimator = replace(estimator.direct(), max_iterations=tolerances.TRIAL_ITERATIONS)
     # A failure may be the fault of the constraints or the solver, and not of the readings.
-    posterior = posterior or estimator.attempt(estimator.pose_without(problem, []))
+    if posterior is None or (own_constraints(problem) and not _is_sound(posterior)):
+        posterior = estimator.attempt(estimator.pose_without(problem, []))
     if posterior and _is_sound(posterior):
         return []
     readings = problem.readings

@@ -23,40 +23,34 @@ _SHOWN = 3
 
 
 def binding(posterior: Posterior) -> pd.DataFrame:
-    """A row for each entry that binds, dearest first, with its constraint's `number` too."""
+    """A row for each entry that binds, dearest first. `number` and `entry` find it in the model."""
     rows, solution = [], posterior.solution
     for own in own_constraints(posterior.problem):
         solved = zip(own.model.constraints, solution.user_duals, solution.user_values, strict=True)
         for number, (constraint, duals, values) in enumerate(solved):
-            dual = _price(constraint, duals)
+            dual, (name, _, kept) = _price(constraint, duals), own.model.sources[number]
             slack = 0 if is_equality(constraint) else -_excess(constraint, values)
             # An interior-point method leaves both slightly positive. The smaller is the zero.
-            for position in np.flatnonzero((dual > slack) & (dual > tolerances.LEAST_DUAL)):
-                rows.append((own.model.names[number], position, dual[position], number))
-    table = pd.DataFrame(rows, columns=["constraint", "position", "dual", "number"])
-    table = table.astype({"position": int, "dual": float, "number": int})
+            for k in np.flatnonzero((dual > slack) & (dual > tolerances.LEAST_DUAL)):
+                rows.append((name, k if kept is None else kept[k], dual[k], number, k))
+    table = pd.DataFrame(rows, columns=["constraint", "position", "dual", "number", "entry"])
+    table = table.astype({"position": int, "dual": float, "number": int, "entry": int})
     return table.sort_values("dual", ascending=False, kind="stable", ignore_index=True)
 
 
-def places(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
-    """For rows with a `number` and a `position`: the element that each entry is about, or ""."""
+def describe(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
+    """Rows with a `number` and an `entry` in words, with the element that each is about."""
     found = []
     for own in own_constraints(problem):
         tangents = {k: own.model.tangent_of(k, own.y.values(x)) for k in set(entries.number)}
-        for number, position in zip(entries.number, entries.position, strict=True):
-            rows = tangents[number]
-            on_y = [] if rows is None else rows.matrix[[position]].indices
-            names = {own.model.describe(problem.grid, entry) for entry in on_y}
-            found.append(_with_elements(problem, *names.pop()) if len(names) == 1 else "")
+        for number, entry in zip(entries.number, entries.entry, strict=True):
+            rows, (name, _, kept) = tangents[number], own.model.sources[number]
+            on_y = [] if rows is None else rows.matrix[[entry]].indices
+            about = {own.model.describe(problem.grid, k) for k in on_y}
+            place = f"position {entry if kept is None else kept[entry]}"
+            place = _in_words(problem, *about.pop()) if len(about) == 1 else place
+            found.append(f"constraint {name!r} at {place}")
     return found
-
-
-def describe(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
-    """The same rows in words."""
-    return [
-        f"constraint {row.constraint!r} at {place or f'position {row.position}'}"
-        for row, place in zip(entries.itertuples(), places(problem, x, entries), strict=True)
-    ]
 
 
 def contradiction(estimator: Estimator, posterior: Posterior) -> str:
@@ -78,26 +72,25 @@ def contradiction(estimator: Estimator, posterior: Posterior) -> str:
         return ""
     return (
         f"the constraints contradict the readings, and raise the fit from {free.chi_square:.3g} "
-        f"to {posterior.chi_square:.3g}; {broken(problem, free, prices)}"
+        f"to {posterior.chi_square:.3g}; {broken(problem, free, posterior)}"
     )
 
 
-def broken(problem: Problem, free: Posterior, prices: pd.DataFrame | None = None) -> str:
+def broken(problem: Problem, free: Posterior, held: Posterior | None = None) -> str:
     """The remedy, naming the entries that an estimate without constraints breaks the most.
 
-    With `prices`, those are the ones that cost the most to mend.
+    Given the estimate that is `held` by them, it names the entries that moved it at most cost.
     """
     (own,) = own_constraints(problem)
     x, rows = problem.at(free.state), []
     for number, constraint in enumerate(own.model.at(own.model.constraints, own.y.values(x))):
         if own.model.is_closed(own.model.constraints[number]):
             excess = _excess(constraint, [side.value for side in constraint.args])
-            excess = np.abs(excess) if is_equality(constraint) else excess
-            name = own.model.names[number]
-            rows += [(name, number, k, excess[k]) for k in np.flatnonzero(excess > 0)]
-    entries = pd.DataFrame(rows, columns=["constraint", "number", "position", "cost"])
-    if prices is not None:
-        entries = entries.merge(prices[["number", "position", "dual"]])
+            excess = np.abs(excess) if is_equality(constraint) or held is not None else excess
+            rows += [(number, k, excess[k]) for k in np.flatnonzero(excess > 0)]
+    entries = pd.DataFrame(rows, columns=["number", "entry", "cost"])
+    if held is not None:
+        x, entries = held.x, entries.merge(binding(held)[["number", "entry", "dual"]])
         entries["cost"] *= entries.dual
     entries = entries.sort_values("cost", ascending=False)
     entries = entries[entries.cost > assumptions.NAMED_SHARE * entries.cost.max()]
@@ -144,11 +137,12 @@ def _excess(constraint: cp.Constraint, values: list[Array]) -> Array:
     return np.ravel(constraint.copy([cp.Constant(value) for value in values]).violation())
 
 
-def _with_elements(problem: Problem, table: str, label: object) -> str:
-    """ "line 7", or "bus 3 (load 1, sgen 0)"."""
+def _in_words(problem: Problem, table: str, label: object, phase: int) -> str:
+    """Such as "line 7", or "bus 3 (load 1, sgen 0)"."""
     grid, members = problem.grid, problem.grid.injectors
+    place = f"{table} {label}" + f" in phase {PHASES[phase]}" * (grid.phases > 1)
     if table != "bus":
-        return f"{table} {label}"
+        return place
     there = members[members.node.isin(grid.circuit.node_of_bus[grid.buses == label])]
     names = dict.fromkeys(f"{row.table} {row.element}" for row in there.itertuples())
-    return f"bus {label}" + f" ({listing(names, _SHOWN)})" * bool(names)
+    return place + f" ({listing(names, _SHOWN)})" * bool(names)

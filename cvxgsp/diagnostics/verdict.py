@@ -69,8 +69,9 @@ def idle_remark(posterior: Posterior) -> str:
     idle, total = symptoms.idle_loads(posterior.problem, posterior.state)
     if not idle:
         return ""
+    places = "buses" if posterior.problem.grid.phases == 1 else "phases of buses"
     return (
-        f"smoothness leaves {idle} of the {total} buses with a rated load at about zero; "
+        f"smoothness leaves {idle} of the {total} {places} with a rated load at about zero; "
         "use the ratings with prior=cvxgsp.LoadForecast(net) (--forecast)"
     )
 

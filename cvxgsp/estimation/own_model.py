@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -26,17 +26,51 @@ _CONSTRAINT = "lambda state: [state.vm_pu <= 1.1]"
 _PENALTY = "lambda state: cp.norm1(state.line.p_from_mw)"
 
 
+class Source(NamedTuple):
+    """Where a constraint came from: its name, the user's own object, and the entries kept of it."""
+
+    name: Any
+    written: cp.Constraint
+    positions: Array | None
+
+
 class OwnModel(Symbols):
-    """The constraints with their `names`, and the penalty or None, on the symbols of one grid."""
+    """The constraints with their `sources`, and the penalty or None, on one grid's symbols."""
 
     def __init__(self, grid: Grid, is_ac: bool, constraints: Any, penalty: Any) -> None:
         super().__init__()
-        state, self.names, self.constraints = self.state(grid, is_ac), list[Any](), list[Any]()
-        for function in _functions(constraints):
-            for name, constraint in _named(function(state)):
-                self.names.append(len(self.names) if name is None else name)
-                self.constraints.append(_convex_constraint(self.names[-1], constraint))
+        state = self.state(grid, is_ac)
+        named = [pair for function in _functions(constraints) for pair in _named(function(state))]
         self.penalty = None if penalty is None else _convex_penalty(penalty, state)
+        self.constraints, self.sources = list[Any](), list[Source]()
+        for number, (key, written) in enumerate(named):
+            name = number if key is None else key
+            kept = self._entries_that_count(_convex_constraint(name, written))
+            if kept is None:
+                self.constraints.append(written)
+            elif len(kept):
+                left, right = (_flat(side, written.shape)[kept] for side in written.args)
+                self.constraints.append(type(written)(left, right))
+            else:
+                continue
+            self.sources.append(Source(name, written, kept))
+
+    def _entries_that_count(self, constraint: cp.Constraint) -> Array | None:
+        """Those that are about a live element and can be broken, or None if all of them count.
+
+        The others would hold a dead bus to a limit, or make the solver's equations singular.
+        """
+        is_plain = isinstance(constraint, Inequality | Equality) and not constraint.parameters()
+        if not is_plain or not constraint.expr.is_affine() or not self.is_closed(constraint.expr):
+            return None
+        rows = self.tangent(constraint.expr, np.zeros(self.size))
+        assert rows is not None
+        is_live = np.concatenate([np.zeros(0), *(q.terminal >= 0 for q in self.quantities)])
+        is_met = rows.offset == 0 if is_equality(constraint) else rows.offset <= 0
+        is_constant = np.diff(rows.matrix.indptr) == 0
+        counts = np.where(is_constant, ~is_met, abs(rows.matrix) @ is_live > 0)
+        counts &= ~(is_met & np.isinf(rows.offset))
+        return None if counts.all() else np.flatnonzero(counts)
 
     def without_penalty(self) -> OwnModel:
         other = copy.copy(self)
@@ -51,8 +85,12 @@ class OwnModel(Symbols):
     def show_solution(self, y: Array, duals: Iterable[list[Array]]) -> None:
         """Give values and duals to the expressions and constraints that the user may have kept."""
         self.show(y)
-        for constraint, values in zip(self.constraints, duals, strict=True):
-            for variable, value in zip(constraint.dual_variables, values, strict=True):
+        for (_, written, kept), values in zip(self.sources, duals, strict=True):
+            if kept is not None:
+                values = [
+                    np.bincount(kept, np.ravel(values[0]), written.size).reshape(written.shape)
+                ]
+            for variable, value in zip(written.dual_variables, values, strict=True):
                 variable.save_value(value)
 
     @cached_property
@@ -95,6 +133,10 @@ def excess_of(constraint: cp.Constraint) -> cp.Expression | None:
 
 def is_equality(constraint: cp.Constraint) -> bool:
     return isinstance(constraint, Equality | Zero)
+
+
+def _flat(side: cp.Expression, shape: tuple[int, ...]) -> cp.Expression:
+    return cp.vec(side + np.zeros(shape), order="C")
 
 
 def _functions(constraints: Any) -> list[Callable[[State], Any]]:

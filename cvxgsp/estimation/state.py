@@ -9,14 +9,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxgsp._arrays import Array, take
+from cvxgsp._arrays import Array, take, wrap
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.quantities import Quantity
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
-from cvxgsp.grid.phases import phase_column
+from cvxgsp.grid.phases import phase_column, without_phase
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
+
+_BUS_COLUMNS = ("vm_pu", "va_degree", "theta", "p_mw", "q_mvar")
 
 
 class State:
@@ -24,11 +26,12 @@ class State:
 
     `theta`, `va_degree`, `vm_pu`, `p_mw` and `q_mvar` have an entry for each row of net.bus.
     Powers are those of a bus reading: consumption, without shunts, and for buses joined by closed
-    switches their sum. A dead bus has the constants 0 rad, 1 p.u. and no power. `line`, `trafo`,
+    switches their sum. A dead bus has the constants 0 rad, 1 p.u. and no power, and a limit on it
+    alone is ignored. `line`, `trafo`,
     `trafo3w` and `impedance` have the branches' columns, as in `state.line.p_from_mw`.
 
     In AC the powers are linearised at each step, and exact once the loop has converged. The
-    three-phase model has the entries of phase a, then b, then c.
+    three-phase model has the entries of phase a, then b, then c, and `vm_a_pu` has phase a's.
     """
 
     def __init__(self, grid: Grid, is_ac: bool, write: Callable[[Quantity], cp.Expression]) -> None:
@@ -45,13 +48,14 @@ class State:
 
     @property
     def theta(self) -> cp.Expression:
-        """Voltage angles in radians."""
+        """Voltage angles in radians, which run on past ±π behind phase shifts."""
         return self._at_buses("theta", Kind.VA)
 
     @property
     def va_degree(self) -> cp.Expression:
-        """Voltage angles in degrees."""
-        return self._at_buses("va_degree", Kind.VA, np.degrees(1.0))
+        """Voltage angles in degrees, as the result tables have them."""
+        angle = self._at_buses("va_degree", Kind.VA, np.degrees(1.0))
+        return angle - self._whole_turns(self._grid.circuit.node_of_bus)
 
     @property
     def vm_pu(self) -> cp.Expression:
@@ -87,6 +91,23 @@ class State:
     def impedance(self) -> Branches:
         """The columns of `net.res_impedance`."""
         return Branches(self, "impedance")
+
+    def __getattr__(self, name: str) -> cp.Expression:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        whole, phase = without_phase(name)
+        if phase is not None and whole in _BUS_COLUMNS and self._grid.phases > 1:
+            count = len(self._grid.net.bus)
+            return getattr(self, whole)[phase * count : (phase + 1) * count]
+        raise _UnknownColumn(
+            f"state has no {name}; the buses' columns are {listing(_BUS_COLUMNS)}, as in "
+            "state.vm_pu, and the branches' are like state.line.p_from_mw"
+        )
+
+    def _whole_turns(self, node: Array) -> Array:
+        """The degrees by which the AC result tables bring each no-load angle within ±180°."""
+        at_no_load = take(self._grid.no_load_angle, node, 0.0)
+        return np.degrees(at_no_load - wrap(at_no_load)) * self._is_ac
 
     def _at_buses(self, name: str, kind: Kind, scale: float = 1.0) -> cp.Expression:
         return self._expression(Quantity("bus", name, kind, self._grid.circuit.node_of_bus, scale))
@@ -174,7 +195,7 @@ class Branches:
         node = self._grid.circuit.ends[self._table, side].node
         if kind == Kind.VA:
             angle = Quantity(self._table, f"va_{side}_degree", kind, node, np.degrees(1.0))
-            return self._state._expression(angle)
+            return self._state._expression(angle) - self._state._whole_turns(node)
         magnitude = Quantity(self._table, f"vm_{side}_pu", kind, node)
         return self._state._expression(magnitude) + (node < 0)
 

@@ -88,11 +88,12 @@ class Symbols:
         matrix.eliminate_zeros()
         return Affine(matrix, value - matrix @ y)
 
-    def describe(self, grid: Grid, entry: int) -> tuple[str, Any]:
-        """The table and the label of the element that an entry of y belongs to."""
+    def describe(self, grid: Grid, entry: int) -> tuple[str, Any, int]:
+        """The table, the label and the phase of the element that an entry of y belongs to."""
         number = next(k for k, span in enumerate(self.spans) if entry < span.stop)
         index = grid.net[table := self.quantities[number].table].index
-        return table, index[(entry - self.spans[number].start) % len(index)]
+        phase, position = divmod(entry - self.spans[number].start, len(index))
+        return table, index[position], phase
 
     def _swap(self, written: list[Any], values: list[Any]) -> list[Any]:
         swaps = dict(zip(map(id, self._symbols), values, strict=True))

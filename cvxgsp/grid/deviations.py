@@ -54,7 +54,7 @@ class DeviationTables(ResultTables):
 
     def _bus(self) -> Columns:
         grid, node = self._grid, self._grid.circuit.node_of_bus
-        # How a busbar's power divides is a convention, so each bus with elements has all of it.
+        # Each bus with elements has all of its busbar's error, and that of how the power divides.
         active = np.isin(np.arange(len(node)), grid.injectors.bus)
         active |= ~np.isin(node, grid.injectors.node)
         rows = self._pick(self._by_power, np.where(active, node, -1))
@@ -64,8 +64,24 @@ class DeviationTables(ResultTables):
             at_bus = selection(grid.buses.get_indexer(xward.bus), len(node)).T
             terminal = grid.circuit.ends["xward", "bus"].terminal
             rows = rows + at_bus @ self._pick(self._by_power, terminal)
-        p_mw, q_mvar = self._std([rows.real, rows.imag])
-        return self.bus_voltages() | {"p_mw": p_mw, "q_mvar": q_mvar}
+        p_mw, q_mvar = np.hypot(self._std([rows.real, rows.imag]), self._division_std())
+        return self.bus_voltages() | {"p_mw": p_mw, "q_mvar": q_mvar * self._is_ac}
+
+    def _division_std(self) -> Array:
+        """Of P and Q, where unmetered buses share a busbar, and the state knows only their sum.
+
+        Each is taken to lie anywhere between zero and its rating.
+        """
+        grid, members = self._grid, self._grid.injectors
+        if grid.bus_count.max() == 1:
+            return np.zeros((2, len(grid.buses)))
+        rated = np.abs(members[["p_mw", "q_mvar"]].to_numpy(float))
+        rated = np.nan_to_num(rated, nan=100 * np.nansum(rated))  # a slack takes any rest
+        variance = (selection(members.bus.to_numpy(), len(grid.buses)).T @ rated**2 / 12).T
+        if self._metered is not None:
+            variance *= np.isnan(self._metered[:2])
+        total = grid.by_bus(variance @ selection(grid.circuit.node_of_bus, grid.n_nodes), 0.0)
+        return np.sqrt(variance * np.maximum(total - variance, 0) / (total + 1e-300))
 
     def _shunt(self) -> Columns:
         grid = self._grid

@@ -44,6 +44,14 @@ def phase_column(column: str, phase: str) -> str:
     return column.replace("_", f"_{phase}_", 1)
 
 
+def without_phase(column: str) -> tuple[str, int | None]:
+    """The reverse: vm_b_pu gives vm_pu and 1."""
+    for number, phase in enumerate(elements.PHASES):
+        if f"_{phase}_" in column:
+            return column.replace(f"_{phase}_", "_", 1), number
+    return column, None
+
+
 class PhaseGrid(Grid):
     """Buses, nodes, branches, islands and injectors are those of phase a, then of b, then of c.
 

@@ -42,6 +42,10 @@ def within_ratings(net: Any, margin: float = 1.0) -> RatedLimits:
     >>> bool(result.bus.p_mw[1:].between(-1e-6, 1.2 * net.load.p_mw.max() + 1e-6).all())
     True
     """
+    if isinstance(net, State):
+        raise InputError(
+            "within_ratings needs the net: pass constraints=cvxgsp.within_ratings(net)"
+        )
     return RatedLimits(as_grid(net), positive("margin", margin))
 
 
@@ -53,6 +57,10 @@ class RatedLimits:
     margin: float
 
     def __call__(self, state: State) -> dict[str, cp.Constraint]:
+        if not isinstance(state, State):
+            raise InputError(
+                "within_ratings limits an estimate, not a plan; for place, give a prior"
+            )
         low, high = self._by_bus(state._grid)
         powers = {"p_mw": state.p_mw} | ({"q_mvar": state.q_mvar} if state._is_ac else {})
         found = {}
@@ -93,6 +101,11 @@ class RatedLimits:
         if table == "gen" and not self._holds_reactive_limits:
             stated[[2, 4]] = np.nan
         scaling = np.fmax(np.abs(members.scaling.to_numpy(float)), 1.0)
+        if (
+            table == "load"
+        ):  # one that depends on the voltage draws more than its rating above 1 p.u.
+            rows = self.grid.net.load.loc[members.element].filter(like="const_")
+            scaling *= np.where(rows.gt(0).any(axis=1), assumptions.HIGHEST_LEVEL**2, 1.0)
         own = scaling * members[["p_mw", "q_mvar"]].to_numpy(float).T
         ends = self.margin * _by_rating(table, members, own, stated[0])
         ends[:, 1, np.isnan(own[1])] = _UNLIMITED  # it holds a voltage

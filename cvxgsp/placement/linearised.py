@@ -15,7 +15,7 @@ from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.smoothness import check_levels, smoothness
+from cvxgsp.estimation.smoothness import AUTO, check_levels, smoothness
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import Pair, suggested_state
@@ -62,7 +62,7 @@ class Linearised:
 def of_dc_smoothness(grid: Grid, mu: Any, existing: pd.DataFrame | None) -> Linearised:
     """The angles at buses are the variables, which keeps every matrix sparse."""
     nodes, basis = _basis(grid)
-    mu = _nominal_mu(grid, len(nodes))[0] if mu is None else positive("mu", mu)
+    mu = _nominal_mu(grid, len(nodes))[0] if mu is None or str(mu) == AUTO else positive("mu", mu)
     prior, nothing = np.sqrt(mu) * grid.difference @ basis, sp.csr_array((0, len(nodes)))
     found = Linearised(
         grid, MODELS["dc"], mu, grid.no_load_angle, basis, prior, nothing, None, nodes

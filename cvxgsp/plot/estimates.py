@@ -38,10 +38,9 @@ def voltage_profile(
     if band:
         reach = style.Z_95 * result.std[column].to_numpy()
         ax.fill_between(
-            at,
-            values - reach,
-            values + reach,
-            step="mid",
+            np.add.outer(at, [-0.5, 0.5]).ravel(),
+            np.repeat(values - reach, 2),
+            np.repeat(values + reach, 2),
             color=style.BLUE,
             alpha=0.2,
             lw=0,

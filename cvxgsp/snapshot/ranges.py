@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from typing import Any
 
@@ -19,8 +18,7 @@ from cvxgsp.errors import InputError
 from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.state import State
 from cvxgsp.estimation.symbols import Symbols
-from cvxgsp.grid.elements import PHASES
-from cvxgsp.grid.phases import PhaseGrid
+from cvxgsp.grid.phases import PhaseGrid, without_phase
 from cvxgsp.grid.tables import table_with
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
 from cvxgsp.snapshot.allowed_states import AllowedStates
@@ -99,17 +97,17 @@ def _of_branches(branches: Any, column: str) -> cp.Expression:
     # A loss is all curvature, so a linearisation says nothing of its range.
     if column not in dir(branches) or column.startswith(("pl_", "ql_")):
         raise InputError(
-            f"{column} has no range; ask for a voltage, a flow, a current or a loading"
+            f"{column} has no range; ask for a voltage, a flow, a loading or a phase's current"
         )
     return getattr(branches, column)
 
 
 def _of_buses(allowed: AllowedStates, state: State, column: str) -> tuple[cp.Expression, Array]:
     """A column of res_bus but for a constant, and the buses at which nothing decides it."""
-    grid, (name, phase) = allowed.problem.grid, _without_phase(column)
+    grid, (name, phase) = allowed.problem.grid, without_phase(column)
     if name not in ("vm_pu", "va_degree", "p_mw", "q_mvar"):
         raise InputError(
-            f"{column} has no range; ask for a voltage, a flow, a current or a loading"
+            f"{column} has no range; ask for a voltage, a flow, a loading or a phase's current"
         )
     written, node = getattr(state, name), grid.circuit.node_of_bus
     is_open = np.zeros(len(node), bool)
@@ -147,14 +145,9 @@ def _passive(allowed: AllowedStates, state: State, name: str) -> Any:
 
 def _entries_of(symbols: Symbols, count: int, wanted: Array, column: str) -> Array:
     """The entries of y that belong to these elements, and to the column's phase if it has one."""
-    phase, found = _without_phase(column)[1], []
+    phase, found = without_phase(column)[1], []
     for span in symbols.spans:
         of_phase, of_element = np.divmod(np.arange(span.stop - span.start), count)
         is_needed = np.isin(of_element, wanted) & (phase is None or of_phase == phase)
         found.append(span.start + np.flatnonzero(is_needed))
     return np.concatenate(found)
-
-
-def _without_phase(column: str) -> tuple[str, int | None]:
-    found = re.search("_([abc])_", column)
-    return (column.replace(found[0], "_", 1), PHASES.index(found[1])) if found else (column, None)

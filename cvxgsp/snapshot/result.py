@@ -109,7 +109,7 @@ class Estimate:
         `constraint` is its name or number, and `position` is the entry within it. `dual` is the
         fall in the objective for each unit by which that entry is loosened.
         """
-        return limits.binding(self._posterior).drop(columns="number")
+        return limits.binding(self._posterior).drop(columns=["number", "entry"])
 
     def range_of(
         self,

@@ -152,9 +152,8 @@ class CvxpySolver:
         if sub.loss == "l1" or sub.constrain or sub.penalty:
             # Stationarity has no closed form here, so the solver's own certificate is needed.
             error = max(error, np.abs(sub.balances(solution.step)).max(initial=0))
-            return max(
-                error, 0.0 if convex.problem.status == cp.OPTIMAL else 2 * tolerances.ACCEPTABLE
-            )
+            doubt = {cp.OPTIMAL: 0.0, cp.OPTIMAL_INACCURATE: 2 * tolerances.ACCEPTABLE}
+            return max(error, doubt.get(convex.problem.status, np.inf))
         if sub.loss == "huber":
             weights = robust_weights(sub.readings(solution.step))
             matrix, offset = sub.readings

@@ -119,7 +119,8 @@ def test_a_dual_is_the_fall_in_the_objective(model):
 def test_a_slack_constraint_changes_nothing():
     readings = cvxgsp.simulate(case("case14"), 9)
     free = cvxgsp.estimate(grid("case14"), readings)
-    held = cvxgsp.estimate(grid("case14"), readings, constraints=lambda s: s.vm_pu <= np.inf)
+    limit = np.append(np.inf, np.full(13, 1.5))
+    held = cvxgsp.estimate(grid("case14"), readings, constraints=lambda s: s.vm_pu <= limit)
     np.testing.assert_allclose(held.bus, free.bus, atol=1e-3)
     assert held.binding.empty and free.binding.empty
     assert "no constraint binds" in str(held)
@@ -168,3 +169,51 @@ def test_energies_scale_and_swapped_bounds_get_a_hint():
     assert not cvxgsp.estimate(grid("case14"), readings, epsilon=1.2 * energy).hints
     with pytest.warns(UserWarning, match=r"swapped: the order is \(angle, magnitude\)"):
         cvxgsp.estimate(grid("case14"), readings, epsilon=(1.2 * energy)[::-1])
+
+
+def test_limits_mean_the_result_columns_behind_phase_shifts_and_skip_dead_buses():
+    net = per_unit_net([(0, 1, 0.01, 0.01)])
+    for bus in (1, 2):
+        pp.create_bus(net, 1.0)
+        pp.create_transformer_from_parameters(net, bus, bus + 1, 1, 1, 1, 0.3, 6, 0, 0, 150)
+    pp.create_bus(net, 1.0, in_service=False)
+    readings, kept = table([("v", "bus", 0, 1.03, 0.001, None)]), []
+
+    def limits(state):
+        kept.append(state.va_degree <= np.array([9, 9, 9, 58, -1]))
+        return [kept[0], state.vm_pu >= 1.01]
+
+    result = cvxgsp.estimate(net, readings, mu=(1, 1), constraints=limits)
+    assert result.bus.va_degree[3] == pytest.approx(58, abs=1e-4)
+    assert result.binding[["constraint", "position"]].to_numpy().tolist() == [[0, 3]]
+    assert kept[0].dual_value[3] == result.binding.dual[0]
+
+
+def test_a_contradiction_names_every_limit_in_it_and_gives_no_hint_on_units():
+    net = per_unit_net([(0, 1, 0.001, 0.001), (1, 2, 0.001, 0.001)])
+    net.sn_mva = 10.0
+    pp.create_loads(net, [1, 2], 1.0)
+    readings = table([("p", "line", 0, 1.8, 0.01, "from"), ("q", "line", 0, 0.0, 0.01, "from")])
+    limits = [cvxgsp.within_ratings(net), lambda s: {"mine": s.line.loading_percent[1] <= 20}]
+    with pytest.warns(UserWarning, match="contradict") as caught:
+        result = cvxgsp.estimate(net, readings, constraints=limits)
+    assert all(name in str(caught[0].message) for name in ("'mine' at line 1", "load 0"))
+    assert not result.hints
+
+
+def test_the_error_bars_of_a_busbars_buses_allow_for_how_its_power_divides():
+    net = per_unit_net([(0, 1, 0, 0.1)])
+    pp.create_switch(net, 1, pp.create_bus(net, 1.0), "b")
+    pp.create_loads(net, [1, 2], 1.0)
+    readings = table([("p", "line", 0, 1.0, 1e-4, "from")])
+    std = cvxgsp.estimate(net, readings, model="dc", mu=0).std_of("bus", "p_mw")
+    np.testing.assert_allclose(std[1:], np.sqrt(1 / 12 / 2), rtol=1e-3)
+
+
+def test_a_load_that_depends_on_the_voltage_may_draw_more_than_its_rating():
+    net = per_unit_net([(0, 1, 0.001, 0.001)])
+    net.ext_grid["vm_pu"] = 1.05
+    pp.create_load(net, 1, 1.0, const_z_p_percent=100)
+    readings = table([("p", "line", 0, solve(net).res_line.p_from_mw[0], 1e-3, "from")])
+    result = cvxgsp.estimate(net, readings, constraints=cvxgsp.within_ratings(net))
+    assert result.bus.p_mw[1] == pytest.approx(net.res_load.p_mw[0], abs=2e-3)
