@@ -75,7 +75,8 @@ def _compare(
     table = cvxgsp.compare_placements(grid, budgets, **options, **more)
     print(_comparison_text(table, args.target))
     is_mapped = table.method.isin([args.method] if args.method else ["relaxed", "greedy"])
-    mapped = table[is_mapped & (table.budget == max(budgets))]
+    mapped = table[(is_mapped & (table.budget == max(budgets))) | (table.method == "plan 1")]
+    mapped = mapped.drop_duplicates("method")
 
     def draw(figures: Any) -> Any:
         # The maps show the table's own plans, which a second search might not find again.

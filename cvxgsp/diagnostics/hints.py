@@ -26,6 +26,7 @@ _VOLTAGE_UNITS = {
     "volts, line to neutral: divide them by 1000 * vn_kv / sqrt(3)": 1e3 / np.sqrt(3),
     "kV, line to neutral: divide them by vn_kv / sqrt(3)": 1 / np.sqrt(3),
 }
+_BETWEEN = {"line to neutral": ("L-N", 3**-0.5), "line to line": ("L-L", 3**0.5)}
 _CLOCK = (
     "the va readings seem to share an offset, as angles from a clock do: pass "
     "angle_reference='readings' (--angle-reference readings)"
@@ -158,9 +159,10 @@ def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
         )
         in_use = (meters.kind == Kind.V) & (readings.note == "")
         level = np.median((readings.table_value * meters.scale / kv)[in_use])
-        if abs(np.median(readings.value[readings.kind == Kind.V]) * np.sqrt(3) - 1) < 0.2:
-            hint = "voltages look like line to neutral: give their unit as V L-N or kV L-N"
-            return [*suspects, (hint, meters.kind == Kind.V, 1 / np.sqrt(3))]
+        for way, (unit, size) in _BETWEEN.items():
+            if abs(np.median(readings.value[readings.kind == Kind.V]) / size - 1) < 0.2:
+                hint = f"voltages look like {way}: give their unit as V {unit} or kV {unit}"
+                return [*suspects, (hint, meters.kind == Kind.V, size)]
         suspects += [
             (f"voltages look like {unit} for p.u.", meters.kind == Kind.V, size * kv)
             for unit, size in _VOLTAGE_UNITS.items()

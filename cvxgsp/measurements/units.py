@@ -35,7 +35,10 @@ _PHASES |= {
     )
     for ends in (both, both[::-1])
 }
-ADVICE = "use MW, kW, Mvar, kvar, kA, A, p.u., kV, V, V L-N, degree or rad, as suits the reading"
+ADVICE = (
+    "use MW, kW, Mvar, kvar, kA, A, p.u., kV, V, V L-L, V L-N, degree or rad, as suits the "
+    "reading and its phase"
+)
 
 
 def unit_column(table: pd.DataFrame) -> Any:

@@ -143,6 +143,9 @@ class Placement:
         key = column_named("std_of", (element, column), design.meters.is_ac)
         return worst_phase(predicted_std(design, self._sites, key))
 
+    def _size_and_cost(self) -> str:
+        return f"{len(self.buses)} meter{'s' * (len(self.buses) != 1)}, at cost {self.cost:g}"
+
     def __repr__(self) -> str:
         readings = f"readings good to {self.std_dev:.3g} MW"
         mu = " and ".join(
@@ -158,7 +161,7 @@ class Placement:
             facts |= self._accuracy_facts(self._limits)
         else:
             facts |= self._budget_facts()
-        title = f"{self.method} placement of {len(self.buses)} meters, at cost {self.cost:g}"
+        title = f"{self.method} placement of {self._size_and_cost()}"
         if self._limits is None and not self.buses:
             title = "the existing meters alone"
         return "\n".join([title, *(f"  {label:<17} {text}" for label, text in facts.items())])
@@ -190,7 +193,7 @@ class Placement:
             label = key[1] if key[0] != "trafo" else ".".join(key)
             facts[label] = f"{std.max():.3g} {UNITS[key]} at worst, of {limit:g} allowed"
         if self.greedy is not None:
-            facts["greedy"] = f"{len(self.greedy.buses)} meters, at cost {self.greedy.cost:g}"
+            facts["greedy"] = self.greedy._size_and_cost()
         if self.method == "exact":
             facts["lower bound"] = f"{self.lower_bound:g}, so proved optimal"
             if self.lower_bound < self.cost * (1 - tolerances.PROOF_TOLERANCE):

@@ -72,7 +72,7 @@ def limits() -> None:
 def ranges_on(name: str) -> dict[str, Any]:
     net, rng = balanced(load(name)), np.random.default_rng(4)
     grid, found = cvxgsp.Grid(net), {label: [] for label in RANGE_COLUMNS}
-    for actual, readings in snapshots(net, 3, within_ratings=True):
+    for actual, readings in snapshots(net, 2, within_ratings=True):
         result = quietly(grid, readings, constraints=cvxgsp.within_ratings(grid))
         for label, (table, column) in RANGE_COLUMNS.items():
             some = rng.choice(net[table].index, 4 if label == "loadings" else 12, replace=False)
@@ -81,12 +81,13 @@ def ranges_on(name: str) -> dict[str, Any]:
             interval = 2 * 1.96 * result.std_of(table, column)[some].to_numpy()
             with np.errstate(divide="ignore", invalid="ignore"):
                 found[label] += zip(
-                    (low <= truth) & (truth <= high), (high - low) / interval, strict=True
+                    (low <= truth) & (truth <= high), (high - low) / (interval + 1e-12), strict=True
                 )
     row: dict[str, Any] = {"grid": name}
     for label, pairs in found.items():
         held, width = np.transpose(pairs)
         row |= {f"{label} held": held.mean(), f"{label} width": np.nanmedian(width)}
+        row[f"{label} infinite"] = np.mean(np.isinf(width))
     return row
 
 
