@@ -73,8 +73,10 @@ def has_odd_units(problem: Problem) -> bool:
 def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> SolveError:
     epsilon = problem.smoothness.epsilon
     if estimator.is_constrained and (free := estimator.unconstrained(problem)) and _is_sound(free):
+        # Another solver than the default may be at fault itself, so its remedy stays.
+        cause = error.cause if str(estimator.solver).lower() in ("none", "clarabel") else error
         return SolveError(
-            f"{error.cause}. The readings can be fitted without the constraints",
+            f"{cause}. The readings can be fitted without the constraints",
             limits.broken(problem, free),
         )
     # Without equalities or constraints, the no-load state meets every bound.

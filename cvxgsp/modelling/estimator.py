@@ -98,10 +98,8 @@ class Estimator:
     @property
     def beyond_squares(self) -> str:
         """The first option that the direct solver cannot handle, or ""."""
-        if self.own is not None and self.own.penalty is not None:
-            return "a penalty"
-        if self.is_constrained:
-            return "constraints"
+        if self.own is not None:
+            return "constraints" if self.own.penalty is None else "a penalty"
         return "" if self.loss == "squares" else f"loss={self.loss!r}"
 
     def new_solver(self) -> Solver:

@@ -189,7 +189,9 @@ def test_a_wrong_switch_is_listed_and_every_table_gets_error_bars(run):
     assert (pd.read_csv("out/line_std.csv").loading_percent[:12] > 0).all()
 
 
-def test_limits_and_ranges_are_those_of_python(run, meters):
+def test_limits_and_ranges_are_those_of_python(run):
+    meters = cvxgsp.simulate(grid("case14"), 8, model="dc")
+    meters.to_csv("meters.csv", index=False)
     flags = "--model dc --epsilon 1 --mu auto --within-ratings 1.1 --ranges line.p_from_mw"
     assert "binding" in run(f"estimate case14 meters.csv {flags} --out out").out
     limits = cvxgsp.within_ratings(grid("case14"), 1.1)
