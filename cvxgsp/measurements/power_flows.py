@@ -19,14 +19,18 @@ _CELLS = 200_000  # variables × times in one block
 _CHORD_STEPS, _NEWTON_STEPS, _SETTLED = 25, 15, 1e-8
 
 
-def power_flows(grid: Grid, model: Model, drawn: Array) -> Iterator[Array]:
+def power_flows(
+    grid: Grid, model: Model, drawn: Array, start: Array | None = None
+) -> Iterator[Array]:
     """Blocks of states as columns, NaN where there is none.
 
     Args:
         drawn: P and Q in p.u., by kind, node and time. Where one is NaN, the angle or the
-            magnitude stays as in the net's own power flow.
+            magnitude stays as in `start`.
+        start: By default the net's own power flow.
     """
-    drawn, start = drawn.reshape(2 * grid.n_nodes, -1), np.concatenate(suggested_state(grid))
+    drawn = drawn.reshape(2 * grid.n_nodes, -1)
+    start = np.concatenate(suggested_state(grid)) if start is None else start
     held = np.isnan(drawn[:, 0])
     held[grid.references.angle_node] = held[grid.n_nodes + grid.references.magnitude_node] = True
     source = grid.circuit.ends["xward", "internal"]
