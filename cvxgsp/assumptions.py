@@ -128,6 +128,8 @@ POWER_FACTOR_CORRELATION = 0.7
 SET_POINT_SPREAD = 0.02
 #: A usual spread counts as much as this many readings when it is tuned. Judged.
 USUAL_WEIGHT = 4.0
+#: Beyond this many times the usual variance, a tuned one gets a margin. Set by the coverage.
+SURPRISE = 1.5
 #: The change since a known state, as a share of the usual spread. Judged, and then tuned.
 USUAL_CHANGE = 0.4
 #: Without ratings, buses differ by this many times the typical power. Judged, and then tuned.
@@ -146,22 +148,38 @@ UNBALANCE_CHANCE = 0.01
 
 # A history
 
-#: The most principal components that are kept. Chosen on SimBench MV, scenario 0.
-COMPONENTS = 20
+#: The share of a history's times, at its end, on which its choices are tested: one week of four.
+HELD_OUT = 0.25
+#: The day has this many parts, each with its own variances. Chosen on measured households.
+PERIODS_A_DAY = 8
 #: The least share of a series' variance that stays unexplained. Chosen on SimBench MV, scenario 0.
-LEAST_REST = 0.02
+LEAST_REST = 0.005
+#: No power is known more finely than this share of its rating. Judged.
+FINEST_POWER = 0.002
+#: The most that an element's P and Q are correlated, where Q is a guess and where it was read. Judged.
+MOST_CORRELATION = (0.7, 0.95)
 #: How far the seasons may move a group, over its rating. Chosen on SimBench MV, scenario 0.
 GROUP_DRIFT = 0.08
 #: How far the seasons may move one element, over its rating. Chosen on SimBench MV, scenario 0.
-OWN_DRIFT = 0.015
-#: The share of those drifts that counts around a known state. Chosen on SimBench MV, scenario 0.
-DRIFT_OF_CHANGES = 0.125
+OWN_DRIFT = 0.005
+#: A known state counts only if this share of the history's times have one as far before. Judged.
+LEAST_PAIRED = 0.5
+#: A known state's voltages stand if they give its powers to this share of the largest. Judged.
+SAME_POWERS = 1e-4
+#: A unit or sign is named if undoing it gives a known state's drops to within this share. Judged.
+SAME_DROPS = 0.2
+#: A known state's error bars count this many times, up to the prior's own. Set by chains' coverage.
+KNOWN_STATE_MARGIN = 2.0
 #: The deviation of a reactive power that was never read, over the active power. Judged.
 UNREAD_REACTIVE = 0.1
 #: A series needs this many values to count as a history: a day of hours.
 FEWEST_TIMES = 24
 #: A history outside these multiples of the ratings is taken to be in another unit. Judged.
 HISTORY_SIZES = (0.003, 30.0)
+#: A value of this many times both the rating and its column's usual peak is no power. Judged.
+WILD_VALUE = 30.0
+#: A value such as 9999, or a rising counter, is no power at this many times the rating. Judged.
+MARK_SIZE = 3.0
 #: `history.epsilon` looks at this many times at most. Set by time.
 MOST_POWER_FLOWS = 4000
 #: `tune="once"` tunes on this many snapshots. It then has no more error than "each" on SimBench MV.

@@ -36,9 +36,17 @@ def load_grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
 
 
 def prior(args: Namespace, grid: cvxgsp.Grid) -> Any:
+    time, known_at = getattr(args, "time", None), getattr(args, "known_at", None)
+    if (time, known_at) != (None, None) and not args.history:
+        raise InputError(
+            "--time and --known-at need --history, which says how loads change in time"
+        )
+    if known_at is not None and not args.around:
+        raise InputError("--known-at is the time of a known state; give that state with --around")
     if args.history:
         spelling = args.encoding, args.decimal, getattr(args, "interval", None)
-        return cvxgsp.LoadHistory(grid, read_history(args.history, grid.net, *spelling))
+        history = cvxgsp.LoadHistory(grid, read_history(args.history, grid.net, *spelling))
+        return history.at(time, known_at)
     return cvxgsp.LoadForecast(grid) if getattr(args, "forecast", False) else None
 
 

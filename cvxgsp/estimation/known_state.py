@@ -1,4 +1,8 @@
-"""`around`: a state that is known from before, such as the last good one."""
+"""`around`: a state that is known from before, such as the last good one.
+
+What lasts from one time to the next is what the buses draw. The old voltages stand only while they
+still give those powers. After a switch, a tap or a shunt has moved, a power flow gives new ones.
+"""
 
 from __future__ import annotations
 
@@ -10,39 +14,63 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import continuous_angles, from_references
 from cvxgsp.grid.tables import ResultTables
-from cvxgsp.measurements.models import Model
+from cvxgsp.measurements.models import MODELS, Model
+from cvxgsp.measurements.power_flows import power_flows
+from cvxgsp.solvers.laplacian import solve_grounded
 
+ESTIMATED = "estimated"  # a key of a table's attrs: its powers have errors, of a size not stated
 _POWERS = ("p_mw", "q_mvar")
+_MISTAKES = {
+    -1.0: "has the opposite sign to what its voltages give; consumption is positive, as in res_bus",
+    1e3: "is 1000 times what its voltages give; convert it from kW or kvar to MW or Mvar",
+    1e6: "is a million times what its voltages give; convert it from W or var to MW or Mvar",
+    1e-3: "is a thousandth of what its voltages give; give it in MW or Mvar",
+}
 
 
 @dataclass(frozen=True)
 class Known:
-    """The state on a grid's nodes, the MW and Mvar that they draw, and the variances of those."""
+    """The state on a grid's nodes, the MW and Mvar that they draw, and the variances of those.
+
+    A variance is infinite at a node that was dead, and NaN for an estimate without error bars.
+    """
 
     state: Array
     power: Array
     variance: Array
 
 
+def further_columns(estimate: Any) -> pd.DataFrame:
+    """What an estimate's bus table lacks to stand in for it: for each power, the standard
+    deviation, and the part that shunts drew."""
+    grid, names = estimate._grid, estimate.bus.filter(regex=r"^[pq]_").columns
+    columns = {f"{name}_std": estimate.std_of("bus", name) for name in names}
+    if len(grid.net.shunt):
+        passive = estimate._posterior.tables.passive_power.reshape(grid.phases, -1)
+        for name in names:
+            own = passive["abc".index(name[2]) if grid.phases > 1 else 0]
+            columns[f"{name}_shunt"] = own.real if name[0] == "p" else own.imag
+    return pd.DataFrame(columns, estimate.bus.index)
+
+
 class KnownState:
-    """It keeps tables only, so that each estimate does not hold on to all those before it."""
+    """It keeps a table only, so that each estimate does not hold on to all those before it."""
 
     def __init__(self, given: Any) -> None:
-        self._std = None
         if hasattr(given, "std_of") and isinstance(getattr(given, "bus", None), pd.DataFrame):
-            powers = given.bus.filter(regex=r"^[pq]_").columns
-            self._std = pd.DataFrame({name: given.std_of("bus", name) for name in powers})
-            given = given.bus
+            given = given.bus.join(further_columns(given))
         if not isinstance(given, pd.DataFrame) or not given.index.is_unique:
             raise InputError(
                 "around must be an Estimate, or a table like net.res_bus with a row for each bus"
             )
         self._table = given.apply(pd.to_numeric, errors="coerce")
+        self._unstated = np.nan if given.attrs.get(ESTIMATED) else 0.0
         self._last: tuple[Grid, str, Known] | None = None
 
     def on(self, grid: Grid, model: Model) -> Known:
@@ -51,47 +79,167 @@ class KnownState:
         return self._last[2]
 
     def _bound(self, grid: Grid, model: Model) -> Known:
+        state, was_dead = self._voltages(grid, model)
+        # An AC state's angles give its powers only in AC, so that is where it is checked.
+        own = MODELS["ac"] if not model.is_ac and self._has_ac_flow(grid) else model
+        old = state if own is model else self._voltages(grid, own)[0]
+        power, implied = self._powers(grid, old)
+        is_free, kinds = _is_free(grid), slice(1 + own.is_ac)
+        if was_dead.any() or not (_agree(grid, own, power, implied) or self._is_rundcpp(grid, own)):
+            if not was_dead.any():
+                _check_units(grid, power[kinds], implied[kinds])
+            power = _with_restored(grid, power, was_dead, is_free)
+            new = _carrying(grid, own, old, np.where(is_free, np.nan, power))
+            power = np.where(is_free, _node_powers(grid, _tables(grid, new)), power)
+            state = new[: len(state)]
+        return Known(state, power, np.where(was_dead, np.inf, self._variances(grid)))
+
+    def _column(self, grid: Grid, name: str, ending: str = "") -> Array:
+        own = self._table.filter(regex=f"{ending}$")
+        return grid.column_of(own.rename(columns=lambda text: str(text).removesuffix(ending)), name)
+
+    def _has_ac_flow(self, grid: Grid) -> bool:
+        magnitude, reactive = (self._column(grid, name) for name in ("vm_pu", "q_mvar"))
+        is_live = np.isfinite(self._column(grid, "va_degree"))
+        is_whole = (np.abs(magnitude - 1) < 0.5) & np.isfinite(reactive)
+        return bool(is_live.any() and is_whole[is_live].all() and reactive[is_live].any())
+
+    def _is_rundcpp(self, grid: Grid, model: Model) -> bool:
+        """Whether the angles give the powers under pandapower's own DC susceptances."""
+        if model.is_ac:
+            return False
+        theirs = Grid(grid, **grid._options | {"dc_susceptance": "reactance"})
+        return _agree(theirs, model, *self._powers(theirs, self._voltages(theirs, model)[0]))
+
+    def _voltages(self, grid: Grid, model: Model) -> tuple[Array, Array]:
+        """The state, and the nodes that were dead. Those stand at no load."""
         angle = np.radians(self._at_nodes(grid, "va_degree"))
-        magnitude = self._at_nodes(grid, "vm_pu") if model.is_ac else None
-        if magnitude is None:
+        was_dead, level = np.isnan(angle), grid.references.magnitude[grid.references.island]
+        angle = np.where(was_dead, grid.no_load_angle, angle)
+        if not model.is_ac:
             matrix, offset = grid.dc_power
-            angle = from_references(grid, _with_inner_nodes(grid, matrix, angle, offset))
-        else:
-            if not (np.abs(magnitude[grid.bus_count > 0] - 1) < 0.5).all():
-                raise InputError(
-                    "around: vm_pu must be per unit, near 1; divide by the bus's vn_kv"
-                )
-            voltage = _with_inner_nodes(grid, grid.admittance, magnitude * np.exp(1j * angle))
-            angle, magnitude = continuous_angles(grid, np.angle(voltage)), np.abs(voltage)
-            _set_ward_sources(grid, angle, magnitude)
-        state = angle if magnitude is None else np.append(angle, magnitude)
-        return Known(state, *self._powers(grid, ResultTables(grid, angle, magnitude)))
+            return from_references(grid, _with_inner_nodes(grid, matrix, angle, offset)), was_dead
+        magnitude = np.where(was_dead, level, self._at_nodes(grid, "vm_pu"))
+        if not (np.abs(magnitude[grid.bus_count > 0] - 1) < 0.5).all():
+            raise InputError("around: vm_pu must be per unit, near 1; divide by the bus's vn_kv")
+        voltage = _with_inner_nodes(grid, grid.admittance, magnitude * np.exp(1j * angle))
+        angle, magnitude = continuous_angles(grid, np.angle(voltage)), np.abs(voltage)
+        _set_ward_sources(grid, angle, magnitude)
+        return np.append(angle, magnitude), was_dead
 
     def _at_nodes(self, grid: Grid, column: str) -> Array:
-        values, node = grid.column_of(self._table, column), grid.circuit.node_of_bus
-        if (lacking := (node >= 0) & ~np.isfinite(values)).any():
+        """NaN at a node whose buses were all dead: they have a row, but no voltage and no power."""
+        values, node = self._column(grid, column), grid.circuit.node_of_bus
+        power, angle = self._column(grid, "p_mw"), self._column(grid, "va_degree")
+        was_dead = grid.buses.isin(self._table.index) & np.isnan(angle) & ~(np.abs(power) > 0)
+        was_dead &= np.isfinite(power + angle).any()
+        if (lacking := (node >= 0) & ~np.isfinite(values) & ~was_dead).any():
             raise InputError(
                 f"around has no {column} for bus {listing(grid.buses[lacking].unique())}; give a "
                 "solved state of this net, like net.res_bus"
             )
-        at_nodes = np.zeros(grid.n_nodes)
-        at_nodes[node[node >= 0]] = values[node >= 0]
+        at_nodes, is_live = np.where(grid.bus_count > 0, np.nan, 0.0), (node >= 0) & ~was_dead
+        at_nodes[node[is_live]] = values[is_live]
         return at_nodes
 
-    def _powers(self, grid: Grid, tables: ResultTables) -> tuple[Array, Array]:
-        """The table's own if it has them, as rounded voltages give wild powers on short lines."""
-        node, drawn = grid.circuit.node_of_bus, tables.power[: grid.n_nodes]
-        members = selection(node, grid.n_nodes).T
-        power, variance = np.array([drawn.real, drawn.imag]), np.zeros((2, grid.n_nodes))
+    def _powers(self, grid: Grid, state: Array) -> tuple[Array, Array]:
+        """What the nodes drew, and what the old voltages would give on this grid.
+
+        The table's own powers come first, as rounded voltages give wild ones on short lines.
+        """
+        tables = _tables(grid, state)
+        implied = _node_powers(grid, tables)
+        members = selection(grid.circuit.node_of_bus, grid.n_nodes).T
+        was_dead, power = np.isnan(self._column(grid, "va_degree")), implied.copy()
         for k, passive in enumerate((tables.passive_power.real, tables.passive_power.imag)):
-            given = members @ (grid.column_of(self._table, _POWERS[k]) - passive)
+            then = self._column(grid, _POWERS[k], "_shunt")
+            given = self._column(grid, _POWERS[k]) - np.where(np.isnan(then), passive, then)
+            given = members @ np.where(was_dead, 0.0, given)
             if grid.phases > 1:
                 given = _on_phases(grid, given, power[k])
+            # Where nothing but a shunt is connected, all that the bus drew was the shunt's.
+            is_bare = np.isin(np.arange(grid.n_nodes), grid.injectors.node, invert=True)
+            is_bare &= members @ grid.buses.isin(grid.net.shunt.bus) > 0
+            given[is_bare & np.isnan(then).all() & ~np.isnan(given)] = 0.0
             power[k] = np.where(np.isnan(given), power[k], given)
-            if self._std is not None:
-                std = np.nan_to_num(grid.column_of(self._std, _POWERS[k]))
+        return power, implied
+
+    def _variances(self, grid: Grid) -> Array:
+        node, variance = grid.circuit.node_of_bus, np.zeros((2, grid.n_nodes))
+        for k, name in enumerate(_POWERS):
+            std = self._column(grid, name, "_std")
+            std = (
+                np.nan_to_num(std) if np.isfinite(std).any() else np.full(len(std), self._unstated)
+            )
+            with np.errstate(invalid="ignore"):
                 np.maximum.at(variance[k], node[node >= 0], std[node >= 0] ** 2)
-        return power, variance
+        return variance
+
+
+def _tables(grid: Grid, state: Array) -> ResultTables:
+    angle, magnitude = np.split(state, [grid.n_nodes])
+    return ResultTables(grid, angle, magnitude if len(magnitude) else None)
+
+
+def _node_powers(grid: Grid, tables: ResultTables) -> Array:
+    drawn = tables.power[: grid.n_nodes]
+    return np.array([drawn.real, drawn.imag])
+
+
+def _is_free(grid: Grid) -> Array:
+    """For P and Q at each node, whether the power flow decides it."""
+    is_free, known = np.zeros((2, grid.n_nodes), bool), grid.injectors
+    for k, name in enumerate(_POWERS):
+        is_free[k, known.node[known[name].isna()]] = True
+    is_free[0, grid.references.angle_node] = is_free[1, grid.references.magnitude_node] = True
+    source = grid.circuit.ends["xward", "internal"]
+    is_free[1, source.node[source.terminal >= 0]] = True
+    return is_free
+
+
+def _agree(grid: Grid, model: Model, given: Array, implied: Array) -> bool:
+    mismatch = np.where(_is_free(grid), 0.0, given - implied)[: 1 + model.is_ac]
+    return bool(np.abs(mismatch).max() <= assumptions.SAME_POWERS * np.abs(given).max())
+
+
+def _check_units(grid: Grid, given: Array, implied: Array) -> None:
+    """Both are compared by the drops that they would cause, in which rounding averages out."""
+    for name, *powers in zip(_POWERS, given, implied, strict=False):
+        drops = solve_grounded(grid.laplacian, grid.references.angle_node, np.transpose(powers)).T
+        for factor, mistake in _MISTAKES.items():
+            apart = np.linalg.norm(drops[0] - factor * drops[1])
+            if apart < assumptions.SAME_DROPS * np.linalg.norm(drops[0]):
+                raise InputError(f"around: {name} {mistake}")
+
+
+def _with_restored(grid: Grid, power: Array, was_dead: Array, is_free: Array) -> Array:
+    """A node that was dead draws the same share of its rating as all the others did."""
+    known = grid.injectors
+    rated = np.array(
+        [np.bincount(known.node, known[name].fillna(0), grid.n_nodes) for name in _POWERS]
+    )
+    others = ~was_dead & ~is_free[0]
+    share = (
+        power[0, others] @ np.sign(rated[0, others]) / (np.abs(rated[0, others]).sum() or np.inf)
+    )
+    return np.where(was_dead, share * rated, power)
+
+
+def _carrying(grid: Grid, model: Model, old: Array, power: Array) -> Array:
+    """The state in which the nodes draw these powers. Where one is NaN, the old voltage stays."""
+    if not model.is_ac:
+        matrix, offset = (part[: grid.n_nodes] for part in grid.dc_power)
+        missing = np.nan_to_num(power[0] / grid.base_mva - matrix @ old - offset)
+        return old + solve_grounded(matrix, np.flatnonzero(np.isnan(power[0])), missing)
+    flat = np.append(grid.no_load_angle, grid.references.magnitude[grid.references.island])
+    for start in (old, np.where(np.isnan(power.ravel()), old, flat)):
+        state = next(power_flows(grid, model, power[..., None] / grid.base_mva, start))[:, 0]
+        if (np.abs(state[grid.n_nodes :] - 1) < 0.5).all():
+            return state
+    raise InputError(
+        "around has powers that this net cannot carry; check that p_mw and q_mvar are in MW and "
+        "Mvar, not kW and kvar, and that it is a state of this net"
+    )
 
 
 def _on_phases(grid: Grid, given: Array, from_voltages: Array) -> Array:

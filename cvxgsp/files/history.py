@@ -12,10 +12,11 @@ import pandas as pd
 
 from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError, listing
+from cvxgsp.files.clock import Times, times_of
 from cvxgsp.files.gathering import moments
 from cvxgsp.files.series import read_long
 from cvxgsp.files.sheets import plain, read_sheet
-from cvxgsp.files.times import read_stamps
+from cvxgsp.files.times import interval_of
 from cvxgsp.files.wide import Wide, words
 from cvxgsp.grid.elements import POWER_SIGN
 from cvxgsp.measurements import units
@@ -37,6 +38,7 @@ def read_history(
 ) -> dict[Key, pd.DataFrame]:
     """The `profiles` of a `LoadHistory`. A folder stands for the files in it."""
     parts: dict[Key, list[pd.DataFrame]] = {}
+    clocks: list[Times] = []
     for path in files_among(paths):
         # pandapower's own output is a folder res_load with a file p_mw.
         named = _NAME.search(words(path.stem)) or _NAME.search(
@@ -49,11 +51,13 @@ def read_history(
                 else _from_long(path, net, encoding, decimal, interval)
             )
             for key, frame in found:
+                if (times := times_of(frame.index)) and times.local[0].year > 1900:
+                    clocks.append(times)
+                    frame = _on_instants(frame, times, interval)
                 frame.attrs["source"] = str(path)
-                parts.setdefault(key, []).append(_timed(frame))
-    return {
-        key: frames[0] if len(frames) == 1 else _joined(frames) for key, frames in parts.items()
-    }
+                parts.setdefault(key, []).append(frame)
+    whole = {key: own[0] if len(own) == 1 else _joined(own) for key, own in parts.items()}
+    return {key: _on_the_clock(frame, clocks) for key, frame in whole.items()}
 
 
 def files_among(paths: list[Path]) -> list[Path]:
@@ -91,9 +95,10 @@ def _from_wide(
     sheet = read_sheet(path, is_header, expected, encoding)
     wide = Wide(sheet, is_element)
     stamps, numbers = wide.read(decimal)
-    times = stamps.labels[moments(path, stamps, interval)] + " " + stamps.zones[stamps.of_row]
+    chosen = moments(path, stamps, interval)
+    times = pd.Index(stamps.labels[chosen] + " " + stamps.zones[chosen]).str.strip()
     frame = pd.DataFrame(numbers * units.POWERS[unit], times, [sheet.header[k] for k in wide.kept])
-    yield (table, _column(kind, phase)), _rounded(frame, interval)
+    yield (table, _column(kind, phase)), frame
 
 
 def _from_long(
@@ -116,7 +121,7 @@ def _from_long(
             f"{path}: row {listing(meters.index[~is_power])} is no p or q of a bus, load or "
             "generator, which is all that a history holds; take such rows out"
         )
-    values = _rounded(values * units.in_megawatts(meters, path), interval)
+    values = values * units.in_megawatts(meters, path)
     phases = units.phase_names(meters)
     for (table, kind, phase), own in meters.groupby(["element_type", "measurement_type", phases]):
         labels = element_labels(net[table], table, own.element.tolist(), str(path))
@@ -128,24 +133,25 @@ def _column(kind: str, phase: str | None) -> str:
     return "_".join(filter(None, (kind, phase, _UNIT[kind])))
 
 
-def _rounded(frame: pd.DataFrame, interval: str | None) -> pd.DataFrame:
-    """With an interval, on its own round times, so that every file has the same."""
+def _on_instants(frame: pd.DataFrame, times: Times, interval: str | None) -> pd.DataFrame:
+    """With an interval, on its round times, so that every file has the same."""
+    instants = times.instants.tz_localize("UTC" if times.zoned else None)
     if interval is None:
-        return frame
-    timed = _timed(frame)
-    return timed.groupby(timed.index.round(pd.Timedelta(interval))).mean()
+        return frame.set_axis(instants)
+    return frame.groupby(instants.round(interval_of(interval))).mean()
 
 
-def _timed(frame: pd.DataFrame) -> pd.DataFrame:
-    """With instants for its labels, if they are times beyond doubt."""
-    if isinstance(frame.index, pd.DatetimeIndex):
+def _on_the_clock(frame: pd.DataFrame, clocks: list[Times]) -> pd.DataFrame:
+    """Files are joined in UTC. This gives their own offsets back, since loads follow the clock."""
+    local = [times for times in clocks if times.zoned and not times.is_utc]
+    if not local or getattr(frame.index, "tz", None) is None:
         return frame
-    labels = frame.index.astype(str).str.strip()
-    stamps = read_stamps({0: labels}, {0: "time"})
-    is_clear = stamps.guess is not None and not stamps.doubt and stamps.guess[0].year > 1900
-    return frame.set_axis(
-        stamps.guess[stamps.of_row] if stamps.guess is not None and is_clear else labels
+    instants = pd.DatetimeIndex(np.concatenate([times.instants for times in local]))
+    known = Times(
+        instants, pd.DatetimeIndex(np.concatenate([times.local for times in local])), True
     )
+    own = frame.index.tz_localize(None)
+    return frame.set_axis(Times(own, own, True).on_clock_of(known).stamps())
 
 
 def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:

@@ -38,6 +38,7 @@ class Stamps:
         of_row: Each row's position among them.
         labels: As written. `zones` has what a zone column adds to each.
         guess: The instants, in UTC if there are zones; None if they are no times.
+        local: What the clock showed at each of them.
         doubt: Why the guess cannot be relied on, or "".
     """
 
@@ -45,6 +46,7 @@ class Stamps:
     labels: Array
     zones: Array
     guess: pd.DatetimeIndex | None
+    local: pd.DatetimeIndex | None
     doubt: str
 
     def instants(self, path: Path, needed_by: str) -> pd.DatetimeIndex:
@@ -89,12 +91,16 @@ def read_stamps(columns: Mapping[Any, Sequence[str]], roles: dict[Any, str]) -> 
     # A date beside a whole stamp does not join into one time, but then the stamp alone is one.
     whole = [cells[k] for k in roles if roles[k] == "time" and cells[k].str.len().min() > 12]
     for texts in (joined("time", *_PARTS[:3]), *whole):
-        guess, doubt = _instants(
+        guess, local, doubt = _instants(
             texts, zones, {p: joined(p) for p in _PARTS[3:] if p in roles.values()}
         )
         if guess is not None:
             break
-    return Stamps(of_row, joined("time", *_PARTS).to_numpy(), zones.to_numpy(), guess, doubt)
+    return Stamps(of_row, joined("time", *_PARTS).to_numpy(), zones.to_numpy(), guess, local, doubt)
+
+
+def without_zone(text: str) -> str:
+    return found[1] if (found := _ZONED.fullmatch(text)) else text
 
 
 def interval_of(text: str) -> pd.Timedelta:
@@ -112,7 +118,7 @@ def may_repeat(instants: pd.DatetimeIndex) -> Array:
 
 def _instants(
     texts: pd.Series, zones: pd.Series, parts: dict[str, pd.Series]
-) -> tuple[pd.DatetimeIndex | None, str]:
+) -> tuple[pd.DatetimeIndex | None, pd.DatetimeIndex | None, str]:
     split = [found.groups() if (found := _ZONED.fullmatch(text)) else (text, "") for text in texts]
     zones = pd.Series([own or zone for (_, own), zone in zip(split, zones, strict=True)])
     texts = pd.Series([text for text, _ in split], dtype=object)
@@ -127,10 +133,10 @@ def _instants(
                 *((cells + ":00",) if clock else (cells.astype(float), unit))
             ).array
         if local.hasnans or len({zone == "" for zone in zones}) > 1:
-            return None, _NO_TIMES
-        return (_in_utc(local, zones) if zones[0] else local), doubt
+            return None, None, _NO_TIMES
+        return (_in_utc(local, zones) if zones[0] else local), local, doubt
     except (ValueError, KeyError, OverflowError, TypeError):
-        return None, _NO_TIMES
+        return None, None, _NO_TIMES
 
 
 def _on_the_clock(texts: pd.Series) -> tuple[pd.DatetimeIndex, str]:

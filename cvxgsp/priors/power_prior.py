@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, scale_rows, selection, take
 from cvxgsp.estimation.known_state import Known
 from cvxgsp.estimation.problem import Problem
@@ -18,16 +20,32 @@ from cvxgsp.priors.powers import Powers
 from cvxgsp.priors.prior import Prior
 
 
+class Change(NamedTuple):
+    """How the powers move on from a known state.
+
+    Attributes:
+        before: The model of the powers at the time of that state.
+        after: Their usual values now, and the scatter that the state does not explain.
+        common: For each power, the share that lasts of what the factors had added to it.
+        own: The same for its own deviation.
+    """
+
+    before: Powers
+    after: Powers
+    common: Array
+    own: Array
+
+
 class PowerPrior(Prior, ABC):
     """A prior that is a model of `Powers`. Buses without a member draw nothing."""
 
     @abstractmethod
     def _powers(self, model: Model) -> Powers: ...
 
-    def _changes(self, model: Model) -> tuple[Powers, Array]:
-        """The model of a change, and the share of each deviation that will soon be gone."""
+    def _change(self, model: Model) -> Change:
+        """For want of a history, all of a known state lasts."""
         powers = self._powers(model)
-        return powers.as_changes(), np.zeros(powers.mean.shape)
+        return Change(powers, powers.as_changes(), *np.ones((2, powers.mean.size)))
 
     def _unknowns(self, model: Model) -> Array:
         return self._powers(model).factor_mean
@@ -44,7 +62,7 @@ class PowerPrior(Prior, ABC):
         return PowerTerm(problem, self._powers(problem.variables.model))
 
     def _around(self, grid: Grid, model: Model, known: Known) -> Prior:
-        return _Given(_since(grid, known, self._powers(model), *self._changes(model)))
+        return _Given(_since(grid, known, self._change(model)))
 
 
 class _Given(PowerPrior):
@@ -55,40 +73,49 @@ class _Given(PowerPrior):
         return self._given
 
 
-def _since(grid: Grid, known: Known, levels: Powers, changes: Powers, passing: Array) -> Powers:
-    """`changes`, about the members' powers in the known state.
+def _since(grid: Grid, known: Known, change: Change) -> Powers:
+    """The model of the powers now: the usual ones, plus what lasts of the known state's departure.
 
-    That gives only each node's sum. `levels` says how the sum divides, and how much of it is a
-    passing deviation that the next time will not have.
+    The state gives only each node's sum. The model for its time says how the sum divides among the
+    members, and between the factors and their own deviations.
     """
+    levels, after = change.before, change.after
     shape, spreads = levels.mean.shape, levels.spreads.usual
     at_node = selection(grid.circuit.node_of_bus[grid.buses_of(levels.members)], grid.n_nodes)
     spread_out = sp.block_diag([at_node] * shape[0], "csr")
     own = levels.squares @ spreads**2 + levels.floor.ravel() + (1e-9 * levels.size) ** 2
-    total, doubt = spread_out.T @ own, known.variance[: shape[0]].ravel()
-    usual = np.nan_to_num(levels.mean.ravel()) + levels.loadings @ levels.factor_mean
-    is_clear = (total > 0) & (spread_out.T @ np.isnan(levels.mean.ravel()) == 0)
-    weight = is_clear / np.sqrt(total + doubt + 1e-300)
-
-    rows = scale_rows(sp.csr_array(spread_out.T @ levels.loadings), weight).toarray()
-    miss = weight * (known.power[: shape[0]].ravel() - spread_out.T @ usual)
-    of_factors = scale_rows(levels.factor_rows, 1 / take(spreads, levels.factor_spread, 1.0))
-    factors = np.linalg.solve(rows.T @ rows + (of_factors.T @ of_factors).toarray(), rows.T @ miss)
-    miss -= rows @ factors
-    # Where deviations are larger than the levels expect, the excess has come to stay.
-    staying = 1 - passing.ravel() / max(np.sum(miss**2) / max(is_clear.sum(), 1), 1.0)
-    share = own / (spread_out @ total + 1e-300)
-    deviation = share * (spread_out @ (miss * np.sqrt(total + doubt)))
-    mean = usual + levels.loadings @ factors + staying * deviation
-    # A slack takes the rest of its node's power, and may change by any amount.
+    total, power = spread_out.T @ own + 1e-300, known.power[: shape[0]].ravel()
     is_free = np.isnan(levels.mean.ravel())
-    rest = known.power[: shape[0]].ravel() - spread_out.T @ mean
-    mean += is_free * (spread_out @ (rest / np.maximum(spread_out.T @ is_free, 1)))
-    floor = share * (spread_out @ doubt) + is_free * levels.size**2
-    return replace(
-        changes,
+    loadings = sp.csr_array(spread_out.T @ levels.loadings)
+    of_factors = scale_rows(levels.factor_rows, 1 / take(spreads, levels.factor_spread, 1.0))
+    precision = (of_factors.T @ of_factors).toarray()
+
+    # An estimate has weighed the prior already, so it is discounted only where it is the vaguer.
+    doubt = known.variance[: shape[0]].ravel()
+    doubt = np.where(np.isnan(doubt), total, doubt)
+    whole = total + np.sum(loadings @ np.linalg.inv(precision) * loadings.toarray(), axis=1)
+    trust = whole / np.maximum(doubt, whole)
+    trust *= (spread_out.T @ is_free == 0) & (spread_out.sum(axis=0) > 0)
+
+    rows = scale_rows(loadings, np.sqrt(trust / total)).toarray()
+    miss = power - spread_out.T @ levels.usual
+    factors = np.linalg.solve(rows.T @ rows + precision, rows.T @ (np.sqrt(trust / total) * miss))
+    share = own / (spread_out @ total + 1e-300)
+    deviation = share * (spread_out @ (trust * (miss - loadings @ factors)))
+    mean = after.usual + change.common * (levels.loadings @ factors) + change.own * deviation
+    # A slack takes the rest of its node's power, and may change by any amount.
+    rest = (power - spread_out.T @ mean) / np.maximum(spread_out.T @ is_free, 1)
+    mean += is_free * (spread_out @ rest)
+    now = replace(
+        after,
         mean=mean.reshape(shape),
-        floor=changes.floor + floor.reshape(shape),
-        unsplit=(own * (1 - share)).reshape(shape),
+        floor=after.floor + (is_free * levels.size**2).reshape(shape),
+        unsplit=(change.own**2 * own * (1 - share)).reshape(shape),
         size=levels.size,
     )
+    if not doubt.any():
+        return now
+    # Error bars do not say how the errors are correlated. Taken as independent, they would let the
+    # same meters count again at every step of a chain. So the error takes the prior's own form.
+    unknown = spread_out @ np.minimum(assumptions.KNOWN_STATE_MARGIN * np.sqrt(doubt / total), 1.0)
+    return now.with_scatter_of(levels, change.common * unknown, change.own * unknown)

@@ -95,6 +95,11 @@ class PowerTerm(Term):
         gradient[: len(on_state)] += on_state
         return gradient
 
+    def shift(self, mean: Array) -> Array:
+        """What the residuals would gain if the powers had this other mean."""
+        moved = self._slots.adding @ np.nan_to_num(self._powers.mean - mean).ravel()
+        return self._whitener[:, : len(moved)] @ moved / self._variables.grid.base_mva
+
     def starts(self, problem: Problem) -> Iterator[Array]:
         yield from_no_load(problem, steps=2)
         if problem.grid.has_power_flow:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.special import ndtri, stdtrit
 
 from cvxgsp import assumptions
-from cvxgsp._arrays import Array, Sparse
+from cvxgsp._arrays import Array, Sparse, scale_rows
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,11 @@ class Spreads:
         usual = usual / count
         weight = np.where(seen > expected * usual, self.against_wider, self.against_narrower)
         pooled = (seen + weight * usual) / (expected + weight)
-        margin = np.where(self.houses, stdtrit(expected + weight, 0.975) / ndtri(0.975), 1.0)
-        return np.where(self.tuned, margin**2 * pooled, self.usual**2)
+        margin = stdtrit(expected + np.maximum(weight, assumptions.USUAL_WEIGHT), 0.975) / ndtri(
+            0.975
+        )
+        unsure = np.where(self.houses, pooled, np.maximum(pooled - assumptions.SURPRISE * usual, 0))
+        return np.where(self.tuned, pooled + (margin**2 - 1) * unsure, self.usual**2)
 
     def __add__(self, other: Spreads) -> Spreads:
         fields = (np.broadcast_arrays(*astuple(one)) for one in (self, other))
@@ -81,13 +84,32 @@ class Powers:
     scatter: Array | float = 0.0
     unsplit: Array | None = None
 
+    @property
+    def usual(self) -> Array:
+        """The powers at the factors' mean, as one vector. They are 0 where nothing is known."""
+        return np.nan_to_num(self.mean.ravel()) + self.loadings @ self.factor_mean
+
+    def with_scatter_of(self, other: Powers, common: Array, own: Array) -> Powers:
+        """Plus these multiples of the factors and deviations of another model of the same members."""
+        both = self + other
+        return replace(
+            self,
+            loadings=sp.hstack([self.loadings, scale_rows(other.loadings, common)], "csr"),
+            factor_mean=np.append(self.factor_mean, 0 * other.factor_mean),
+            factor_rows=both.factor_rows,
+            factor_spread=both.factor_spread,
+            squares=sp.hstack([self.squares, scale_rows(other.squares, own**2)], "csr"),
+            floor=self.floor + other.floor * own.reshape(other.floor.shape) ** 2,
+            spreads=both.spreads,
+        )
+
     def as_changes(self) -> Powers:
         """For want of a history: changes that are like the levels, on a scale that is tuned."""
         count = len(self.spreads.usual)
         spreads = Spreads(assumptions.USUAL_CHANGE * self.spreads.usual, np.ones(count, bool))
         return replace(
             self,
-            mean=0 * self.mean,
+            mean=0 * self.mean + self.usual.reshape(self.mean.shape),
             factor_mean=0 * self.factor_mean,
             factor_spread=np.full(len(self.factor_spread), count),
             squares=sp.hstack([self.squares, sp.csr_array((self.mean.size, 1))], "csr"),

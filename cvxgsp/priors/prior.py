@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError
@@ -53,6 +54,11 @@ class Prior:
     def _around(self, grid: Grid, model: Model, known: Known) -> Prior:
         """The prior for a time soon after a known state."""
         return self
+
+    def _over(self, labels: pd.Index, has_state: bool) -> tuple[Array, Array] | None:
+        """If it changes with the times that label a series: the prior for each, and a number that
+        is the same for those whose means alone differ."""
+        return None
 
     def _lumped_buses(self, grid: Grid, model: Model) -> Array | None:
         """If it can use a reading of part of a busbar: the buses whose elements it knows only as

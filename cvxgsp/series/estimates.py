@@ -25,7 +25,7 @@ from cvxgsp.measurements.table import check_table
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.priors.prior import Prior
 from cvxgsp.series.result import EstimateSeries
-from cvxgsp.series.snapshots import Job, Snapshots
+from cvxgsp.series.snapshots import Job, Snapshots, Timetable
 from cvxgsp.series.solving import Run, can_share_factors, faulty_readings
 
 
@@ -69,6 +69,7 @@ def estimate_series(
         measurements: The meters, as a measurement table. Its values are not used.
         values: A row per time and a column per measurement; NaN is a missing reading. A table's
             columns are the measurements' index labels or names. An array's are in their order.
+            If its index holds times, a `LoadHistory` with stamps gives the prior for each.
         solver: By default the direct solver, or Clarabel for a model that needs it.
         std_dev: Deviations in the shape of `values`, if they change with time.
         n_jobs: The number of joblib workers; −1 is one per core. To use a Dask cluster, call this
@@ -106,9 +107,10 @@ def estimate_series(
     if std_dev.ndim > 1 and len(std_dev) != len(times):
         raise InputError("std_dev must have a row for each row of values")
     # What is wrong with the meters or the arguments is wrong at every time, so say it once.
-    whole = estimator.pose(grid, meters, np.full(len(fixed_std), 1e100), fixed_std)
+    job, timetable = Job(estimator, grid, meters, drop_bad_data), Timetable.of(estimator, times)
+    run = Run(job, timetable, values, std_dev, n_jobs, progress)
+    whole = run.job_at(0).pose(np.full(len(fixed_std), 1e100), fixed_std)
 
-    run = Run(Job(estimator, grid, meters, drop_bad_data), values, std_dev, n_jobs, progress)
     if tune == "once" and whole.tunable:
         tuning = tune_once(run, [term for term in whole.terms if term.tunable])
         estimator, whole = replace(estimator, tuning=tuning), whole.with_tuning(tuning)
@@ -144,8 +146,10 @@ def _warnings(run: Run, times: pd.Index, results: Snapshots) -> Iterator[str]:
 def _hint(run: Run, row: int) -> str:
     if not np.isinf(run.values[row]).any() and (run.std_at(row) > 0).any():
         with suppress(CvxgspError):
-            problem = run.job.pose(run.values[row], run.std_at(row))
-            return "".join(find_hints(run.job.estimator, problem, None))
+            job = run.job_at(row)
+            return "".join(
+                find_hints(job.estimator, job.pose(run.values[row], run.std_at(row)), None)
+            )
     return ""
 
 
@@ -217,6 +221,6 @@ def _sample(run: Run) -> list[Posterior]:
         value, std_dev = run.values[row], run.std_at(row)
         if not faulty_readings(run.job, value, std_dev).any():
             with suppress(CvxgspError):
-                found.append(estimator.attempt(run.job.pose(value, std_dev)))
+                found.append(estimator.attempt(run.job_at(row).pose(value, std_dev)))
     solved = [posterior for posterior in found if posterior is not None]
     return [posterior for posterior in solved if posterior.fits()] or solved

@@ -51,10 +51,13 @@ class SharedGain:
         self._readings, self._priors = scale_rows(shared.matrix, problem.readings.std), sub.priors
         self._own = _OwnRows(problem, base, self._readings, varying, turning, self._solve)
 
-    def solve(self, readings: Array, weights: Array, tolerance: float) -> tuple[Array, Array]:
+    def solve(
+        self, readings: Array, weights: Array, shifts: Array, tolerance: float
+    ) -> tuple[Array, Array]:
         """The variables for each column of `readings`, and its steps, or 0 if it did not settle.
 
-        `weights` are the inverse variances, with one column or one for each snapshot.
+        `weights` are the inverse variances, with one column or one for each snapshot. `shifts` are
+        added to the terms' residuals, and so give each snapshot a prior mean of its own.
         """
         problem, count = self._problem, readings.shape[1]
         sizes = (len(problem.balances), len(readings), len(self._priors.offset))
@@ -64,7 +67,7 @@ class SharedGain:
         going, last = np.arange(count), np.full((2, count), np.inf)
         for step in range(1, tolerances.SHARED_GAIN_STEPS + 1):
             with np.errstate(all="ignore"):
-                change, duals = self._step(x, readings, weights, *duals)
+                change, duals = self._step(x, readings, weights, shifts, *duals)
             x += change
             length = np.abs(change).max(axis=0)
             # With steps that halve or better, what remains is no longer than the last one.
@@ -75,23 +78,24 @@ class SharedGain:
             last = np.array([length, last[0]])
             if not kept.all():
                 going, weights = going[kept], weights[:, kept] if weights.shape[1] > 1 else weights
-                x, readings, last, *duals = (part[:, kept] for part in (x, readings, last, *duals))
+                parts = x, readings, shifts, last, *duals
+                x, readings, shifts, last, *duals = (part[:, kept] for part in parts)
             if not len(going):
                 break
         return found, steps
 
     def _step(
-        self, x: Array, readings: Array, weights: Array, prices: Array, held: Array, prior: Array
+        self, x: Array, readings: Array, weights: Array, shifts: Array, *duals: Array
     ) -> tuple[Array, list[Array]]:
         """The change of x, and the new multipliers of the balances, readings and prior's rows."""
-        problem = self._problem
+        problem, (prices, held, prior) = self._problem, duals
         errors = problem.function.errors(problem.variables.state(x), problem.targets(x, readings))
         pull = weights * errors
         gradient = problem.pull_back(x, held if self._lagged else pull)
         if self._lagged:
             gradient += self._readings.T @ (pull - held)
         if self._terms:
-            residual = problem.prior_residual(x)
+            residual = problem.prior_residual(x) + shifts
             gradient += self._priors.matrix.T @ (residual - prior)
             gradient += sum(term.pull_back(x, prior[rows]) for term, rows in self._terms)
         for penalty, difference in zip(

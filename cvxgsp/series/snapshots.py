@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp.estimation.problem import Problem
@@ -13,6 +14,7 @@ from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.readings import MISSING, NOT_DC
 from cvxgsp.measurements.table import Meters
 from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.priors.prior import Prior
 
 Column = tuple[str, str]  # an element and a column of its results
 
@@ -36,6 +38,28 @@ class Job:
 
     def pose(self, value: Array, std_dev: Array) -> Problem:
         return self.estimator.pose(self.grid, self.meters, value, std_dev)
+
+    def under(self, prior: Prior | None) -> Job:
+        if prior is self.estimator.prior:
+            return self
+        return replace(self, estimator=replace(self.estimator, prior=prior))
+
+
+@dataclass(frozen=True)
+class Timetable:
+    """The prior of each snapshot. Those of one `period` differ only in their means."""
+
+    prior: Array
+    period: Array
+
+    @classmethod
+    def of(cls, estimator: Estimator, times: pd.Index) -> Timetable:
+        found = estimator.prior and estimator.prior._over(times, estimator.around is not None)
+        count = len(times)
+        return cls(*found or (np.full(count, estimator.prior, object), np.zeros(count, int)))
+
+    def __getitem__(self, rows: slice) -> Timetable:
+        return Timetable(self.prior[rows], self.period[rows])
 
 
 class Snapshots:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from joblib import delayed
 
 from cvxgsp import assumptions
@@ -22,8 +23,9 @@ from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.table import Kind, unsigned_sentinels
 from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.priors.power_term import PowerTerm
 from cvxgsp.series.shared_gain import MOST_ROWS, SharedGain
-from cvxgsp.series.snapshots import Job, Snapshots
+from cvxgsp.series.snapshots import Job, Snapshots, Timetable
 from cvxgsp.snapshot.solving import solve_snapshot
 from cvxgsp.solvers.subproblem import Solver, loss_value
 
@@ -37,10 +39,14 @@ class Run:
     """`std_dev` has one row for all snapshots, or a row for each."""
 
     job: Job
+    timetable: Timetable
     values: Array
     std_dev: Array
     n_jobs: int | None
     progress: bool
+
+    def job_at(self, row: int) -> Job:
+        return self.job.under(self.timetable.prior[row])
 
     def std_at(self, rows: Any) -> Array:
         return self.std_dev[rows] if self.std_dev.ndim > 1 else self.std_dev
@@ -49,7 +55,10 @@ class Run:
         count, width = len(self.values), max(self.values.shape[1], self.job.grid.n_nodes)
         size = max(_BLOCK_VALUES // width, 8) if self.job.shares_factors else _BLOCK_ALONE
         blocks = [slice(first, first + size) for first in range(0, count, size)]
-        tasks = (delayed(solve_block)(self.job, self.values[b], self.std_at(b)) for b in blocks)
+        tasks = (
+            delayed(solve_block)(self.job, self.timetable[b], self.values[b], self.std_at(b))
+            for b in blocks
+        )
         results = Snapshots(count, self.job)
         label = "error bars" if self.job.std_of else "snapshots"
         with progress_bar(label, self.progress, total=count) as bar:
@@ -59,9 +68,9 @@ class Run:
         return results
 
 
-def solve_block(job: Job, values: Array, std_dev: Array) -> Snapshots:
+def solve_block(job: Job, timetable: Timetable, values: Array, std_dev: Array) -> Snapshots:
     """`std_dev` has one row for all snapshots, or a row for each."""
-    return _Block(job, values, std_dev).solve()
+    return _Block(job, timetable, values, std_dev).solve()
 
 
 def faulty_readings(job: Job, values: Array, std_dev: Array) -> Array:
@@ -72,13 +81,17 @@ def faulty_readings(job: Job, values: Array, std_dev: Array) -> Array:
 
 
 class _Block:
-    def __init__(self, job: Job, values: Array, std_dev: Array) -> None:
+    def __init__(self, job: Job, timetable: Timetable, values: Array, std_dev: Array) -> None:
         if job.drop_bad_data or job.estimator.loss != "squares":
             values = unsigned_sentinels(job.meters.kind, values)
-        self._job, self._estimator, self._values = job, job.estimator, values
+        self._job, self._timetable, self._values = job, timetable, values
         self._std_dev, self._varying_std = np.broadcast_to(std_dev, values.shape), std_dev.ndim > 1
         self._results = Snapshots(len(values), job)
         self._neighbour: Array | None = None
+
+    @property
+    def _estimator(self) -> Estimator:
+        return self._job.estimator
 
     def solve(self) -> Snapshots:
         rows = self._usable()
@@ -86,6 +99,7 @@ class _Block:
             left = [self._together(alike) for alike in self._alike(rows, loosely=True)]
             rows = np.sort(np.concatenate([rows[:0], *left]))
         for alike in self._alike(rows, loosely=False):
+            self._job = self._job.under(self._timetable.prior[alike[0]])
             problem, solver = None, self._estimator.new_solver()
             for row in alike.tolist():
                 try:
@@ -105,7 +119,7 @@ class _Block:
         return np.flatnonzero(~faulty.any(axis=1))
 
     def _alike(self, rows: Array, loosely: bool) -> list[Array]:
-        """The snapshots, grouped by which readings they have and how precise those are."""
+        """The snapshots, grouped by their prior, which readings they have and how precise those are."""
         present = ~np.isnan(self._values[rows])
         gaps, weights = _may_differ(self._job, present) if loosely else (False, False)
         keys = np.packbits(present | gaps, axis=1)
@@ -114,14 +128,16 @@ class _Block:
             keys = np.hstack([keys, std_dev, np.isinf(self._std_dev[rows])])
         groups = defaultdict(list)
         for row, key in zip(rows.tolist(), keys, strict=True):
-            groups[key.tobytes()].append(row)
+            prior = self._timetable.period[row] if loosely else self._timetable.prior[row]
+            groups[prior, key.tobytes()].append(row)
         return [np.array(alike) for alike in groups.values()]
 
     def _together(self, rows: Array) -> Array:
         if len(rows) >= FEWEST:
             with suppress(CvxgspError, np.linalg.LinAlgError):
                 arguments = (self._values, self._std_dev, rows, self._results)
-                return _solve_together(self._job, *arguments)
+                priors = self._timetable.prior
+                return _solve_together(self._job.under(priors[rows[0]]), priors, *arguments)
         return rows
 
     def _pose(self, row: int, alike: Problem | None) -> Problem:
@@ -207,7 +223,7 @@ def _may_differ(job: Job, present: Array) -> tuple[Array, Array]:
 
 
 def _solve_together(
-    job: Job, values: Array, std_dev: Array, rows: Array, results: Snapshots
+    job: Job, priors: Array, values: Array, std_dev: Array, rows: Array, results: Snapshots
 ) -> Array:
     """Solve what one factorisation can of these rows, and return those that are left."""
     estimator = job.estimator
@@ -233,7 +249,8 @@ def _solve_together(
     for first in range(0, len(rows), size):
         part = slice(first, first + size)
         own = weights[:, part] if varying.any() else weights
-        x, steps = gain.solve(np.ascontiguousarray(readings[:, part]), own, tolerance)
+        shifts = _shifts(job, base, priors[rows[part]])
+        x, steps = gain.solve(np.ascontiguousarray(readings[:, part]), own, shifts, tolerance)
         state = problem.variables.state(x)
         errors = problem.function.errors(state, problem.targets(x, readings[:, part]))
         fit, done = np.sum(own * errors**2, axis=0), steps > 0
@@ -249,8 +266,20 @@ def _solve_together(
         )
         results.fit[solved], results.mu[solved] = fit[done], problem.smoothness.mu
         results.iterations[solved] = steps[done] if problem.is_ac else 1
-        results.doubt[solved] = _doubts(job, base, x, fit[done], values[solved], std_dev[solved])
+        snapshots = priors[solved], values[solved], std_dev[solved]
+        results.doubt[solved] = _doubts(job, base, x, fit[done], *snapshots)
     return np.concatenate(left)
+
+
+def _shifts(job: Job, base: Posterior, priors: Array) -> Array:
+    """What each snapshot's own mean adds to the residuals of the terms, as columns."""
+    problem, (which, distinct) = base.problem, pd.factorize(priors)
+    shifts = np.zeros((len(problem.prior_residual(base.x)), max(len(distinct), 1)))
+    for k, prior in enumerate(distinct):
+        if prior is not job.estimator.prior:
+            mean = prior._powers(job.estimator.physics).mean
+            shifts[problem.prior_rows(base.x)[PowerTerm], k] = problem.term(PowerTerm).shift(mean)
+    return shifts[:, which]
 
 
 def _typical(table: Array, values: Array, rows: Array) -> Array:
@@ -279,16 +308,17 @@ def _quantities(problem: Problem, values: Array, std_dev: Array) -> tuple[Array,
 
 
 def _doubts(
-    job: Job, base: Posterior, x: Array, fit: Array, values: Array, std_dev: Array
+    job: Job, base: Posterior, x: Array, fit: Array, priors: Array, values: Array, std_dev: Array
 ) -> Array:
-    estimator, problem, found = job.estimator, base.problem, np.full(len(fit), "", object)
+    problem, found = base.problem, np.full(len(fit), "", object)
 
     def judge(k: int) -> str:
-        if np.array_equal(std_dev[k], problem.readings.table_std) and not np.isnan(values[k]).any():
+        then, is_whole = job.under(priors[k]), not np.isnan(values[k]).any()
+        if then is job and is_whole and np.array_equal(std_dev[k], problem.readings.table_std):
             own = problem.with_values(values[k])
         else:
-            own = job.pose(values[k], std_dev[k])
-        found[k] = verdict.doubt(estimator, Posterior(own, x[:, k], base.solution, []))
+            own = then.pose(values[k], std_dev[k])
+        found[k] = verdict.doubt(then.estimator, Posterior(own, x[:, k], base.solution, []))
         return found[k]
 
     odd = verdict.worth_a_look(problem, x, fit)

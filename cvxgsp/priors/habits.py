@@ -1,0 +1,140 @@
+"""A history's model of the powers at each time of day, and of their change over any interval."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from cvxgsp import assumptions
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp.files.clock import Times
+from cvxgsp.priors import learning
+from cvxgsp.priors.forecast import grouped, rated_powers
+from cvxgsp.priors.learning import Scatter, period_of
+from cvxgsp.priors.past import Past
+from cvxgsp.priors.power_prior import Change
+from cvxgsp.priors.powers import Powers, Spreads
+
+_FACTOR_STD = 0.01  # like that of a voltage, since the loop measures all its steps alike
+_AGES_KEPT = 4
+
+
+class Habits:
+    """What was learned for one model. Unless it is `by_time`, all times count as slot 0.
+
+    Attributes:
+        step: The usual interval between the history's times.
+    """
+
+    def __init__(
+        self, net: Any, past: Past, n_kinds: int, times: Times | None, *, by_time: bool
+    ) -> None:
+        self._past, self._shape = past, (n_kinds, len(past.members))
+        series = past.series[:n_kinds].reshape(-1, past.series.shape[-1])
+        count = series.shape[1]
+        self._instants = np.arange(count) if times is None else times.instants.asi8
+        steps = np.diff(np.unique(self._instants))
+        self.step = pd.Timedelta(int(np.median(steps)) if len(steps) else 1)
+        slot = learning.slots_of(times.local) if times and by_time else np.zeros(count, int)
+        self._period, (self._mean, early_mean) = period_of(slot), learning.usual_day(series, slot)
+        self._deviations = series - self._mean[:, slot]
+        self._unseen = series - early_mean[:, slot]
+        self._scatter = self._scatter_of(self._deviations, self._unseen)
+        self._rated = rated_powers(*grouped(net, past.others), n_kinds, past.size.mean())
+        self._drifts, self._own_drift = _seasons(net, past, n_kinds)
+        self._by_period: dict[int, Powers] = {}
+        self._by_age: dict[int, tuple[Array, Array, Scatter]] = {}
+
+    def levels(self, slot: int) -> Powers:
+        period = int(period_of(slot))
+        if period not in self._by_period:
+            self._by_period[period] = self._rated + self._powers(self._scatter, slot, 1.0, 1.0)
+        return replace(self._by_period[period], mean=np.hstack([self._rated.mean, self._at(slot)]))
+
+    def change(self, before: int, after: int, age: pd.Timedelta) -> Change:
+        """From one slot to another, which is that much later."""
+        lag = max(round(age / self.step), 1)
+        if lag not in self._by_age:
+            self._by_age = dict([*self._by_age.items()][-_AGES_KEPT:]) | {lag: self._after(lag)}
+        common, own, scatter = self._by_age[lag]
+        # The known state shows how far the seasons have moved, but only what lasts is taken from it.
+        learned = self._powers(scatter, after, 1 - common, 1 - own)
+        kept = (
+            np.hstack([np.ones(self._rated.mean.shape), share.reshape(self._shape)]).ravel()
+            for share in (common, own)
+        )
+        return Change(self.levels(before), self._rated.as_changes() + learned, *kept)
+
+    def _after(self, lag: int) -> tuple[Array, Array, Scatter]:
+        """The shares of a deviation that last for this many steps, and the scatter of the rest."""
+        wanted = self._instants - lag * self.step.value
+        earlier = np.searchsorted(self._instants, wanted - self.step.value // 2)
+        is_paired = np.abs(self._instants[earlier] - wanted) <= self.step.value // 2
+        if np.mean(is_paired) < assumptions.LEAST_PAIRED:
+            return np.zeros(len(self._mean)), np.zeros(len(self._mean)), self._scatter
+
+        def parts(deviations: Array) -> tuple[Array, Array]:
+            before = np.where(is_paired, deviations[:, earlier], np.nan)
+            common = self._scatter.common_part(before, self._period[earlier])
+            return common, before - common
+
+        def news(deviations: Array) -> Array:
+            common, own = parts(deviations)
+            kept = shares[0][:, None] * common + shares[1][:, None] * own
+            return deviations - np.where((shares[0] + shares[1] > 0)[:, None], kept, 0.0)
+
+        shares = learning.persistence(self._deviations, *parts(self._deviations))
+        return *shares, self._scatter_of(news(self._deviations), news(self._unseen))
+
+    def _scatter_of(self, deviations: Array, unseen: Array) -> Scatter:
+        return learning.scatter_of(deviations, unseen, self._period, self._shape[1])
+
+    def _at(self, slot: int) -> Array:
+        is_free = self._past.is_free[: self._shape[0]]
+        return np.where(is_free, np.nan, self._mean[:, slot].reshape(self._shape))
+
+    def _powers(self, scatter: Scatter, slot: int, drift: Any, own_drift: Any) -> Powers:
+        """The first spread scales what the history shows, and the second what the seasons add."""
+        past, scale = self._past, scatter.scale[:, period_of(slot)]
+        drifts = scale_rows(self._drifts, drift * np.ones(len(scale)))
+        loadings = sp.hstack([sp.csr_array(scale[:, None] * scatter.loadings), drifts], "csr")
+        count = loadings.shape[1]
+        squares = np.array([scale**2 * scatter.rest, (own_drift * self._own_drift) ** 2])
+        most = np.where(past.reactive_is_guess, *assumptions.MOST_CORRELATION)
+        return Powers(
+            members=past.members,
+            mean=self._at(slot),
+            loadings=loadings / _FACTOR_STD,
+            factor_mean=np.zeros(count),
+            factor_rows=sp.eye_array(count, format="csr") / _FACTOR_STD,
+            factor_spread=1 * (np.arange(count) >= scatter.loadings.shape[1]),
+            squares=sp.csr_array(squares.T),
+            floor=np.full(self._shape, (assumptions.FINEST_POWER * past.size) ** 2),
+            correlation=np.clip(scatter.correlation, -most, most),
+            # A few meters cannot show that the loads are calmer than weeks of data say.
+            spreads=Spreads(np.ones(2), np.ones(2, bool), against_wider=1.0, against_narrower=1e9),
+            groups=past.members.index[:0],
+            size=float(past.size.sum()),
+        )
+
+
+def _seasons(net: Any, past: Past, n_kinds: int) -> tuple[Sparse, Array]:
+    """How far the powers may have moved since the history: along directions, and each on its own.
+
+    Reactive power drifts with the active, and further where it was never read.
+    """
+    members = past.members.assign(p_mw=past.rating[0], q_mvar=past.rating[1])
+    group = grouped(net, members)[0].group.to_numpy()
+    in_group, rating = selection(group, group.max() + 1), past.rating[:n_kinds]
+    drifts = [sp.vstack([scale_rows(in_group, row) for row in rating])]
+    own = np.maximum(np.abs(rating), 0.1 * past.size) * assumptions.OWN_DRIFT
+    if n_kinds == 2:
+        unread = assumptions.UNREAD_REACTIVE * past.size * past.reactive_is_guess
+        own[1] = np.hypot(own[1], 0.3 * unread)
+        reactive = np.maximum(0.2 * np.abs(rating[1]), unread)
+        drifts.append(sp.csr_array(np.append(0 * reactive, reactive)[:, None]))
+    return assumptions.GROUP_DRIFT * sp.hstack(drifts, "csr"), own.ravel()
