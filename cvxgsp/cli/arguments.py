@@ -52,6 +52,7 @@ def _estimate(parser: ArgumentParser) -> None:
         help="CSV, TSV or xlsx (default: the grid's own)",
     )
     _estimator(parser, solver="clarabel")
+    add("--time", help="with --history: the time of the readings, such as '2026-06-01 18:00'")
     add(
         "--ranges",
         nargs="*",
@@ -121,6 +122,7 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
     )
     flags.priors(parser)
     add("--around", type=Path, metavar="FILE", help="measure from this state, such as a bus.csv")
+    add("--known-at", metavar="TIME", help="with --history: the time of the --around state")
     add("--loss", choices=("squares", "huber", "l1"), default="squares")
     add("--solver", help=f"a cvxpy solver, or direct (default: {solver})")
     add(

@@ -15,6 +15,7 @@ from cvxgsp.cli.finishing import finish, in_folder
 from cvxgsp.cli.output import inert, table_writer, with_names
 from cvxgsp.cli.planning import place
 from cvxgsp.errors import InputError
+from cvxgsp.estimation.known_state import further_columns
 from cvxgsp.files.series import read_long, read_wide
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.phases import phase_column
@@ -63,6 +64,8 @@ def estimate(args: Namespace) -> None:
         extra["binding"] = result.binding.assign(element_type="bus", element=at_bus)
     if args.ranges is not None:
         extra |= _ranges(args, result)
+    # After the names, where the columns of earlier releases end.
+    tables["bus"] = with_names(grid.net, "bus", result.bus).join(further_columns(result))
     tables |= {"observable": result.observable.to_frame(), "measurements": report, **extra}
     finish(
         args,

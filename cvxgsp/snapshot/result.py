@@ -16,6 +16,7 @@ from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.observability import islands
 from cvxgsp.diagnostics.verdict import cautions_of_meters, unknown_directions
 from cvxgsp.errors import InputError
+from cvxgsp.estimation.known_state import ESTIMATED
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.tables import VOLTAGES
@@ -30,7 +31,11 @@ _DEAREST = 5  # binding constraints in the summary
 
 def _table(name: str) -> Any:
     def build(self: Estimate) -> pd.DataFrame:
-        return self._posterior.tables.frame(name)
+        table = self._posterior.tables.frame(name)
+        smoothness = self._problem.smoothness
+        if name == "bus" and not (smoothness.is_idle and smoothness.is_alone):
+            table.attrs[ESTIMATED] = True  # so that `around=` does not take it for exact
+        return table
 
     build.__doc__ = f"The estimate in the index, columns, units and signs of `net.res_{name}`."
     return cached_property(build)
