@@ -35,13 +35,17 @@ class Year:
         self.meters = self.net.measurement.assign(value=1.0, std_dev=1.0)
 
     def times(self, count: int) -> np.ndarray:
-        return self.rng.integers(30 * DAY, self.length, count)
+        return self.rng.integers(30 * DAY, self.length - 7 * DAY, count)
+
+    def stamp(self, time: Any) -> Any:
+        return pd.Timestamp("2016-01-01") + pd.to_timedelta(15 * time, "min")
 
     def history(self, time: int, days_ago: int = 1) -> cvxgsp.LoadHistory:
         """Four weeks that end that long before the time. The year wraps round."""
-        rows = (time - days_ago * DAY - np.arange(28 * DAY)[::-1]) % self.length
+        times = time - days_ago * DAY - np.arange(28 * DAY)[::-1]
         past = {
-            key: frame.iloc[rows].reset_index(drop=True) for key, frame in self.profiles.items()
+            key: frame.iloc[times % self.length].set_axis(self.stamp(times))
+            for key, frame in self.profiles.items()
         }
         return cvxgsp.LoadHistory(self.grid, past)
 

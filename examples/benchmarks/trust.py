@@ -35,10 +35,12 @@ def told(net: Any, ratings: str, rng: np.random.Generator) -> Any:
     return net
 
 
-def error_bars(name: str, ratings: str = "right", draws: int = DRAWS) -> list[dict[str, Any]]:
+def error_bars(
+    name: str, ratings: str = "right", draws: int = DRAWS, smoothness: bool = True
+) -> list[dict[str, Any]]:
     net, rng = balanced(load(name)), np.random.default_rng(1)
     grid = cvxgsp.Grid(told(net, ratings, rng))
-    priors = {"smoothness": None} | (
+    priors = ({"smoothness": None} if smoothness else {}) | (
         {} if ratings == "absent" else {"forecast": cvxgsp.LoadForecast(grid)}
     )
     found, warned = defaultdict(list), defaultdict(list)
@@ -85,6 +87,12 @@ def coverage(ratings: str, draws: int) -> None:
         f"With {ratings} ratings: the share that 95% intervals hold, and RMS deviation / RMS error"
     )
     show(title, [row for pair in rows for row in pair])
+
+
+def wrong_forecast() -> None:
+    names = ("case30", "case39", "case118", "CIGRE MV", "case33bw", "CIGRE LV")
+    rows = [error_bars(name, "wrong", 5, smoothness=False)[0] for name in names]
+    show("The forecast with wrong ratings", rows)
 
 
 def with_one_fault(net: Any, kind: str, rng: np.random.Generator) -> tuple[Any, tuple[str, int]]:
@@ -144,6 +152,7 @@ if __name__ == "__main__":
         {
             "coverage": partial(coverage, "right", DRAWS),
             "wrong-ratings": partial(coverage, "wrong", DRAWS // 2),
+            "wrong-forecast": wrong_forecast,
             "no-ratings": partial(coverage, "absent", DRAWS // 2),
             "model-errors": model_errors,
         },
