@@ -106,6 +106,10 @@ class Term(Part):
         """The fitted values of the variables that the term added."""
         return None
 
+    def cautions(self) -> list[str]:
+        """What its tuning shows that the user should know."""
+        return []
+
     def shares(self, x: Array) -> dict[str, Array]:
         """The share of its rating that each named group draws, at x or at each of its columns."""
         return {}
