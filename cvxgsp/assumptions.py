@@ -128,8 +128,10 @@ POWER_FACTOR_CORRELATION = 0.7
 SET_POINT_SPREAD = 0.02
 #: A usual spread counts as much as this many readings when it is tuned. Judged.
 USUAL_WEIGHT = 4.0
-#: Beyond this many times the usual variance, a tuned one gets a margin. Set by the coverage.
+#: Beyond this many times the usual variance, a tuned one gets a margin. Judged.
 SURPRISE = 1.5
+#: Ratings look wrong if loads stray from their group by this share of them. Judged.
+WRONG_RATINGS = 0.35
 #: The change since a known state, as a share of the usual spread. Judged, and then tuned.
 USUAL_CHANGE = 0.4
 #: Without ratings, buses differ by this many times the typical power. Judged, and then tuned.
@@ -156,7 +158,7 @@ PERIODS_A_DAY = 8
 LEAST_REST = 0.005
 #: No power is known more finely than this share of its rating. Judged.
 FINEST_POWER = 0.002
-#: The most that an element's P and Q are correlated, where Q is a guess and where it was read. Judged.
+#: The most correlation between an element's P and Q, if Q is a guess and if it was read. Judged.
 MOST_CORRELATION = (0.7, 0.95)
 #: How far the seasons may move a group, over its rating. Chosen on SimBench MV, scenario 0.
 GROUP_DRIFT = 0.08

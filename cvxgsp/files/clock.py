@@ -53,7 +53,7 @@ class Times:
             return Times(self.instants, local, True, other.zone)
         known = pd.Series(other.local - other.instants, other.instants).groupby(level=0).first()
         theirs = known.to_numpy()[known.index.get_indexer(self.instants, method="nearest")]
-        # An offset does not say when the clocks change. One that is an hour off shows that they did.
+        # An offset does not say when the clocks change. One that is an hour off shows a change.
         ours = (self.local - self.instants).to_numpy()
         has_changed = np.abs(ours - theirs) == np.timedelta64(1, "h")
         has_changed &= ~self.instants.isin(known.index) & (not self.is_utc and not other.is_utc)

@@ -61,7 +61,7 @@ class Habits:
         if lag not in self._by_age:
             self._by_age = dict([*self._by_age.items()][-_AGES_KEPT:]) | {lag: self._after(lag)}
         common, own, scatter = self._by_age[lag]
-        # The known state shows how far the seasons have moved, but only what lasts is taken from it.
+        # The known state shows how far the seasons have moved, so only the part that fades is open.
         learned = self._powers(scatter, after, 1 - common, 1 - own)
         kept = (
             np.hstack([np.ones(self._rated.mean.shape), share.reshape(self._shape)]).ravel()

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp.errors import listing
 from cvxgsp.estimation.loop import rough_solve
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.starts import from_no_load
@@ -185,6 +186,19 @@ class PowerTerm(Term):
             for name, values in found.items()
         }
         return pd.DataFrame(columns, groups)
+
+    def cautions(self) -> list[str]:
+        groups, spreads = self._powers.groups, self._powers.spreads
+        # Single houses and generators stray far from any rating, however right it is.
+        is_load = [name.partition(":")[0] == "load" for name in groups]
+        is_wide = spreads.tuned & (self._variance[:-1] > assumptions.WRONG_RATINGS**2)
+        if not len(wrong := groups[is_wide[: len(groups)] & np.array(is_load, bool)]):
+            return []
+        return [
+            f"the readings show that the loads of group {listing(wrong)} are far from proportional "
+            "to their ratings. The error bars are wider for it, but may still be too narrow; check "
+            "p_mw, or use a history"
+        ]
 
     def shares(self, x: Array) -> dict[str, Array]:
         groups = self._powers.groups

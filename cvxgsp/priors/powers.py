@@ -19,7 +19,8 @@ class Spreads:
 
     A usual one counts for some readings' worth of evidence `against_wider`, or `against_narrower`.
     The spread of `houses` rests on few of them, so it is widened until a Gaussian 95% interval is
-    as wide as Student's for that much evidence.
+    as wide as Student's for that much evidence. So is the part of any spread that is far beyond the
+    usual, since it shows that the usual one was wrong.
     """
 
     usual: Array
@@ -36,9 +37,7 @@ class Spreads:
         usual = usual / count
         weight = np.where(seen > expected * usual, self.against_wider, self.against_narrower)
         pooled = (seen + weight * usual) / (expected + weight)
-        margin = stdtrit(expected + np.maximum(weight, assumptions.USUAL_WEIGHT), 0.975) / ndtri(
-            0.975
-        )
+        margin = stdtrit(expected + assumptions.USUAL_WEIGHT, 0.975) / ndtri(0.975)
         unsure = np.where(self.houses, pooled, np.maximum(pooled - assumptions.SURPRISE * usual, 0))
         return np.where(self.tuned, pooled + (margin**2 - 1) * unsure, self.usual**2)
 
@@ -90,7 +89,7 @@ class Powers:
         return np.nan_to_num(self.mean.ravel()) + self.loadings @ self.factor_mean
 
     def with_scatter_of(self, other: Powers, common: Array, own: Array) -> Powers:
-        """Plus these multiples of the factors and deviations of another model of the same members."""
+        """Plus these multiples of the factors and deviations of another model of its members."""
         both = self + other
         return replace(
             self,

@@ -133,8 +133,8 @@ def _without_shunts(grid: Grid, series: dict[Key, Array]) -> dict[Key, Array]:
     if not parts:
         return series
     warnings.warn(
-        f"the history of bus {listing(dict.fromkeys(key[1] for key in parts))} seems to include its "
-        "shunts, as net.res_bus does, so their power at the net's present step is taken out",
+        f"the history of bus {listing(dict.fromkeys(key[1] for key in parts))} seems to include "
+        "its shunts, as net.res_bus does, so their power at the net's present step is taken out",
         stacklevel=4,
     )
     # A shunt's power goes with the square of the voltage, which the history's power flows give.

@@ -119,7 +119,7 @@ class _Block:
         return np.flatnonzero(~faulty.any(axis=1))
 
     def _alike(self, rows: Array, loosely: bool) -> list[Array]:
-        """The snapshots, grouped by their prior, which readings they have and how precise those are."""
+        """The snapshots, grouped by their prior, their readings and how precise those are."""
         present = ~np.isnan(self._values[rows])
         gaps, weights = _may_differ(self._job, present) if loosely else (False, False)
         keys = np.packbits(present | gaps, axis=1)
@@ -154,7 +154,8 @@ class _Block:
             posterior = self._estimate(problem, solver)
         results, smoothness = self._results, posterior.problem.smoothness
         results.doubt[row] = verdict.doubt(self._estimator, posterior)
-        results.caution[row] = "".join(unknown_directions(posterior))
+        of_terms = [text for term in posterior.problem.terms for text in term.cautions()]
+        results.caution[row] = ". ".join([*of_terms, *unknown_directions(posterior)])
         results.state[row], results.energy[row] = posterior.state, smoothness.energies(posterior.x)
         results.mu[row] = smoothness.equivalent_mu(posterior.solution)
         results.fit[row] = loss_value(self._estimator.loss, posterior.residual)
@@ -265,6 +266,7 @@ def _solve_together(
             problem.smoothness.energies(x).T,
         )
         results.fit[solved], results.mu[solved] = fit[done], problem.smoothness.mu
+        results.caution[solved] = ". ".join(text for t in problem.terms for text in t.cautions())
         results.iterations[solved] = steps[done] if problem.is_ac else 1
         snapshots = priors[solved], values[solved], std_dev[solved]
         results.doubt[solved] = _doubts(job, base, x, fit[done], *snapshots)

@@ -1,5 +1,8 @@
+import copy
+
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 import pandas as pd
 import pytest
 from hypothesis import assume, given, settings
@@ -71,6 +74,46 @@ def test_the_last_state_fills_in_for_lost_meters(kind):
     assert errors[0] < 0.2 * errors[1]
     if kind == "tight":
         np.testing.assert_allclose(result.energy, 0.3 * energy, rtol=1e-4)
+
+
+SWITCHING = {
+    "tie": ("switch", 4, "closed", False, True),
+    "tap": ("trafo", 0, "tap_pos", 0, -2),
+    "capacitor": ("shunt", 0, "step", 0, 1),
+    "restoration": ("line", 4, "in_service", False, True),
+}
+
+
+@pytest.fixture(scope="module")
+def cigre():
+    net = pn.create_cigre_network_mv()
+    pp.create_shunt(net, 9, q_mvar=-1.0)
+    tap = {"pos": 0, "neutral": 0, "step_percent": 1.25, "side": "hv", "changer_type": "Ratio"}
+    net.trafo = net.trafo.assign(**{f"tap_{key}": value for key, value in tap.items()})
+    return net
+
+
+@pytest.mark.parametrize("change", SWITCHING)
+def test_the_powers_outlast_switching(cigre, change):
+    net, (element, index, column, old, new) = copy.deepcopy(cigre), SWITCHING[change]
+    net[element].loc[index, column] = old
+    pp.runpp(net, numba=False)
+    last = net.res_bus.copy()
+    if change == "capacitor":  # only an estimate says how much of a bus's power was the shunt's
+        last = cvxgsp.estimate(net, cvxgsp.simulate(net, noise=False), mu=0, solver="direct")
+    net[element].loc[index, column] = new
+    pp.runpp(net, numba=False)
+    readings = table([("v", "bus", 0, net.res_bus.vm_pu[0], 0.002, None)])
+    result = cvxgsp.estimate(net, readings, around=last, mu=(1, 1), solver="direct")
+    np.testing.assert_allclose(result.line.i_ka, net.res_line.i_ka, atol=1e-4)
+
+
+@pytest.mark.parametrize(("factor", "message"), [(1e3, "1000 times"), (-1, "opposite sign")])
+def test_a_state_in_another_convention_is_named(factor, message):
+    net = case("case33bw")
+    state = net.res_bus.round({"vm_pu": 4, "va_degree": 3})
+    with pytest.raises(cvxgsp.InputError, match=f"around: p_mw .*{message}"):
+        cvxgsp.smoothness(net, around=state.assign(p_mw=factor * state.p_mw))
 
 
 def test_a_state_of_another_net_is_refused():

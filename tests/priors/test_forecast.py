@@ -79,6 +79,16 @@ def test_what_the_meters_see_widens_the_guess_for_what_they_do_not():
     assert high.deviation["sgen:a"] == pytest.approx(0.2 * high.factor["sgen:a"], rel=0.05)
 
 
+def test_wrong_ratings_are_named_where_the_readings_show_them():
+    rated, _, readings = feeder_at((0.6, 0.6))
+    assert "ratings" not in str(
+        cvxgsp.estimate(rated, readings, prior=cvxgsp.LoadForecast(rated), solver="direct")
+    )
+    rated.load["p_mw"] *= np.where(rated.load.index % 2, 3, 1 / 3)
+    with pytest.warns(UserWarning, match="far from proportional to their ratings"):
+        cvxgsp.estimate(rated, readings, prior=cvxgsp.LoadForecast(rated), solver="direct")
+
+
 def test_forecast_together_with_a_bound():
     rated, _, readings = feeder_at((0.4, 0.8))
     forecast = cvxgsp.LoadForecast(rated)

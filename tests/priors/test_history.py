@@ -92,12 +92,40 @@ def test_other_forms_of_the_same_history(feeder, form):
         (lambda f: 1000 * f, "in kW"),
         (lambda f: f / 1000, "give it in MW"),
         (lambda f: f.mask(f == f.iloc[3, 4], -9999), "-9999 for load 4"),
+        (lambda f: f.mask(f == f.iloc[3, 4], -9.999), "-9.999 for load 4"),
+        (lambda f: f.mask((f.index < 20)[:, None] & (f.columns == 4), 9999), "9999 for load 4"),
+        (lambda f: -f, "opposite sign"),
+        (lambda f: f * np.where(f.columns == 4, 1000, 1), "times the rating of load 4"),
+        (lambda f: f.mask(f.eq(f[4], axis=0), f.cumsum()), "rises for load 4"),
         (lambda f: f.assign(when="noon"), "must hold numbers"),
     ],
 )
 def test_a_faulty_history_is_refused(feeder, change, message):
     with pytest.raises(cvxgsp.InputError, match=message):
         cvxgsp.LoadHistory(feeder[0], {("load", "p_mw"): change(feeder[1]["load", "p_mw"])})
+
+
+@pytest.mark.parametrize(("factor", "message"), [(-1, "opposite sign"), (1e-3, "unit of the")])
+def test_one_doubtful_column_is_named(feeder, factor, message):
+    past = feeder[1]["load", "p_mw"]
+    with pytest.warns(UserWarning, match=f"load 4.*{message}|{message}.*load 4"):
+        cvxgsp.LoadHistory(
+            feeder[0], {("load", "p_mw"): past * np.where(past.columns == 4, factor, 1)}
+        )
+
+
+@pytest.mark.filterwarnings("ignore:the history of bus 9 seems to include its shunts")
+@pytest.mark.parametrize("like_res_bus", [True, False])
+def test_a_shunt_counts_once(like_res_bus):
+    net = copy.deepcopy(case("case33bw"))
+    pp.create_shunt(net, 9, q_mvar=-0.6)
+    actual, rng = solve(copy.deepcopy(net)), np.random.default_rng(0)
+    drawn = actual.res_bus[["p_mw", "q_mvar"]].copy()
+    drawn.loc[9, "q_mvar"] -= (not like_res_bus) * actual.res_shunt.q_mvar[0]
+    past = {("bus", c): pd.DataFrame(rng.normal(drawn[c], 0.002, (48, 33))) for c in drawn}
+    prior = cvxgsp.LoadHistory(net, past)
+    result = cvxgsp.estimate(net, cvxgsp.simulate(actual, [0]), prior=prior, solver="direct")
+    assert result.bus.q_mvar[9] == pytest.approx(actual.res_bus.q_mvar[9], abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["case33bw", "case14"])
@@ -146,7 +174,7 @@ def test_the_command_reads_a_history_and_a_known_state(feeder, tmp_path, monkeyp
     assert main(f"{command} --around one/bus.csv --out two".split()) == 0
     history = cvxgsp.LoadHistory(net, profiles)
     first = cvxgsp.estimate(net, readings, prior=history, solver="direct")
-    second = cvxgsp.estimate(net, readings, prior=history, around=first.bus, solver="direct")
+    second = cvxgsp.estimate(net, readings, prior=history, around=first, solver="direct")
     for folder, expected in {"one": first, "two": second}.items():
         assert_same_voltages(pd.read_csv(f"{folder}/bus.csv", index_col=0), expected.bus, vm=1e-5)
     assert flow_error(second, actual) < 2 * flow_error(first, actual)
