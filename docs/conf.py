@@ -31,7 +31,7 @@ _CONTENTS = {
         "estimating",
         *("modelling", "priors", "three-phase", "diagnostics", "placement", "series", "files"),
         *("tutorial/README", "mathematics", "assumptions", "paper", "benchmarks"),
-        "benchmarks-modelling",
+        *("benchmarks-priors", "benchmarks-modelling"),
         *("benchmarks-placement", "benchmarks-three-phase", "api", "docstrings", "contributing"),
     ],
     "tutorial/README": [*(lesson.stem for lesson in _LESSONS), "solutions"],
