@@ -178,7 +178,7 @@ UNREAD_REACTIVE = 0.1
 FEWEST_TIMES = 24
 #: A history outside these multiples of the ratings is taken to be in another unit. Judged.
 HISTORY_SIZES = (0.003, 30.0)
-#: A value of this many times both the rating and its column's usual peak is no power. Judged.
+#: A value of this many times both the rating and the rest of its column is no power. Judged.
 WILD_VALUE = 30.0
 #: A value such as 9999, or a rising counter, is no power at this many times the rating. Judged.
 MARK_SIZE = 3.0

@@ -71,15 +71,15 @@ def _mark(values: Array, rated: float, direction: float) -> float | None:
         others = values[values != value]
         if not np.isfinite(value):
             return float(value)
-        # A constant column, or one that is only on or off, says nothing about its own size.
-        usual = max(rated, np.quantile(np.abs(others), 0.99) if len(others) else 0.0)
-        if len(others) and abs(value) > assumptions.WILD_VALUE * usual > 0:
+        largest = max(rated, np.abs(others).max(initial=0))
+        if len(others) and abs(value) > assumptions.WILD_VALUE * largest > 0:
             return float(value)
-        if np.isclose(abs(value), _MARKS, rtol=1e-7, atol=0).any() and usual:
-            largest = max(rated, np.abs(others).max(initial=0))
+        if largest and np.isclose(abs(value), _MARKS, rtol=1e-7, atol=0).any():
             is_lone = value * direction < 0 and (others * direction >= 0).all() and others.any()
-            is_large = abs(value) > assumptions.IDLE_SHARE * largest
-            if abs(value) > assumptions.MARK_SIZE * largest or (is_lone and is_large):
+            if (
+                abs(value)
+                > (assumptions.IDLE_SHARE if is_lone else assumptions.MARK_SIZE) * largest
+            ):
                 return float(value)
     return None
 

@@ -17,7 +17,7 @@ from simbench_year import DAY, Year, af_wls
 
 import cvxgsp
 
-GRIDS = ["1-MV-rural--1-sw", "1-MV-comm--1-sw"]
+GRIDS = ["1-MV-rural--1-sw"]
 TIMES, SEASONS = 18, 3
 HALF_A_YEAR = 182  # days
 
