@@ -108,7 +108,9 @@ class KnownState:
         """Whether the angles give the powers under pandapower's own DC susceptances."""
         if model.is_ac:
             return False
-        theirs = Grid(grid, **grid._options | {"dc_susceptance": "reactance"})
+        theirs = Grid(
+            grid, reference_bus=grid._options["reference_bus"], dc_susceptance="reactance"
+        )
         return _agree(theirs, model, *self._powers(theirs, self._voltages(theirs, model)[0]))
 
     def _voltages(self, grid: Grid, model: Model) -> tuple[Array, Array]:
