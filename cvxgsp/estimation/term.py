@@ -106,7 +106,7 @@ class Term(Part):
         """The fitted values of the variables that the term added."""
         return None
 
-    def cautions(self) -> list[str]:
+    def cautions(self, problem: Problem) -> list[str]:
         """What its tuning shows that the user should know."""
         return []
 
