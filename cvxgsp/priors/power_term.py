@@ -187,11 +187,12 @@ class PowerTerm(Term):
         }
         return pd.DataFrame(columns, groups)
 
-    def cautions(self) -> list[str]:
+    def cautions(self, problem: Problem) -> list[str]:
         groups, spreads = self._powers.groups, self._powers.spreads
         # Single houses and generators stray far from any rating, however right it is.
         is_load = [name.partition(":")[0] == "load" for name in groups]
         is_wide = spreads.tuned & (self._variance[:-1] > assumptions.WRONG_RATINGS**2)
+        is_wide &= problem.smoothness.is_idle  # a bound on the energy strains the loads too
         if not len(wrong := groups[is_wide[: len(groups)] & np.array(is_load, bool)]):
             return []
         return [
