@@ -8,11 +8,13 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.diagnostics.error_bars import second_opinion
 from cvxgsp.diagnostics.symptoms import burden_at
+from cvxgsp.errors import SolveError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.smoothness import energies
 from cvxgsp.grid.operating_point import ac_state
+from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.table import Kind
 from cvxgsp.modelling.estimator import Estimator
 
@@ -26,13 +28,10 @@ def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
     problem = posterior.problem
     if problem.smoothness.is_auto or not problem.smoothness.is_alone:
         return ""
+    if not _is_far_rougher_than_chosen(posterior):
+        return ""
     default = estimator.unstated(problem, None)
     if default is None or not default.fits():
-        return ""
-    energy = problem.smoothness.energies(posterior.x)
-    is_rougher = (energy > default.problem.smoothness.energies(default.x)).any()
-    change = _squares(posterior.tables.power - default.tables.power)
-    if not is_rougher or change <= assumptions.SAME_FLOWS**2 * _squares(default.tables.power):
         return ""
     judge = second_opinion(estimator.unsmoothed(), default) or default
     rows = _line_powers(judge.problem).linearise(judge.x).matrix
@@ -73,6 +72,24 @@ def swapped(problem: Problem, posterior: Posterior | None) -> str:
         f"the two values of epsilon may be swapped: the order is (angle, magnitude), and the net's "
         f"own power flow has ({own[0]:.3g}, {own[1]:.3g})"
     )
+
+
+def _is_far_rougher_than_chosen(posterior: Posterior) -> bool:
+    """A quick look at whether μ from the readings would give a smoother, and another, state."""
+    problem, smoothness = posterior.problem, posterior.problem.smoothness
+    energy, most_gamma = smoothness.energies(posterior.x), len(problem.readings.value)
+    if (posterior.solution.mu * energy >= most_gamma).all():
+        return False
+    try:
+        x = smoothness.as_chosen(problem, posterior.x)
+    except SolveError:
+        return True
+    powers = [
+        ResultTables(problem.grid, *problem.variables.split(problem.variables.state(at))).power
+        for at in (posterior.x, x)
+    ]
+    is_other = _squares(powers[0] - powers[1]) > assumptions.SAME_FLOWS**2 * _squares(powers[1])
+    return is_other and bool((energy > smoothness.energies(x)).any())
 
 
 def _line_powers(problem: Problem) -> Quantities:

@@ -199,6 +199,12 @@ class Smoothness(Term):
         # Each μ is γ / energy, so this is the μ of all the energies together.
         return 1 / np.mean([1 / (mu + 1e-300) for mu, _ in found], axis=0), [x for _, x in found]
 
+    def as_chosen(self, problem: Problem, x: Array) -> Array:
+        """One step from x towards the estimate with μ from the readings, and nothing else stated."""
+        sub = replace(problem.as_least_squares().linearise(x, damped=True), epsilon=None)
+        mu = _best_mu(problem, sub, self.variables.typical_mu)
+        return x + DirectSolver().solve(replace(sub, mu=mu), final=False).step
+
     def under_constraints(self, problem: Problem, tuning: Array, x: Array) -> Array:
         """Limits can force a rougher state than the readings alone show, and μ is γ / energy."""
         if len(problem.constraints) == 1 or not tuning.all():

@@ -22,6 +22,7 @@ from support import (
 import cvxgsp
 
 
+@pytest.mark.filterwarnings("ignore:.*follow the meters")
 @given(seeds)
 def test_the_dc_penalty_is_the_closed_form(seed):
     rng = np.random.default_rng(seed)

@@ -83,12 +83,13 @@ def test_constrained_ac_estimate_matches_a_general_optimiser():
 def test_constraints_hold_on_case118(readings118, epsilon):
     net = case("case118")
     loads = sorted(set(net.load.bus) - set(net.gen.bus))
-    result = cvxgsp.estimate(
-        net,
-        readings118,
-        epsilon=epsilon,
-        constraints=lambda s: [s.vm_pu >= 0.99, s.p_mw[s.at(loads)] >= 0],
-    )
+    with pytest.warns(UserWarning, match="constraints contradict"):  # the truth goes down to 0.94
+        result = cvxgsp.estimate(
+            net,
+            readings118,
+            epsilon=epsilon,
+            constraints=lambda s: [s.vm_pu >= 0.99, s.p_mw[s.at(loads)] >= 0],
+        )
     assert result.bus.vm_pu.min() == pytest.approx(0.99, abs=1e-6)
     assert result.bus.p_mw[loads].min() == pytest.approx(0, abs=1e-3)
 

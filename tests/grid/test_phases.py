@@ -163,7 +163,7 @@ OPTIONS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*about zero")
+@pytest.mark.filterwarnings("ignore:.*(about zero|follow the meters)")
 @pytest.mark.parametrize("name", OPTIONS)
 def test_every_way_to_estimate_holds_the_truth(name):
     net, actual, readings = sparse_case()
