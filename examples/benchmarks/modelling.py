@@ -72,7 +72,7 @@ def limits() -> None:
 def ranges_on(name: str) -> dict[str, Any]:
     net, rng = balanced(load(name)), np.random.default_rng(4)
     grid, found = cvxgsp.Grid(net), {label: [] for label in RANGE_COLUMNS}
-    for actual, readings in snapshots(net, 2, within_ratings=True):
+    for actual, readings in snapshots(net, 3, within_ratings=True):
         result = quietly(grid, readings, constraints=cvxgsp.within_ratings(grid))
         for label, (table, column) in RANGE_COLUMNS.items():
             some = rng.choice(net[table].index, 4 if label == "loadings" else 12, replace=False)
@@ -107,9 +107,9 @@ def range_times() -> None:
             row = {"model": model, "column": column, "estimate": estimate}
             for n_jobs in (1, 2):
                 began = time.perf_counter()
-                result.range_of("line", column, n_jobs=n_jobs, progress=False)
+                ends = result.range_of("line", column, n_jobs=n_jobs, progress=False)
                 row[f"n_jobs={n_jobs}"] = time.perf_counter() - began
-            rows.append(row)
+            rows.append(row | {"infinite": np.isinf(ends).any(axis=1).mean()})
     show("Seconds for the ranges of all 173 lines of case118", rows)
 
 

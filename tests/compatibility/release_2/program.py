@@ -17,7 +17,7 @@ clock = {"angle_reference": "readings"}
 near = cvxgsp.estimate(net, readings, mu=(50, 50), around=state, **clock)
 capped = cvxgsp.estimate(net, readings, epsilon=(1e-3, 1e-6), around=state, **clock)
 loose = cvxgsp.estimate(net, readings, epsilon=(0.5, 0.1), around=state, **clock)
-form = cvxgsp.formulate(net, readings, epsilon=1e-3, around=state, **clock)
+form = cvxgsp.formulate(net, readings, mu=50, around=state, **clock)
 form.problem.solve(solver="CLARABEL")
 swept = cvxgsp.tradeoff(net, readings, [1e-3, 1e-2], model="dc", around=state, **clock)
 values = pd.DataFrame([(1 + 0.001 * k) * readings.value for k in range(5)])
