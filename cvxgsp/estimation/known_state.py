@@ -6,6 +6,7 @@ still give those powers. After a switch, a tap or a shunt has moved, a power flo
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,6 +89,7 @@ class KnownState:
         if was_dead.any() or not (_agree(grid, own, power, implied) or self._is_rundcpp(grid, own)):
             if not was_dead.any():
                 _check_units(grid, power[kinds], implied[kinds])
+                _warn_of_strays(grid, power[0], implied[0])
             power = _with_restored(grid, power, was_dead, is_free)
             new = _carrying(grid, own, old, np.where(is_free, np.nan, power))
             power = np.where(is_free, _node_powers(grid, _tables(grid, new)), power)
@@ -212,6 +214,22 @@ def _check_units(grid: Grid, given: Array, implied: Array) -> None:
             apart = np.linalg.norm(drops[0] - factor * drops[1])
             if apart < assumptions.SAME_DROPS * np.linalg.norm(drops[0]):
                 raise InputError(f"around: {name} {mistake}")
+
+
+def _warn_of_strays(grid: Grid, given: Array, implied: Array) -> None:
+    """A mark for a missing value is far beyond both a bus's ratings and what its voltages give."""
+    known = grid.injectors
+    rated = np.bincount(known.node, known.p_mw.abs().fillna(np.inf), grid.n_nodes)
+    is_stray = (np.abs(given) > assumptions.MARK_SIZE * np.maximum(rated, np.abs(implied))) & (
+        rated > 0
+    )
+    if is_stray.any():
+        buses = listing(grid.buses[grid.by_bus(is_stray, False).astype(bool)].unique())
+        warnings.warn(
+            f"around: p_mw at bus {buses} is far beyond its ratings and what the voltages give; if "
+            "it marks a missing value, leave it empty",
+            stacklevel=2,
+        )
 
 
 def _with_restored(grid: Grid, power: Array, was_dead: Array, is_free: Array) -> Array:

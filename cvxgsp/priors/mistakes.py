@@ -25,7 +25,9 @@ def check_columns(grid: Grid, table: str, column: str, frame: pd.DataFrame, sour
     for k, values in enumerate(frame.to_numpy().T):
         if len(values := values[~np.isnan(values)]):
             name, is_active = f"{table} {frame.columns[k]}", column[0] == "p"
-            if (mark := _mark(values, rated[k], direction[k] * is_active)) is not None:
+            if (
+                mark := _mark(values, rated[k] or rated.max(), direction[k] * is_active)
+            ) is not None:
                 raise InputError(
                     f"{source} has {mark:g} for {name}, far from its other values; leave such a "
                     "mark of a missing value empty"
@@ -42,6 +44,13 @@ def check_columns(grid: Grid, table: str, column: str, frame: pd.DataFrame, sour
                 along.max() < assumptions.IDLE_SHARE**2 * against
             )
     _check_units(grid, table, column, pd.Series(peak, frame.columns), rated, source)
+    is_zero = (frame.abs().max() == 0).to_numpy() & (rated > 0)
+    if table in ("load", "bus") and column == "p_mw" and is_zero.any():
+        warnings.warn(
+            f"{source} is always zero for {table} {listing(frame.columns[is_zero])}, which is then "
+            "taken to stay idle; if its meter was dead, leave the column out",
+            stacklevel=4,
+        )
     if is_reversed.any():
         message = (
             f"{source} has the opposite sign to the rating of {table} "
@@ -62,6 +71,7 @@ def _ratings(grid: Grid, table: str, labels: pd.Index) -> tuple[Array, Array]:
     is_one_way = known.table.isin(["load", "sgen", "gen", "asymmetric_load", "asymmetric_sgen"])
     sign = (np.sign(known.p_mw) * is_one_way).groupby(owner).mean() * POWER_SIGN.get(table, 1)
     size, sign = (part.reindex(labels).fillna(0).to_numpy(float) for part in (size, sign))
+    size = size * (table != "storage")  # whose p_mw is a set point, and no rating
     return size, np.trunc(sign) * (size > 0)
 
 

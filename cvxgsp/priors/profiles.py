@@ -43,6 +43,8 @@ def side_by_side(grid: Grid, profiles: Any) -> tuple[dict[Key, Array], Times | N
         values = frame.to_numpy(float).T * POWER_SIGN.get(table, 1)
         series |= {(table, label, column): row for label, row in zip(frame, values, strict=True)}
     counts = {key: np.count_nonzero(~np.isnan(row)) for key, row in series.items()}
+    # A reactive power is of no use without its active one.
+    counts = {key: min(count, counts.get(_active(key), count)) for key, count in counts.items()}
     fewest = assumptions.FEWEST_TIMES
     if max(counts.values()) < fewest:
         raise InputError(
@@ -57,6 +59,10 @@ def side_by_side(grid: Grid, profiles: Any) -> tuple[dict[Key, Array], Times | N
         )
     series = {key: row for key, row in series.items() if counts[key] >= fewest}
     return _without_shunts(grid, series), times
+
+
+def _active(key: Key) -> Key:
+    return key[0], key[1], key[2].replace("q_", "p_").replace("mvar", "mw")
 
 
 def _source(key: tuple[str, str], frame: Any) -> str:
@@ -124,7 +130,7 @@ def _without_shunts(grid: Grid, series: dict[Key, Array]) -> dict[Key, Array]:
     ratio = (rated.q_mvar / rated.p_mw.where(rated.p_mw != 0)).fillna(0)
     parts: dict[Key, float] = {}
     for (table, bus, column), reactive in series.items():
-        active = table, bus, column.replace("q_", "p_").replace("mvar", "mw")
+        active = _active((table, bus, column))
         if table == "bus" and column[0] == "q" and shunt[bus].imag and active in series:
             own = shunt[bus] / (1 if column == "q_mvar" else 3)
             excess = np.nanmean(reactive) - ratio.get(bus, 0) * np.nanmean(series[active])

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import per_unit_net, table
+from support import per_unit_net, solve, table
 
 import cvxgsp
 from cvxgsp.cli import main
@@ -161,3 +161,28 @@ def test_the_learned_covariance_beats_the_sample_covariance(seed, rank):
     true = np.linalg.inv(loadings @ loadings.T + np.eye(60))
     ours, sample = (np.linalg.norm(np.linalg.inv(c) - true) for c in (model, np.cov(series)))
     assert ours < 0.7 * sample
+
+
+def test_odd_but_valid_columns_are_taken_and_a_dead_meter_is_named():
+    net = per_unit_net([(0, 1, 0.01, 0.01), (1, 2, 0.01, 0.01)])
+    pp.create_loads(net, [1, 2, 2, 2], [0.5, 0.5, 0.5, 0.0])
+    pp.create_storage(net, 2, 0.001, 2.0)
+    usual = np.random.default_rng(0).uniform(0.1, 0.5, 48)
+    rare = np.where(np.arange(48) == 5, 0.3, 0.001)
+    profiles = {
+        ("load", "p_mw"): pd.DataFrame({0: usual, 1: 0.0, 2: np.nan, 3: rare}),
+        ("load", "q_mvar"): pd.DataFrame({2: usual / 4}),
+        ("storage", "p_mw"): pd.DataFrame({0: usual - 0.3}),
+    }
+    with pytest.warns(UserWarning, match="always zero for load 1|load 2 has under 24") as caught:
+        history = cvxgsp.LoadHistory(net, profiles)
+    assert len(caught) == 2
+    readings = table([("p", "line", 0, 0.5, 0.01, "from")])
+    assert cvxgsp.estimate(net, readings, prior=history).line.p_from_mw[0] == pytest.approx(
+        0.5, abs=0.01
+    )
+
+    marked = solve(net).res_bus.copy()
+    marked.loc[1, "p_mw"] = -9.999
+    with pytest.warns(UserWarning, match="p_mw at bus 1 is far beyond"):
+        cvxgsp.smoothness(net, around=marked)
