@@ -200,7 +200,7 @@ class Smoothness(Term):
         return 1 / np.mean([1 / (mu + 1e-300) for mu, _ in found], axis=0), [x for _, x in found]
 
     def as_chosen(self, problem: Problem, x: Array) -> Array:
-        """One step from x towards the estimate with μ from the readings, and nothing else stated."""
+        """One step from x towards the estimate with μ from the readings and no constraints."""
         sub = replace(problem.as_least_squares().linearise(x, damped=True), epsilon=None)
         mu = _best_mu(problem, sub, self.variables.typical_mu)
         return x + DirectSolver().solve(replace(sub, mu=mu), final=False).step
