@@ -39,7 +39,7 @@ def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
     doubt = judge.variances(rows).sum()
     ratio = np.sqrt((_squares(ours - truth) + doubt) / (_squares(theirs - truth) + doubt))
     loading, *others = (burden_at(problem, found.state)[0] for found in (posterior, default, judge))
-    if loading > max(1.0, assumptions.NOISY_FLOWS * max(others)):
+    if others[1] <= 1 < loading and loading > assumptions.NOISY_FLOWS * max(others):
         effect = f"give a loading of {loading:.0%} where the ratings suggest {others[1]:.0%}"
     elif ratio > assumptions.NOISY_FLOWS:
         effect = f"have about {ratio:.1f} times the error of the default estimate's"
