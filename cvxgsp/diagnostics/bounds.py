@@ -34,10 +34,13 @@ def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
     if default is None or not default.fits():
         return ""
     judge = second_opinion(estimator.unsmoothed(), default) or default
-    rows = _line_powers(judge.problem).linearise(judge.x).matrix
-    ours, theirs, truth = (_line_powers(p.problem).values(p.x) for p in (posterior, default, judge))
-    doubt = judge.variances(rows).sum()
-    ratio = np.sqrt((_squares(ours - truth) + doubt) / (_squares(theirs - truth) + doubt))
+    ours, theirs, truth = (
+        _line_powers(found.problem).values(found.x) for found in (posterior, default, judge)
+    )
+    errors = np.array([_squares(ours - truth), _squares(theirs - truth)])
+    if errors[0] > assumptions.NOISY_FLOWS**2 * errors[1]:  # the judge's own error only lowers it
+        errors += judge.variances(_line_powers(judge.problem).linearise(judge.x).matrix).sum()
+    ratio = np.sqrt(errors[0] / (errors[1] + 1e-300))
     loading, *others = (burden_at(problem, found.state)[0] for found in (posterior, default, judge))
     if others[1] <= 1 < loading and loading > assumptions.NOISY_FLOWS * max(others):
         effect = f"give a loading of {loading:.0%} where the ratings suggest {others[1]:.0%}"
