@@ -20,7 +20,7 @@ from cvxgsp.modelling.estimator import Estimator
 
 
 def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
-    """ "symptom; remedy" if the flows are expected to be clearly worse than the default's, or "".
+    """A doubt if the flows are expected to be clearly worse than the default's, or else "".
 
     A true bound leaves room for drops that only voltmeters' noise asks for, and on short lines
     those are large flows. The estimate that knows the ratings stands in for the truth.
