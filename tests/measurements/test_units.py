@@ -44,7 +44,8 @@ def test_what_is_written_reads_back_the_same(tmp_path):
         assert main(["estimate", str(tmp_path / "net.json"), str(source), "--out", str(out)]) == 0
         bus, source = pd.read_csv(out / "bus.csv", index_col=0), out / "measurements.csv"
         assert_same_voltages(bus, case("cigre").res_bus, vm=1e-4, va=1e-2)
-        assert bus.columns[-1] == "name" and bus.name[3] == "Bus 3"
+        assert bus.columns[-3:].tolist() == ["name", "p_mw_std", "q_mvar_std"]
+        assert bus.name[3] == "Bus 3"
     written = pd.read_csv(source)
     np.testing.assert_allclose(written.fitted, readings.value, rtol=1e-2, atol=1)
     assert written.element_name[0] == "Bus 0"
