@@ -7,14 +7,13 @@ import numpy as np
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.diagnostics.error_bars import second_opinion
-from cvxgsp.diagnostics.symptoms import burden_at
+from cvxgsp.diagnostics.symptoms import burden_at, tables_at
 from cvxgsp.errors import SolveError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.smoothness import energies
 from cvxgsp.grid.operating_point import ac_state
-from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.table import Kind
 from cvxgsp.modelling.estimator import Estimator
 
@@ -87,11 +86,8 @@ def _is_far_rougher_than_chosen(posterior: Posterior) -> bool:
         x = smoothness.as_chosen(problem, posterior.x)
     except SolveError:
         return True
-    powers = [
-        ResultTables(problem.grid, *problem.variables.split(problem.variables.state(at))).power
-        for at in (posterior.x, x)
-    ]
-    is_other = _squares(powers[0] - powers[1]) > assumptions.SAME_FLOWS**2 * _squares(powers[1])
+    ours, theirs = posterior.tables.power, tables_at(problem, problem.variables.state(x)).power
+    is_other = _squares(ours - theirs) > assumptions.SAME_FLOWS**2 * _squares(theirs)
     return is_other and bool((energy > smoothness.energies(x)).any())
 
 

@@ -85,11 +85,10 @@ def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> Sol
         needed = free.problem.smoothness.energies(free.x) if free and _is_sound(free) else epsilon
         if (needed > epsilon).any():
             fitted_at = " and ".join(f"{energy:.3g}" for energy in needed)
-            return SolveError(
-                error.cause,
-                f"raise epsilon: without it, the readings are fitted at {fitted_at}"
-                + f". Hint: {(swap := bounds.swapped(problem, None))}" * bool(swap),
-            )
+            remedy = f"raise epsilon: without it, the readings are fitted at {fitted_at}"
+            if swap := bounds.swapped(problem, None):
+                remedy += f". Hint: {swap}"
+            return SolveError(error.cause, remedy)
     if hints := find_hints(estimator, problem, None):
         return SolveError(f"{error}. Hint: {hints[0]}")
     if (odd := np.flatnonzero(symptoms.out_of_scale(problem))).size:

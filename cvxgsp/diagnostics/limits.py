@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
 from cvxgsp.errors import listing
-from cvxgsp.estimation.own_model import is_equality
+from cvxgsp.estimation.own_model import excess_of, is_equality
 from cvxgsp.estimation.own_parts import own_constraints
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
@@ -55,8 +55,8 @@ def describe(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
 
 def contradiction(estimator: Estimator, posterior: Posterior) -> str:
     """If the constraints spoil a fit that is good without them, "symptom; remedy", or else ""."""
-    problem, prices = posterior.problem, binding(posterior)
-    if prices.empty:
+    problem = posterior.problem
+    if not own_constraints(problem) or (prices := binding(posterior)).empty:
         return ""
     free = estimator.unconstrained(problem)
     if free is None or not free.fits():
@@ -128,13 +128,9 @@ def _price(constraint: cp.Constraint, duals: list[Array]) -> Array:
 
 def _excess(constraint: cp.Constraint, values: list[Array]) -> Array:
     """How far each entry is beyond its limit, for these values of the constraint's arguments."""
-    if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
-        return np.ravel(values[0] - values[1])
-    if isinstance(constraint, cp.constraints.NonNeg):
-        return -np.ravel(values[0])
-    if isinstance(constraint, cp.constraints.NonPos | cp.constraints.Zero):
-        return np.ravel(values[0])
-    return np.ravel(constraint.copy([cp.Constant(value) for value in values]).violation())
+    at_values = constraint.copy([cp.Constant(value) for value in values])
+    excess = excess_of(at_values)
+    return np.ravel(at_values.violation() if excess is None else excess.value)
 
 
 def _in_words(problem: Problem, table: str, label: object, phase: int) -> str:

@@ -73,7 +73,7 @@ def burden(grid: Grid, flow: Array) -> Array:
 
 
 def burden_at(problem: Problem, state: Array) -> Array:
-    grid, power = problem.grid, _tables_at(problem, state).power
+    grid, power = problem.grid, tables_at(problem, state).power
     from_ends = power[..., grid.n_nodes : grid.n_nodes + len(grid.susceptance)]
     return burden(grid, np.abs(from_ends) / grid.base_mva)
 
@@ -85,7 +85,7 @@ def idle_loads(problem: Problem, state: Array) -> tuple[Array, int]:
     """
     grid, readings = problem.grid, problem.readings
     rated = np.maximum(grid.ratings.load, 0)
-    drawn = _tables_at(problem, state).power.real[..., : grid.n_nodes]
+    drawn = tables_at(problem, state).power.real[..., : grid.n_nodes]
     idle = np.abs(drawn) < assumptions.IDLE_SHARE * grid.base_mva * rated
     is_read = (readings.kind == Kind.P) & (readings.terminal < grid.n_nodes)
     idle[..., readings.terminal[is_read]] = False
@@ -96,6 +96,6 @@ def idle_loads(problem: Problem, state: Array) -> tuple[Array, int]:
     ), total
 
 
-def _tables_at(problem: Problem, state: Array) -> ResultTables:
+def tables_at(problem: Problem, state: Array) -> ResultTables:
     angle, magnitude = problem.variables.split(state)
     return ResultTables(problem.grid, angle.T, None if magnitude is None else magnitude.T)

@@ -156,6 +156,11 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
     return found
 
 
+def cautions_of_terms(problem: Problem) -> list[str]:
+    """Those that the terms' tuning shows."""
+    return [text for term in problem.terms for text in term.cautions(problem)]
+
+
 def _may_be_file_numbers(problem: Problem) -> bool:
     grid, meters = problem.grid, problem.readings.meters
     if not grid.net.get(SHIFTED) or meters.table.attrs.get("simulated"):

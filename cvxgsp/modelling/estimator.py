@@ -119,8 +119,8 @@ class Estimator:
 
     def unsmoothed(self) -> Estimator:
         """`direct`, without a stated bound or penalty, which can make good readings look bad."""
-        plain = {"solver": "direct", "loss": "squares", "own": None}
-        return replace(self, epsilon=None, mu=None, may_smooth=True, **plain)  # type: ignore[arg-type]
+        plain = replace(self, solver="direct", loss="squares", own=None)
+        return replace(plain, epsilon=None, mu=None, may_smooth=True)
 
     def pose(self, grid: Grid, meters: Meters, value: Array, std_dev: Array) -> Problem:
         is_ac, own_clock = self.physics.is_ac, self.angle_reference == "readings"

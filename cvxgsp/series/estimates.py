@@ -206,11 +206,7 @@ def tune_once(run: Run, tunable: list[Term]) -> Tuning:
         term = problems[0].term(kind)
         tuning[kind] = term.tuning
         with suppress(CvxgspError):
-            found = term.tune([problem.as_least_squares() for problem in problems], states)[0]
-            each = (
-                term.under_constraints(p, found, x) for p, x in zip(problems, states, strict=True)
-            )
-            tuning[kind] = np.median(list(each), axis=0)
+            tuning[kind] = term.tune(problems, states)[0]
     return tuning
 
 

@@ -154,9 +154,7 @@ class _Block:
             posterior = self._estimate(problem, solver)
         results, smoothness = self._results, posterior.problem.smoothness
         results.doubt[row] = verdict.doubt(self._estimator, posterior)
-        of_terms = [
-            text for term in posterior.problem.terms for text in term.cautions(posterior.problem)
-        ]
+        of_terms = verdict.cautions_of_terms(posterior.problem)
         results.caution[row] = ". ".join([*of_terms, *unknown_directions(posterior)])
         results.state[row], results.energy[row] = posterior.state, smoothness.energies(posterior.x)
         results.mu[row] = smoothness.equivalent_mu(posterior.solution)
@@ -268,9 +266,7 @@ def _solve_together(
             problem.smoothness.energies(x).T,
         )
         results.fit[solved], results.mu[solved] = fit[done], problem.smoothness.mu
-        results.caution[solved] = ". ".join(
-            text for t in problem.terms for text in t.cautions(problem)
-        )
+        results.caution[solved] = ". ".join(verdict.cautions_of_terms(problem))
         results.iterations[solved] = steps[done] if problem.is_ac else 1
         snapshots = priors[solved], values[solved], std_dev[solved]
         results.doubt[solved] = _doubts(job, base, x, fit[done], *snapshots)

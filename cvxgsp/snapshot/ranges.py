@@ -96,9 +96,7 @@ def _positions(state: State, element: str, elements: Any) -> Array:
 def _of_branches(branches: Any, column: str) -> cp.Expression:
     # A loss is all curvature, so a linearisation says nothing of its range.
     if column not in dir(branches) or column.startswith(("pl_", "ql_")):
-        raise InputError(
-            f"{column} has no range; ask for a voltage, a flow, a loading or a phase's current"
-        )
+        raise _no_range(column)
     return getattr(branches, column)
 
 
@@ -106,9 +104,7 @@ def _of_buses(allowed: AllowedStates, state: State, column: str) -> tuple[cp.Exp
     """A column of res_bus but for a constant, and the buses at which nothing decides it."""
     grid, (name, phase) = allowed.problem.grid, without_phase(column)
     if name not in ("vm_pu", "va_degree", "p_mw", "q_mvar"):
-        raise InputError(
-            f"{column} has no range; ask for a voltage, a flow, a loading or a phase's current"
-        )
+        raise _no_range(column)
     written, node = getattr(state, name), grid.circuit.node_of_bus
     is_open = np.zeros(len(node), bool)
     if name in ("p_mw", "q_mvar"):
@@ -125,6 +121,12 @@ def _of_buses(allowed: AllowedStates, state: State, column: str) -> tuple[cp.Exp
         )
     part = np.split(np.arange(len(node)), grid.phases)[phase or 0]
     return written[part], is_open[part]
+
+
+def _no_range(column: str) -> InputError:
+    return InputError(
+        f"{column} has no range; ask for a voltage, a flow, a loading or a phase's current"
+    )
 
 
 def _passive(allowed: AllowedStates, state: State, name: str) -> Any:

@@ -224,7 +224,7 @@ class Estimate:
     @cached_property
     def _cautions(self) -> list[str]:
         of_meters = cautions_of_meters(self._estimator, self._problem)
-        of_terms = [text for term in self._problem.terms for text in term.cautions(self._problem)]
+        of_terms = verdict.cautions_of_terms(self._problem)
         return of_meters + of_terms + unknown_directions(self._posterior)
 
     @cached_property
