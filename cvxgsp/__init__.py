@@ -12,8 +12,11 @@ if TYPE_CHECKING:
     from cvxgsp.diagnostics.observability import Observability, observability
     from cvxgsp.estimation.smoothness import smoothness
     from cvxgsp.estimation.state import State
+    from cvxgsp.files.history import read_history
     from cvxgsp.files.measurements import read_measurements
     from cvxgsp.files.networks import load_network
+    from cvxgsp.files.series import read_series
+    from cvxgsp.files.settings import read_settings
     from cvxgsp.grid.model import Grid
     from cvxgsp.measurements.simulation import simulate
     from cvxgsp.modelling.formulation import Formulation, formulate, tradeoff
@@ -65,7 +68,10 @@ __all__ = [
     "observability",
     "place",
     "plot",
+    "read_history",
     "read_measurements",
+    "read_series",
+    "read_settings",
     "simulate",
     "smoothness",
     "tradeoff",
@@ -92,6 +98,9 @@ _NAMES_BY_MODULE = {
     "grid.model": ["Grid"],
     "estimation.smoothness": ["smoothness"],
     "files.measurements": ["read_measurements"],
+    "files.history": ["read_history"],
+    "files.series": ["read_series"],
+    "files.settings": ["read_settings"],
     "measurements.simulation": ["simulate"],
     "placement": [
         "Placement",

@@ -17,7 +17,8 @@ STEEPEST_DROP = 0.1
 LEAST_GAMMA = 0.1
 #: Beyond this many variables, tuning takes the readings' rank for γ, and fewer rounds. Set by time.
 LARGE_PROBLEM = 1000
-#: A bound is infeasible if voltages must sink below this share of their level. From EN 50160.
+#: A bound is infeasible if voltages must sink below this share of their level. It is also the
+#: default lower limit of a voltage, in p.u. From EN 50160.
 LOWEST_LEVEL = 0.9
 #: A bound on a change is tight below this share of the known state's own energy. Judged.
 TIGHT_BOUND = 0.02
@@ -61,7 +62,10 @@ TIED = 1.0
 # The verdict
 
 #: A fit is poor if noise gives one as bad with less than this chance. Judged, to warn rarely.
-POOR_FIT_CHANCE = 1e-6
+POOR_FIT_CHANCE = 1e-3
+#: What each fitted state adds to the χ² under a robust loss, which fits clean readings less closely
+#: than squares do. In theory it is 0.05 for Huber's loss and 0.57 for l1; these allow for scatter.
+ROBUST_EXCESS = {"huber": 0.1, "l1": 1.0}
 #: No grid runs with one voltage this far from 1 p.u. Judged.
 WIDEST_SWING = 0.45
 #: No grid runs with most voltages this far from 1 p.u. Judged.
@@ -86,16 +90,17 @@ UNBALANCED_SHARE = 0.05
 ODD_SHARE = 0.005
 #: A hint is tried in full if it is predicted to leave less than this share of the χ². Judged.
 PROMISING = 0.8
-#: A net is searched for a wrong tap or switch if its fit has less than this chance. Judged.
-MODEL_ERROR_CHANCE = 1e-3
 #: A change to the net must lower χ² by this much: four deviations.
 LEAST_GAIN = 16.0
 
 # Limits
 
+#: A violation of a limit is left out of the table if it is less probable than this. Judged.
+NEGLIGIBLE_CHANCE = 0.01
 #: An element's reactive power may reach this share of its rating: a power factor of 0.9. Judged.
 REACTIVE_SHARE = 0.484
-#: Limits allow for a load that depends on the voltage up to this voltage in p.u. From EN 50160.
+#: The default upper limit of a voltage, in p.u. Limits from the ratings allow for a load that
+#: depends on the voltage up to it. From EN 50160.
 HIGHEST_LEVEL = 1.1
 #: A range allows a supply's negative sequence up to this, in p.u. From EN 50160.
 MOST_UNBALANCE = 0.02
@@ -184,8 +189,9 @@ WILD_VALUE = 30.0
 MARK_SIZE = 3.0
 #: `history.epsilon` looks at this many times at most. Set by time.
 MOST_POWER_FLOWS = 4000
-#: `tune="once"` tunes on this many snapshots. It then has no more error than "each" on SimBench MV.
-TUNING_SAMPLE = 16
+#: `tune="once"` tunes on one snapshot in so many, but on no fewer and no more than the next two
+#: numbers. Set by time.
+TUNING_SAMPLE = (12, 6, 16)
 
 # Simulated and planned meters
 

@@ -63,7 +63,11 @@ def _estimate(parser: ArgumentParser) -> None:
     )
     add("--confidence", type=float, default=0.99, help="of --ranges (default: 0.99)")
     add("--jobs", type=int, metavar="N", help="parallel workers for --ranges; -1 is one per core")
-    add("--find-model-errors", action="store_true", help="list wrong taps, switches and phases")
+    add(
+        "--find-model-errors",
+        action="store_true",
+        help="list the grid's taps, switches, lines, shunts and phases that seem to be wrong",
+    )
     flags.plot(parser)
 
 
@@ -73,14 +77,14 @@ def _series(parser: ArgumentParser) -> None:
         "measurements",
         type=Path,
         metavar="MEASUREMENTS",
-        help="a measurement file with a time column",
+        help="a measurement file with a time column, or the list of meters for VALUES",
     )
     add(
         "values",
         nargs="?",
         type=Path,
         metavar="VALUES",
-        help="instead of that column: a file with a row per time and a column per meter",
+        help="the meters' readings: a column for each meter, or rows of time, meter and value",
     )
     _estimator(parser, solver="direct where it can")
     add(
@@ -89,7 +93,20 @@ def _series(parser: ArgumentParser) -> None:
         default="each",
         help="once tunes mu or the prior on a sample of the snapshots, and is far faster",
     )
-    add("--interval", metavar="TIME", help="gather stamps to the nearest 15min, say")
+    add(
+        "--settings",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="taps, switches, lines out of service and shunt steps over time: a log of changes, or "
+        "files like trafo_tap_pos.csv",
+    )
+    add(
+        "--history-stamps",
+        choices=("start", "end"),
+        help="--stamps for the history alone, where it differs from the readings",
+    )
+    add("--interval", metavar="TIME", help="gather stamps to the nearest multiple, such as 15min")
     add("--jobs", type=int, metavar="N", help="parallel workers; -1 is one per core")
     flags.plot(parser)
 
@@ -139,6 +156,7 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
     )
     add("--drop-bad-data", action="store_true", help="leave out and list the suspect readings")
     add("--std", action="store_true", help="also write the results' standard deviations")
+    flags.limits(parser)
     add("--max-iterations", type=int, default=50, metavar="N", help="of the AC loop")
     flags.file_format(parser)
 
@@ -166,6 +184,7 @@ def _smoothness(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--around", type=Path, metavar="FILE", help="measure from this state, such as a bus.csv")
     add("--history", nargs="+", type=Path, metavar="FILE", help="the bounds that held in the past")
+    flags.history_format(parser)
     add("--share", type=float, default=0.99, help="of the history's times (default: 0.99)")
     parser.add_argument("--model", choices=("ac", "3ph"), default="ac", help="(default: ac)")
     flags.file_format(parser)

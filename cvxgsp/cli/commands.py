@@ -14,9 +14,9 @@ from cvxgsp.cli import inputs
 from cvxgsp.cli.finishing import finish, in_folder
 from cvxgsp.cli.output import inert, table_writer, with_names
 from cvxgsp.cli.planning import place
+from cvxgsp.diagnostics.violations import limits_of
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.known_state import further_columns
-from cvxgsp.files.series import read_long, read_wide
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.phases import phase_column
 
@@ -46,7 +46,8 @@ def estimate(args: Namespace) -> None:
         if len(suspects):
             print(suspects.drop(columns="std_dev").to_string())
     result = cvxgsp.estimate(grid, readings, **options)
-    print(result)
+    extra["violations"] = result.violations(args.vm_pu, args.loading_percent)
+    print(result._summary(extra["violations"]))
 
     report = result.measurements
     if args.drop_bad_data:
@@ -75,35 +76,33 @@ def estimate(args: Namespace) -> None:
 
 
 def series(args: Namespace) -> int:
-    grid, std_dev = inputs.load_grid(args, args.out), None
-    spelling = args.encoding, args.decimal, args.interval
-    if args.values is None:
-        meters, values, std_dev = read_long(args.measurements, *spelling)
-    else:
-        meters, values = read_wide(args.measurements, args.values, *spelling)
+    grid = inputs.load_grid(args, args.out)
+    limits = {"vm_pu": args.vm_pu, "loading_percent": args.loading_percent}
+    limits_of(grid, True, **limits)  # so that a wrong limit is refused before the long work
+    spelling = {"encoding": args.encoding, "decimal": args.decimal}
+    files = (args.values, args.measurements) if args.values else (args.measurements,)
+    meters, values, std_dev = cvxgsp.read_series(
+        *files, stamps=args.stamps, interval=args.interval, **spelling
+    )
     options = _estimator_options(args, grid)
     options |= {"n_jobs": args.jobs, "drop_bad_data": args.drop_bad_data, "tune": args.tune}
+    options["settings"] = args.settings and cvxgsp.read_settings(args.settings, **spelling)
     result = cvxgsp.estimate_series(grid, meters, values, std_dev=std_dev, **options)
     if not result.status.ok.any():
         raise cvxgsp.SolveError(
             f"every snapshot failed, the first as {result.status.reason.iloc[0]}"
         )
-    print(result)
-    columns = [("bus", "va_degree"), *[("bus", "vm_pu")] * (args.model != "dc")]
-    columns += [("line", "p_from_mw"), ("line", "loading_percent")] * (len(grid.net.line) > 0)
-    if args.model == "3ph":
-        columns = [
-            (element, phase_column(name, phase)) for element, name in columns for phase in PHASES
-        ]
-        columns.append(("bus", "unbalance_percent"))
-    keys = {"line_" * (element == "line") + name: (element, name) for element, name in columns}
-    tables = {"status": result.status} | {name: result.table(*key) for name, key in keys.items()}
+    violations = result.violations(**limits)
+    print(result._summary(violations))
+    columns = result._usual_columns() + [("bus", "unbalance_percent")] * (args.model == "3ph")
+    keys = {f"{element}_" * (element != "bus") + name: (element, name) for element, name in columns}
+    tables = {"status": result.status, "violations": violations}
+    tables |= {name: result.table(*key) for name, key in keys.items()}
     if args.std:
-        names = [f"{name}_std" for name in keys]
-        tables |= dict(zip(names, result._std_of(list(keys.values())), strict=True))
+        tables |= {f"{name}_std": result.std_of(*key) for name, key in keys.items()}
     for name in dict.fromkeys(element for element, _ in keys.values()):
         tables[f"{name}_names"] = grid.net[name][[]]
-    finish(args, in_folder(args, grid, tables), lambda figures: figures.series(result))
+    finish(args, in_folder(args, grid, tables), lambda figures: figures.series(result, limits))
     return 0 if result.status.ok.all() else _SNAPSHOTS_FAILED
 
 

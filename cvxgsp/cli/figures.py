@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from cvxgsp import plot
-from cvxgsp.files.times import read_stamps
 from cvxgsp.grid.model import Grid
 from cvxgsp.placement.result import Placement
-from cvxgsp.plot import style
 from cvxgsp.series.result import EstimateSeries
 from cvxgsp.snapshot.result import Estimate
 
@@ -29,7 +25,10 @@ def estimate(grid: Grid, result: Estimate, ranges: pd.DataFrame | None = None) -
     figure, axes = _stacked([5.5, 3, 3, 3] if is_ac else [5.5, 3])
     used = result.measurements[result.measurements.used]
     values = result.bus["vm_pu" if is_ac else "va_degree"]
-    plot.network(grid, values, meters=used, observable=result.observable, ax=axes[0])
+    loadings = result.line.loading_percent if len(grid.net.line) else None
+    plot.network(
+        grid, values, lines=loadings, meters=used, observable=result.observable, ax=axes[0]
+    )
     for column, ax in zip(["vm_pu"] * is_ac + ["va_degree"], axes[1:], strict=False):
         ends = pd.DataFrame() if ranges is None else ranges.filter(like=column)
         drawn = not ends.empty and ends.set_axis(["low", "high"], axis=1)
@@ -39,30 +38,9 @@ def estimate(grid: Grid, result: Estimate, ranges: pd.DataFrame | None = None) -
     return figure
 
 
-def series(result: EstimateSeries) -> Figure:
-    column = "va_degree" if result.model == "dc" else "vm_pu"
-    figure, (ax,) = _stacked([4])
-    values = getattr(result, column)
-    stamps = read_stamps({0: values.index.astype(str)}, {0: "time"})
-    at, label = np.arange(len(values)), "snapshot"
-    if stamps.guess is not None and not stamps.doubt:
-        at, label = stamps.guess.values[stamps.of_row], "time" + " (UTC)" * bool(stamps.guess.tz)
-        order = np.argsort(at, kind="stable")
-        at, values = at[order], values.iloc[order]
-        locator = AutoDateLocator()
-        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-    ax.fill_between(
-        at,
-        values.min(axis=1),
-        values.max(axis=1),
-        color=style.BLUE,
-        alpha=0.2,
-        lw=0,
-        label="lowest to highest bus",
-    )
-    ax.plot(at, values.median(axis=1), color=style.BLUE, label="median bus")
-    ax.set(xlabel=label, ylabel=style.UNITS[column])
-    style.legend_above(style.axes(ax))
+def series(result: EstimateSeries, limits: dict[str, Any]) -> Figure:
+    figure, axes = _stacked([3.5, 3.5])
+    plot.series(result, **limits, ax=list(axes))
     return figure
 
 

@@ -14,7 +14,42 @@ def priors(parser: ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="FILE",
-        help="learn from past powers: timed measurement files, or files like load_p_mw.csv",
+        help="learn from past powers or energies: meter exports, or files like load_p_mw.csv",
+    )
+    history_format(parser)
+
+
+def history_format(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--meter-list",
+        type=Path,
+        metavar="FILE",
+        help="a measurement file that describes the meters which a history names (default: "
+        "MEASUREMENTS, where the command has it)",
+    )
+    add(
+        "--stamps",
+        choices=("start", "end"),
+        help="which end of its interval a time stamp marks (default: what a file of energies "
+        "shows, or else start)",
+    )
+
+
+def limits(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--vm-pu",
+        nargs=2,
+        type=float,
+        metavar=("LOW", "HIGH"),
+        help="report voltages outside these limits (default: the grid's own, or else 0.9 and 1.1)",
+    )
+    add(
+        "--loading-percent",
+        type=float,
+        metavar="LIMIT",
+        help="report loadings above this percentage (default: the grid's own, or else 100)",
     )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 import cvxgsp
 from cvxgsp.cli.output import check_destinations
 from cvxgsp.errors import InputError, listing
-from cvxgsp.files.history import files_among, read_history
+from cvxgsp.files.folders import files_among
 from cvxgsp.files.states import read_state
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 
@@ -45,9 +45,21 @@ def prior(args: Namespace, grid: cvxgsp.Grid) -> Any:
         raise InputError("--known-at is the time of a known state; give that state with --around")
     if args.history:
         spelling = args.encoding, args.decimal, getattr(args, "interval", None)
-        history = cvxgsp.LoadHistory(grid, read_history(args.history, grid.net, *spelling))
-        return history.at(time, known_at)
+        profiles = cvxgsp.read_history(
+            args.history,
+            grid,
+            *spelling,
+            meters=args.meter_list or _own_meter_list(args),
+            stamps=getattr(args, "history_stamps", None) or args.stamps,
+        )
+        return cvxgsp.LoadHistory(grid, profiles).at(time, known_at)
     return cvxgsp.LoadForecast(grid) if getattr(args, "forecast", False) else None
+
+
+def _own_meter_list(args: Namespace) -> Path | None:
+    """MEASUREMENTS, unless that has a row for each time."""
+    is_timed = args.command == "series" and args.values is None
+    return None if is_timed else getattr(args, "measurements", None)
 
 
 def around(args: Namespace, grid: cvxgsp.Grid) -> pd.DataFrame | None:
@@ -60,9 +72,7 @@ def readings(args: Namespace, path: Path) -> pd.DataFrame:
 
 def paths(args: Namespace) -> list[Path]:
     """Every file that the command reads, and so must not write."""
-    given = (
-        getattr(args, name, None) for name in ("grid", "measurements", "values", "costs", "around")
-    )
-    return [Path(path) for path in given if path] + files_among(
-        getattr(args, "history", None) or []
-    )
+    names = ("grid", "measurements", "values", "costs", "around", "meter_list")
+    given = [Path(path) for name in names if (path := getattr(args, name, None))]
+    several = [path for name in ("history", "settings") for path in getattr(args, name, None) or []]
+    return given + files_among(several)

@@ -48,16 +48,24 @@ class ErrorBars:
         if (other := self._other) is not None:
             their_values, their_std = other.tables.columns(table), other.deviations.columns(table)
             for name, value in values.items():
-                with np.errstate(invalid="ignore"):
-                    apart = value - their_values[name]
-                if name.endswith("degree") and other.problem.is_ac:
-                    apart = (apart + 180) % 360 - 180
-                theirs = np.hypot(their_std[name], apart)
-                std[name] = np.fmax(np.fmin(std[name], assumptions.WIDEST_BARS * theirs), theirs)
+                theirs = their_values[name], their_std[name]
+                std[name] = held_against(name, other.problem.is_ac, value, std[name], *theirs)
         for name, most in widest_errors(self._posterior.problem, table).items():
             if name in std:
                 std[name] = np.fmin(std[name], most)
         return {name: np.where(np.isnan(values[name]), np.nan, std[name]) for name in values}
+
+
+def held_against(
+    column: str, is_ac: bool, value: Array, std: Array, their_value: Array, their_std: Array
+) -> Array:
+    """`std`, kept near the error that a second estimate expects of `value`."""
+    with np.errstate(invalid="ignore"):
+        apart = value - their_value
+    if column.endswith("degree") and is_ac:
+        apart = (apart + 180) % 360 - 180
+    expected = np.hypot(their_std, apart)
+    return np.fmax(np.fmin(std, assumptions.WIDEST_BARS * expected), expected)
 
 
 def second_opinion(estimator: Estimator, posterior: Posterior) -> Posterior | None:

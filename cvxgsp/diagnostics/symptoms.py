@@ -73,27 +73,26 @@ def burden(grid: Grid, flow: Array) -> Array:
 
 
 def burden_at(problem: Problem, state: Array) -> Array:
+    return burden(problem.grid, branch_flows(problem, state))
+
+
+def branch_flows(problem: Problem, state: Array) -> Array:
+    """The apparent power at each branch's from end, in p.u. along the last axis."""
     grid, power = problem.grid, tables_at(problem, state).power
-    from_ends = power[..., grid.n_nodes : grid.n_nodes + len(grid.susceptance)]
-    return burden(grid, np.abs(from_ends) / grid.base_mva)
+    return np.abs(power[..., grid.n_nodes : grid.n_nodes + len(grid.susceptance)]) / grid.base_mva
 
 
-def idle_loads(problem: Problem, state: Array) -> tuple[Array, int]:
-    """How many rated loads are at about zero with no meter saying so, or 0 unless most are.
-
-    Also returns how many there are in all.
-    """
+def idle_loads(problem: Problem, state: Array) -> Array:
+    """Whether each node's rated load is at about zero with no meter saying so, if most are."""
     grid, readings = problem.grid, problem.readings
     rated = np.maximum(grid.ratings.load, 0)
     drawn = tables_at(problem, state).power.real[..., : grid.n_nodes]
     idle = np.abs(drawn) < assumptions.IDLE_SHARE * grid.base_mva * rated
     is_read = (readings.kind == Kind.P) & (readings.terminal < grid.n_nodes)
     idle[..., readings.terminal[is_read]] = False
-    count, total = idle.sum(axis=-1), int(np.count_nonzero(rated))
-    most = (2 * count > total) | (2 * (idle @ rated) > rated.sum())
-    return count * (
-        most & (most.any() and not problem.structure.coverage[0].determined.all())
-    ), total
+    most = (2 * idle.sum(axis=-1) > np.count_nonzero(rated)) | (2 * (idle @ rated) > rated.sum())
+    most &= most.any() and not problem.structure.coverage[0].determined.all()
+    return idle & most[..., None]
 
 
 def tables_at(problem: Problem, state: Array) -> ResultTables:

@@ -15,12 +15,13 @@ from cvxgsp.errors import listing
 from cvxgsp.estimation.posterior import Posterior, noise_explains
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
+from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import ac_state
 from cvxgsp.measurements.table import Kind
 from cvxgsp.modelling.estimator import Estimator
 
 POOR_FIT = "the fit is too large for noise alone"
-OFF_LEVEL = "some voltages are further from 1 p.u. than any grid's; check the readings' units"
+_NAMED = 3
 
 
 def doubt(estimator: Estimator, posterior: Posterior) -> str:
@@ -31,9 +32,12 @@ def doubt(estimator: Estimator, posterior: Posterior) -> str:
     if not posterior.fits():
         return _poor_fit(estimator, posterior)
     if symptoms.off_level(problem, posterior.state):
-        return OFF_LEVEL
-    if symptoms.is_absurd(posterior) and symptoms.out_of_scale(problem).any():
-        return "the flows are beyond any that this net could carry; check the readings' units"
+        return _off_level(posterior)
+    if symptoms.is_absurd(posterior) and (odd := symptoms.out_of_scale(problem)).any():
+        return (
+            f"the readings in {_rows_and_buses(problem, np.flatnonzero(odd))} are beyond any that "
+            "this net could carry; check their units"
+        )
     if groups := symptoms.reversed_groups(posterior):
         factors = listing([f"{name} at {share:.2f}" for name, share in groups.items()])
         return (
@@ -47,14 +51,14 @@ def doubt(estimator: Estimator, posterior: Posterior) -> str:
     return "" if smoothness.is_stated or estimator.is_constrained else idle_remark(posterior)
 
 
-def worth_a_look(problem: Problem, x: Array, chi_square: Array) -> Array:
+def worth_a_look(problem: Problem, x: Array, chi_square: Array, freedom: Array) -> Array:
     """For each column of x, False where `doubt` would find nothing, apart from an `excess`."""
     state = problem.variables.state(x)
-    odd = ~noise_explains(chi_square, len(problem.readings.value))
+    odd = ~noise_explains(chi_square, freedom)
     odd |= symptoms.off_level(problem, state) | symptoms.is_steep(problem.grid, state)
     odd |= symptoms.lowest_share(problem, x) < assumptions.LEAST_SHARE
     if _rests_on_no_load(problem) and not problem.smoothness.is_stated:
-        odd |= symptoms.idle_loads(problem, state)[0] > 0
+        odd |= symptoms.idle_loads(problem, state).any(axis=-1)
     return odd
 
 
@@ -66,13 +70,14 @@ def _rests_on_no_load(problem: Problem) -> bool:
 def idle_remark(posterior: Posterior) -> str:
     if not _rests_on_no_load(posterior.problem):
         return ""
-    idle, total = symptoms.idle_loads(posterior.problem, posterior.state)
-    if not idle:
+    grid, idle = posterior.problem.grid, symptoms.idle_loads(posterior.problem, posterior.state)
+    if not idle.any():
         return ""
-    places = "buses" if posterior.problem.grid.phases == 1 else "phases of buses"
+    places = "buses" if grid.phases == 1 else "phases of buses"
     return (
-        f"smoothness leaves {idle} of the {total} {places} with a rated load at about zero; "
-        "use the ratings with prior=cvxgsp.LoadForecast(net) (--forecast)"
+        f"smoothness leaves {idle.sum()} of the {np.sum(grid.ratings.load > 0)} {places} with a "
+        f"rated load at about zero ({_buses(grid, np.flatnonzero(idle))}); use the ratings with "
+        "prior=cvxgsp.LoadForecast(net) (--forecast)"
     )
 
 
@@ -100,16 +105,45 @@ def _overload(posterior: Posterior) -> str:
         own = max(own, symptoms.burden_at(problem, np.concatenate(ac_state(grid)))[0])
     if loading <= _absurd_loading(own):
         return ""
+    branch = np.argmax(symptoms.branch_flows(problem, posterior.state) / grid.ratings.limit)
+    ends = np.array([grid.circuit.from_node[branch], grid.circuit.to_node[branch]])
     return (
-        f"the highest loading is {loading:.0%}, against {own:.0%} in the net itself; check the "
-        "units of the readings, and the net's ratings"
+        f"the branch at {_buses(grid, ends)} is loaded to {loading:.0%}, while the highest loading "
+        f"in the net itself is {own:.0%}; check the units of the readings, and the net's ratings"
     )
 
 
+def _off_level(posterior: Posterior) -> str:
+    grid = posterior.problem.grid
+    magnitude = posterior.state[grid.n_nodes :]
+    away = np.abs(magnitude - 1)
+    odd = np.argsort(-away)[: np.sum(away > assumptions.WIDEST_SHIFT)]
+    remedy = "check the readings' units"
+    if 2 * len(odd) <= len(away):
+        remedy = "check vn_kv there, the rated voltages of its transformers, and its readings"
+    return (
+        f"the voltage at {_buses(grid, odd)} is further from 1 p.u. than any grid runs, at "
+        f"{magnitude[odd[0]]:.3g} p.u.; {remedy}"
+    )
+
+
+def _buses(grid: Grid, nodes: Array) -> str:
+    """Such as "bus 3, 7", in the order of the nodes. A point inside an element has no bus."""
+    held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
+    labels = pd.Series(grid.buses[first], held).reindex(nodes).dropna().astype(int).unique()
+    return f"bus {listing(labels, _NAMED)}" if len(labels) else "an open end"
+
+
+def _rows_and_buses(problem: Problem, quantities: Array) -> str:
+    grid, readings = problem.grid, problem.readings
+    nodes = grid.terminal_node[readings.terminal[quantities]]
+    return f"row {listing(readings.labels(quantities), _NAMED)} (at {_buses(grid, nodes)})"
+
+
 def _poor_fit(estimator: Estimator, posterior: Posterior) -> str:
-    sizes, readings = np.abs(posterior.residual), posterior.problem.readings
+    sizes = np.abs(posterior.residual)
     worst = np.argsort(-sizes)[: max(np.sum(sizes > assumptions.STRAY), 1)]
-    symptom = f"{POOR_FIT}, most of all in row {listing(readings.labels(worst), 3)}"
+    symptom = f"{POOR_FIT}, most of all in {_rows_and_buses(posterior.problem, worst)}"
     if estimator.loss != "squares" and noise_explains(
         np.sum(np.delete(sizes, worst) ** 2), len(sizes)
     ):
@@ -150,6 +184,11 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
             "no reading ties the va readings to the slack, so an offset in them would go unseen. "
             "If they refer to a clock, as a PMU's do, pass angle_reference='readings' "
             "(--angle-reference readings); if to the slack, say so with 'slack'"
+        )
+    if taps := problem.grid.ignored_taps:
+        found.append(
+            f"the tap of {listing(taps)} is off neutral but has no effect, because pandapower "
+            "ignores a tap whose tap_changer_type is empty; set that column to 'Ratio' to use it"
         )
     if _may_be_file_numbers(problem):
         found.append(f"the readings may be one bus off: {SHIFT_NOTE}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from scipy.special import chdtrc
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse, scale_rows
+from cvxgsp.errors import SolveError
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.phase_tables import deviation_tables, result_tables
@@ -60,7 +62,21 @@ class Posterior:
         return float(self.residual @ self.residual)
 
     def fits(self) -> bool:
-        return bool(noise_explains(self.chi_square, len(self.residual)))
+        """The χ² test. Bounds on its degrees of freedom settle most cases, and cost nothing."""
+        problem, most = self.problem, len(self.residual)
+        fewest = most - len(self.x) + len(problem.balances)
+        is_possible = bool(noise_explains(self.chi_square, most))
+        if is_possible and not noise_explains(self.chi_square, fewest):
+            with suppress(SolveError):
+                return bool(noise_explains(self.chi_square, self.freedom))
+        return is_possible
+
+    @cached_property
+    def freedom(self) -> float:
+        """The χ² that clean readings give on average: their count, less the states they fix."""
+        rows = self.linearised.readings.matrix
+        fixed = float(self._covariance.rough_variances(rows).sum())
+        return rows.shape[0] - fixed * (1 - assumptions.ROBUST_EXCESS.get(self.problem.loss, 0.0))
 
     @property
     def is_bound(self) -> bool:
@@ -93,6 +109,9 @@ class Posterior:
 
     def variances(self, rows: Sparse) -> Array:
         return self._covariance.variances(rows)
+
+    def times_covariance(self, columns: Array) -> Array:
+        return self._least_squares.apply_inverse(columns)
 
     def state_variances(self, rows: Sparse) -> Array:
         """For rows on the whole state."""
@@ -129,6 +148,6 @@ class Posterior:
         return deviation_tables(self.tables, self.state_variances)
 
 
-def noise_explains(chi_square: Any, n_readings: Any) -> Any:
-    """Whether noise could give this fit. It is generous: every reading counts as spare."""
-    return chdtrc(n_readings, chi_square) > assumptions.POOR_FIT_CHANCE
+def noise_explains(chi_square: Any, freedom: Any) -> Any:
+    """Whether noise could give this fit, with so many degrees of freedom, whole or not."""
+    return chdtrc(np.maximum(freedom, 1.0), chi_square) > assumptions.POOR_FIT_CHANCE

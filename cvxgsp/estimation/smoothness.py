@@ -199,6 +199,10 @@ class Smoothness(Term):
         # Each μ is γ / energy, so this is the μ of all the energies together.
         return 1 / np.mean([1 / (mu + 1e-300) for mu, _ in found], axis=0), [x for _, x in found]
 
+    def pooled(self, tunings: Array) -> Array:
+        # Each μ is γ / energy, so this is the μ of all the energies together.
+        return 1 / np.mean(1 / (tunings + 1e-300), axis=0)
+
     def as_chosen(self, problem: Problem, x: Array) -> Array:
         """One step from x towards the estimate with μ from the readings and no constraints."""
         sub = replace(problem.as_least_squares().linearise(x, damped=True), epsilon=None)

@@ -88,6 +88,9 @@ class SupplyUnbalance(Term):
         tuned.tunable, tuned._spread, tuned._weight = False, tuning, self._weights(tuning)
         return tuned
 
+    def pooled(self, tunings: Array) -> Array:
+        return tunings.max(axis=0)  # wide if any snapshot shows an unbalance
+
     def tune(self, problems: list[Problem], starts: list[Array]) -> tuple[Array, list[Array]]:
         """Hold each island's sources, unless that raises χ² by more than noise would."""
         rise, points = np.zeros(self._island.max() + 1), []

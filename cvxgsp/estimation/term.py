@@ -87,6 +87,10 @@ class Term(Part):
         """The one tuning that suits all these snapshots best, and points near their answers."""
         return self.tuning, starts
 
+    def pooled(self, tunings: Array) -> Array:
+        """One tuning for a series, from a row for each snapshot of a sample."""
+        return tunings.mean(axis=0)
+
     def under_constraints(self, problem: Problem, tuning: Array, x: Array) -> Array:
         """What `tune` gave, corrected for the user's constraints, which it did not see."""
         return tuning

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -15,10 +16,10 @@ def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.Data
     """The column `cost` by bus and, if the file has it, `group`, which is empty for none."""
 
     def is_header(cells: list[str]) -> bool:
-        return {"bus", "cost"} <= {*map(plain, cells)}
+        return {"bus", "cost"} <= {*map(_heading, cells)}
 
     sheet = read_sheet(path, is_header, "the columns bus and cost", encoding)
-    headings = [plain(heading) for heading in sheet.header]
+    headings = [_heading(heading) for heading in sheet.header]
     (cost,) = read_numbers(sheet, [headings.index("cost")], decimal)
     buses = [as_label(as_text(cell)) for cell in sheet.column(headings.index("bus"))]
     if faulty := [line for line, bus in zip(sheet.lines, buses, strict=True) if bus == ""]:
@@ -28,3 +29,8 @@ def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.Data
         cells = sheet.column(headings.index("group"))
         table["group"] = [" ".join(str(as_label(as_text(cell))).split()) for cell in cells]
     return table
+
+
+def _heading(text: str) -> str:
+    """Without a currency in brackets, as in "Cost (EUR)"."""
+    return plain(re.sub(r"[(\[].*", "", text))

@@ -1,8 +1,9 @@
-"""A history of powers from files: measurement files with times, or a wide file per quantity."""
+"""A history of powers from files: with a column per element or per meter, or a row per reading."""
 
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,44 +14,59 @@ import pandas as pd
 from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.clock import Times, times_of
+from cvxgsp.files.folders import files_among, named_in_path
 from cvxgsp.files.gathering import moments
-from cvxgsp.files.series import read_long
-from cvxgsp.files.sheets import plain, read_sheet
+from cvxgsp.files.measurements import is_measurement_header
+from cvxgsp.files.meter_list import MeterList
+from cvxgsp.files.series import (
+    Options,
+    SeriesReadings,
+    from_measurements,
+    from_meter_list,
+    names_meters,
+    read_powers,
+)
+from cvxgsp.files.sheets import Sheet, plain, read_sheet
 from cvxgsp.files.times import interval_of
-from cvxgsp.files.wide import Wide, words
+from cvxgsp.files.wide import Wide, split_unit, words
 from cvxgsp.grid.elements import POWER_SIGN
+from cvxgsp.grid.model import Grid
 from cvxgsp.measurements import units
 from cvxgsp.measurements.table import element_labels
 
 Key = tuple[str, str]
-_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
 _TABLE = "|".join(sorted((words(table) for table in ("bus", *POWER_SIGN)), key=len, reverse=True))
-_NAME = re.compile(rf"\b({_TABLE})s? ([pq])(?: ([abc]))? ([kmg]?(?:w|var))\b")
+_NAME = re.compile(rf"\b({_TABLE})s? ([pq])(?: ([abc]))? ([kmg]?(?:w|var)h?)\b")
 _UNIT = {"p": "mw", "q": "mvar"}
+_BY_METER = "If it names meters, give their list as meters= (--meter-list)"
 
 
 def read_history(
-    paths: list[Path],
+    paths: Any,
     net: Any,
-    encoding: str | None,
-    decimal: str | None,
+    encoding: str | None = None,
+    decimal: str | None = None,
     interval: str | None = None,
+    *,
+    meters: Any = None,
+    stamps: str | None = None,
 ) -> dict[Key, pd.DataFrame]:
-    """The `profiles` of a `LoadHistory`. A folder stands for the files in it."""
+    """The `profiles` of a `LoadHistory`, from CSV, TSV or xlsx files, or folders of them.
+
+    A file is in one of the layouts of `read_series`, whose arguments these are. Or it has the time
+    and a column per element, and a name such as load_p_kw.csv or bus_q_kvarh.csv. A history holds
+    the powers of buses, loads and generators, and a warning names any other readings.
+    """
+    net = net.net if isinstance(net, Grid) else net
+    if not isinstance(net, dict) or "bus" not in net:
+        raise InputError(f"net must be a pandapower net or a Grid; got {type(net).__name__}")
+    options = Options(encoding, decimal, interval, stamps)
+    listed = None if meters is None else MeterList(meters, encoding, decimal, for_history=True)
     parts: dict[Key, list[pd.DataFrame]] = {}
     clocks: list[Times] = []
-    for path in files_among(paths):
-        # pandapower's own output is a folder res_load with a file p_mw.
-        named = _NAME.search(words(path.stem)) or _NAME.search(
-            words(f"{path.parent.name} {path.stem}")
-        )
+    for path in _history_files(paths, listed):
         with within_memory(path):
-            found = (
-                _from_wide(path, named, net, encoding, decimal, interval)
-                if named
-                else _from_long(path, net, encoding, decimal, interval)
-            )
-            for key, frame in found:
+            for key, frame in _read(path, net, listed, options):
                 if (times := times_of(frame.index)) and times.local[0].year > 1900:
                     clocks.append(times)
                     frame = _on_instants(frame, times, interval)
@@ -60,72 +76,113 @@ def read_history(
     return {key: _on_the_clock(frame, clocks) for key, frame in whole.items()}
 
 
-def files_among(paths: list[Path]) -> list[Path]:
-    def within(folder: Path) -> list[Path]:
-        found = [
-            p for p in folder.rglob("*") if p.suffix.lower() in _ENDINGS and p.name[0] not in ".~"
-        ]
-        if not found:
-            raise InputError(f"{folder} holds no CSV, TSV or xlsx file; check the path")
-        return sorted(found)
+def _history_files(paths: Any, listed: MeterList | None) -> list[Path]:
+    """Without the meter list, and the other results that pandapower's OutputWriter leaves."""
+    files = files_among(paths)
+    kept = [
+        path
+        for path in files
+        if named_in_path(_NAME, path) or not path.parent.name.startswith("res_")
+        if listed is None or path.resolve() != Path(listed.source).resolve()
+    ]
+    if not kept:
+        raise InputError(
+            f"{listing(files, 3)} holds no powers of buses, loads or generators; give files such "
+            "as res_load/p_mw.csv"
+        )
+    return kept
 
-    return [file for path in paths for file in (within(path) if path.is_dir() else [path])]
 
-
-def _from_wide(
-    path: Path,
-    named: re.Match[str],
-    net: Any,
-    encoding: str | None,
-    decimal: str | None,
-    interval: str | None,
+def _read(
+    path: Path, net: Any, listed: MeterList | None, options: Options
 ) -> Iterator[tuple[Key, pd.DataFrame]]:
-    table, kind, phase, unit = named[1].replace(" ", "_"), *named.groups()[1:]
-    known = {*map(str, net[table].index), *net[table].name.dropna().astype(str).map(words)}
+    named = named_in_path(_NAME, path)
+    elements = net[named[1].replace(" ", "_")] if named else net.bus[:0]
+    known = {*map(str, elements.index), *elements.name.dropna().astype(str).map(words)}
 
     def is_element(heading: str) -> bool:
         return words(heading) in known
 
-    def is_header(cells: list[str]) -> bool:
+    def names_elements(cells: list[str]) -> bool:
         # Not a row of numbers, whose decimal commas might pass for delimiters between indices.
-        is_titled = len(cells) > 1 and not cells[0][:1].isdigit()
-        return is_titled and (any(map(is_element, cells[1:])) or "time" in plain(cells[0]))
+        is_titled = bool(named) and len(cells) > 1 and not cells[0][:1].isdigit()
+        headings = [split_unit(cell, is_element)[0] for cell in cells[1:]]
+        return is_titled and (any(map(is_element, headings)) or "time" in plain(cells[0]))
 
-    expected = f"a time, then indices or names of net.{table}"
-    sheet = read_sheet(path, is_header, expected, encoding)
-    wide = Wide(sheet, is_element)
-    stamps, numbers = wide.read(decimal)
-    chosen = moments(path, stamps, interval)
-    times = pd.Index(stamps.labels[chosen] + " " + stamps.zones[chosen]).str.strip()
-    frame = pd.DataFrame(numbers * units.POWERS[unit], times, [sheet.header[k] for k in wide.kept])
-    yield (table, _column(kind, phase)), frame
+    def is_header(cells: list[str]) -> bool:
+        by_meter = listed is not None and names_meters(cells, listed)
+        return by_meter or names_elements(cells) or is_measurement_header(cells)
 
-
-def _from_long(
-    path: Path, net: Any, encoding: str | None, decimal: str | None, interval: str | None
-) -> Iterator[tuple[Key, pd.DataFrame]]:
+    expected = (
+        f"a time and elements of net.{named[1]}"
+        if named
+        else "measurement_type, element_type and element"
+    )
     try:
-        meters, values, _ = read_long(path, encoding, decimal, interval, weighted=False)
+        sheet = read_sheet(
+            path,
+            is_header,
+            expected + f", or meters of {listed.source}" if listed else expected,
+            options.encoding,
+        )
     except InputError as error:
         if "has no header" not in str(error):
             raise
-        raise InputError(
-            f"{error}. Or, if it has a column per element, name it for its quantity, as in "
-            "load_p_mw.csv or bus_q_kvar.csv"
-        ) from None
-    is_power = meters.measurement_type.isin(["p", "q"]) & meters.element_type.isin(
-        ["bus", *POWER_SIGN]
+        by_element = "" if named else ". If it names elements, call it load_p_kw.csv or the like"
+        raise InputError(f"{error}{by_element}" + f". {_BY_METER}" * (listed is None)) from None
+    if is_measurement_header(sheet.header):
+        return _powers_among(from_measurements(sheet, options, weighted=False), path, net)
+    wide = Wide(sheet, is_element) if named else None
+    is_by_element = wide is not None and all(map(is_element, wide.names))
+    if listed is not None and names_meters(sheet.header, listed) and not is_by_element:
+        return _powers_among(from_meter_list(sheet, listed, options), path, net)
+    assert named and wide
+    return _by_element(sheet, wide, named, net, options)
+
+
+def _by_element(
+    sheet: Sheet, wide: Wide, named: re.Match[str], net: Any, options: Options
+) -> Iterator[tuple[Key, pd.DataFrame]]:
+    path, table, (kind, phase, in_name) = sheet.path, named[1].replace(" ", "_"), named.groups()[1:]
+    try:
+        labels = element_labels(net[table], table, wide.names, str(path))
+    except InputError as error:
+        raise InputError(f"{error}. {_BY_METER}") from None
+    stated = [unit or in_name for unit in wide.units]
+    powers = [units.power_of_energy(unit) for unit in stated]
+    sizes = units.in_megawatts(
+        pd.DataFrame({"unit": [power or unit for power, unit in zip(powers, stated, strict=True)]}),
+        path,
     )
+    stamps, numbers, _ = read_powers(wide, path, pd.notna(powers), options)
+    times = stamps.with_zones[moments(path, stamps, options.interval)]
+    yield (table, _column(kind, phase)), pd.DataFrame(numbers * sizes, times, labels)
+
+
+def _powers_among(read: SeriesReadings, path: Path, net: Any) -> Iterator[tuple[Key, pd.DataFrame]]:
+    meters = read.measurements
+    is_power = meters.measurement_type.isin(["p", "q"])
+    is_power &= meters.element_type.isin(["bus", *POWER_SIGN])
     if not is_power.all():
-        raise InputError(
-            f"{path}: row {listing(meters.index[~is_power])} is no p or q of a bus, load or "
-            "generator, which is all that a history holds; take such rows out"
+        others = (
+            f"{path}: row {listing(meters.index[~is_power])} of the meters is no p or q of a bus, "
+            "load or generator, which is all that a history holds"
         )
-    values = values * units.in_megawatts(meters, path)
+        if not is_power.any():
+            raise InputError(f"{others}; give a file that has such readings")
+        warnings.warn(f"{others}, so the history leaves it out", stacklevel=2)
+    meters = meters[is_power]
+    values = read.values[meters.index] * units.in_megawatts(meters, path)
     phases = units.phase_names(meters)
     for (table, kind, phase), own in meters.groupby(["element_type", "measurement_type", phases]):
         labels = element_labels(net[table], table, own.element.tolist(), str(path))
-        # Two meters on one element are averaged.
+        names = own.reindex(columns=["name"]).name.groupby(labels).nunique()
+        if len(shared := names.index[names > 1]):
+            warnings.warn(
+                f"{path}: several meters read {kind} of {table} {listing(shared)}, and are "
+                "averaged; if each reads only a part, give it a load of its own in the net",
+                stacklevel=2,
+            )
         yield (table, _column(kind, phase)), values[own.index].T.groupby(labels).mean().T
 
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from cvxgsp._checks import within_memory
+from cvxgsp._checks import as_path, within_memory
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.numerals import MISSING_WORDS, read_numbers
 from cvxgsp.files.sheets import Sheet, as_label, as_text, plain, read_sheet
-from cvxgsp.measurements.table import COLUMNS
+from cvxgsp.measurements.table import COLUMNS, NO_VALUES
 
 _HEADINGS = {plain(name): name for name in COLUMNS} | {
     "meastype": "measurement_type",
@@ -32,23 +32,29 @@ def read_measurements(
     The file needs the columns measurement_type, element_type, element, value and std_dev, and may
     have name, side, unit, an index and others. Its encoding, delimiter and decimal mark are
     detected, and title rows and empty rows are skipped. `element` is an index, or else a name.
-    Values stay in their `unit`, which every function honours.
+    Values stay in their `unit`, which every function honours. A list of meters for a series needs
+    no column value, and then has NaN there.
 
     Args:
         encoding: The code page of a file that is not Unicode, such as "cp1250".
         decimal: "." or ",", for a file whose numbers could be read both ways.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path must be a file's path; got {type(path).__name__}")
-    with within_memory(Path(path)):
-        return measurement_table(read_measurement_sheet(Path(path), encoding), decimal)
+    path = as_path("path", path)
+    with within_memory(path):
+        sheet = read_measurement_sheet(path, encoding)
+        has_values = any(_HEADINGS.get(plain(heading)) == "value" for heading in sheet.header)
+        table = measurement_table(sheet, decimal, values=has_values)
+    if not has_values:
+        table.attrs[NO_VALUES] = listing(sheet.header)
+    return table
 
 
 def read_measurement_sheet(path: Path, encoding: str | None) -> Sheet:
-    def is_header(cells: list[str]) -> bool:
-        return len({_HEADINGS.get(plain(cell)) for cell in cells} & {*_REQUIRED}) >= 3
+    return read_sheet(path, is_measurement_header, f"the columns {', '.join(_REQUIRED)}", encoding)
 
-    return read_sheet(path, is_header, f"the columns {', '.join(_REQUIRED)}", encoding)
+
+def is_measurement_header(cells: list[str]) -> bool:
+    return len({_HEADINGS.get(plain(cell)) for cell in cells} & {*_REQUIRED}) >= 3
 
 
 def measurement_table(

@@ -7,6 +7,7 @@ import io
 import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -51,20 +52,30 @@ def read_sheet(path: Path, is_header: IsHeader, expected: str, encoding: str | N
     if start == _OLD_EXCEL:
         raise InputError(f"{path} is an old or protected Excel file; save it as xlsx or CSV")
     if start.startswith(b"PK\x03\x04"):
-        found = _from_workbook(path, is_header)
+        find = partial(_from_workbook, path)
     else:
         text = decode(path, encoding)
         if not text.strip():
             raise InputError(f"{path} is empty; it needs a header with {expected}, then its rows")
-        sheets = (_table(path, d, _text_rows(path, text, d), is_header) for d in _DELIMITERS)
-        found = next(filter(None, sheets), None)
+        find = partial(_from_text, path, text)
+    passed_over: list[list[str]] = []
+
+    def is_header_or_noted(cells: list[str]) -> bool:
+        passed_over.append(cells)
+        return is_header(cells)
+
+    found = find(is_header_or_noted)
     if found is None:
+        # The likeliest header is the first of the rows with the most cells.
+        widest = max(passed_over, key=lambda cells: sum(map(bool, cells)), default=[])
+        nearest = f"Its headings seem to be {listing([repr(c[:40]) for c in widest if c], 6)}"
         raise InputError(
-            f"{path} has no header with {expected} in its first {_MAX_TITLE_ROWS} rows; add one, "
-            "with commas, semicolons or tabs between the columns"
+            f"{path} has no header with {expected} in its first {_MAX_TITLE_ROWS} rows. "
+            f"{nearest}; rename them or add a header, with commas, semicolons or tabs between "
+            "the columns"
         )
     if not found.rows:
-        raise InputError(f"{path} has a header but no readings; add a row for each")
+        raise InputError(f"{path} has a header but no rows below it; add them")
     return found
 
 
@@ -109,6 +120,11 @@ def _table(
     if faults:
         raise faults_error(str(path), faults)
     return Sheet(path, delimiter, header, rows, lines)
+
+
+def _from_text(path: Path, text: str, is_header: IsHeader) -> Sheet | None:
+    sheets = (_table(path, d, _text_rows(path, text, d), is_header) for d in _DELIMITERS)
+    return next(filter(None, sheets), None)
 
 
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, Row]]:

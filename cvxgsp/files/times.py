@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,12 +20,17 @@ from cvxgsp.files.sheets import plain
 
 TIME_HEADINGS = ("time", "timestamp", "datetime", "date", "snapshot")
 _OTHER_TIME_HEADINGS = re.compile(r"(local|utc|start)?(time|timestamp|datetime)(utc|local)?|zeit")
+_BOUNDARY = "(interval|period)?({})(time|date|datetime)?(utc|local)?"
+_START_HEADINGS = re.compile(_BOUNDARY.format("start|starting|from|begin|beginning|von"))
+_END_HEADINGS = re.compile(_BOUNDARY.format("end|ending|to|until|bis"))
+_WHEN = ("time", "start", "end")
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _ZONE_HEADINGS = ("utcoffset", "offset", "tzoffset", "timezone", "tz", "zone")
 _ZONES = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "MEZ": 1}
 _ZONES |= {"CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "PST": -8, "PDT": -7}
 _ZONE = rf"(?:UTC|GMT)?\s*[-+]\d\d?(?::?\d\d)?|{'|'.join(_ZONES)}|[A-Z]\w+/[A-Z][\w/]+"
 _ZONED = re.compile(rf"(.*\d:\d\d(?:[:.,]\d+)*(?:\s*[AaPp][Mm])?)\s*({_ZONE})")
+_SPAN = r"^(.*?(\d\d?:\d\d)(?::\d\d)?)(\s*[-–]\s*)(\S*\d\d[ T])?(\d\d?:\d\d)(?::\d\d)?(.*)$"
 _NO_TIMES = "are not all times in one spelling"
 _TWO_WAYS = "could have the day or the month first"
 
@@ -40,6 +45,7 @@ class Stamps:
         guess: The instants, in UTC if there are zones; None if they are no times.
         local: What the clock showed at each of them.
         doubt: Why the guess cannot be relied on, or "".
+        marks: "start" or "end", if the file shows which end of an interval they mark, or "".
     """
 
     of_row: Array
@@ -48,6 +54,24 @@ class Stamps:
     guess: pd.DatetimeIndex | None
     local: pd.DatetimeIndex | None
     doubt: str
+    marks: str = ""
+
+    @property
+    def with_zones(self) -> pd.Index:
+        return pd.Index(self.labels + " " + self.zones).str.strip()
+
+    def earlier(self, hours: Array) -> Stamps:
+        """Each moved back by so many hours, with a new label."""
+        assert self.guess is not None and self.local is not None
+        back = pd.to_timedelta(np.round(3600 * hours), "s")
+        guess, local = self.guess - back, self.local.tz_localize(None) - back
+        spelling = "%Y-%m-%d " * (local[0].year > 1900) + "%H:%M" + ":%S" * bool(local.second.any())
+        labels = local.strftime(spelling)
+        if guess.tz is not None:
+            ahead = (local - guess.tz_localize(None)) // pd.Timedelta(minutes=1)
+            labels += [f"{'-+'[m >= 0]}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in ahead]
+        zones = np.full(len(labels), "", object)
+        return Stamps(self.of_row, labels.to_numpy(object), zones, guess, local, "", "start")
 
     def instants(self, path: Path, needed_by: str) -> pd.DatetimeIndex:
         if self.guess is None or self.doubt:
@@ -58,17 +82,25 @@ class Stamps:
         return self.guess
 
 
-def time_columns(
-    columns: Mapping[Any, Sequence[str]], headings: Mapping[Any, str]
-) -> dict[Any, str]:
-    """The keys of the columns that say when, with the role of each: time, zone, or a part."""
+def time_columns(columns: Mapping[Any, Any], headings: Mapping[Any, str]) -> dict[Any, str]:
+    """The keys of the columns that say when, with the role of each: time, zone, or a part.
+
+    An interval's bounds are the "start" and the "end", which is "spare" beside a start.
+    """
     words = {key: plain(heading) for key, heading in headings.items()}
     roles = {key: "time" for key, word in words.items() if word in TIME_HEADINGS}
     roles = roles or {
         k: "time" for k, word in words.items() if _OTHER_TIME_HEADINGS.fullmatch(word)
     }
+
+    def has_clock(keys: Any) -> bool:
+        return any(":" in cell for key in keys for cell in columns[key][:100])
+
+    for role, heading in (("start", _START_HEADINGS), ("end", _END_HEADINGS)):
+        for key in [k for k, word in words.items() if heading.fullmatch(word) and has_clock([k])]:
+            roles[key] = "spare" if has_clock(roles.keys() - {key}) else role
     # Beside a whole stamp, an hour is only worked out from it.
-    if not any(":" in cell for key in roles for cell in columns[key][:100]):
+    if not has_clock(roles):
         wanted = _PARTS[3:] if roles else _PARTS
         roles |= {key: word for key, word in words.items() if word in wanted}
     for key, word in words.items():
@@ -78,7 +110,7 @@ def time_columns(
     return roles
 
 
-def read_stamps(columns: Mapping[Any, Sequence[str]], roles: dict[Any, str]) -> Stamps:
+def read_stamps(columns: Mapping[Any, Any], roles: dict[Any, str]) -> Stamps:
     cells = pd.DataFrame({key: columns[key] for key in roles}, dtype=object)
     of_row = cells.groupby(list(roles), sort=False).ngroup().to_numpy()
     cells = cells.iloc[np.unique(of_row, return_index=True)[1]].reset_index(drop=True)
@@ -89,23 +121,45 @@ def read_stamps(columns: Mapping[Any, Sequence[str]], roles: dict[Any, str]) -> 
 
     zones = joined("zone")
     # A date beside a whole stamp does not join into one time, but then the stamp alone is one.
-    whole = [cells[k] for k in roles if roles[k] == "time" and cells[k].str.len().min() > 12]
-    for texts in (joined("time", *_PARTS[:3]), *whole):
-        guess, local, doubt = _instants(
-            texts, zones, {p: joined(p) for p in _PARTS[3:] if p in roles.values()}
-        )
+    whole = [cells[k] for k in roles if roles[k] in _WHEN and cells[k].str.len().min() > 12]
+    parts = {part: joined(part) for part in _PARTS[3:] if part in roles.values()}
+    for written in (joined(*_WHEN, *_PARTS[:3]), *whole):
+        starts = _starts_of_spans(written)
+        guess, local, doubt = _instants(written if starts is None else starts, zones, parts)
         if guess is not None:
             break
-    return Stamps(of_row, joined("time", *_PARTS).to_numpy(), zones.to_numpy(), guess, local, doubt)
+    labels = joined(*_WHEN, *_PARTS)
+    marks = ""
+    if starts is not None or "start" in roles.values():
+        marks = "start"
+    elif "end" in roles.values() or (
+        labels.str.contains(r"(?:^|[ T])24(?::00|$)").any()
+        and ("hour" in parts or ":" in labels[0])
+    ):
+        marks = "end"
+    return Stamps(of_row, labels.to_numpy(), zones.to_numpy(), guess, local, doubt, marks)
+
+
+def _starts_of_spans(texts: pd.Series) -> pd.Series | None:
+    """If the texts are like "2026-06-01 12:00-12:15", whose end might pass for an offset."""
+    if not re.match(_SPAN, texts[0]) or (parts := texts.str.extract(_SPAN))[0].hasnans:
+        return None
+    start, end = (pd.to_timedelta(parts[k] + ":00") % pd.Timedelta(days=1) for k in (1, 4))
+    hours = (end - start) / pd.Timedelta(hours=1) % 24
+    # An offset stays the same while the clock goes on, and follows it without a space.
+    is_chain = end.nunique() > 2 and end.isin(start).mean() > 0.8
+    is_short = hours.between(0, 2, "right").mean() > 0.5 and not re.search(r"\dT\d", texts[0])
+    is_spelt_out = parts[3].notna().all() or (parts[2].str[-1] != "-").all()
+    return parts[0] + parts[5] if is_chain or is_short or is_spelt_out else None
 
 
 def without_zone(text: str) -> str:
     return found[1] if (found := _ZONED.fullmatch(text)) else text
 
 
-def interval_of(text: str) -> pd.Timedelta:
+def interval_of(text: Any) -> pd.Timedelta:
     with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-        if re.search("[a-z:]", text.lower()) and (interval := pd.Timedelta(text)).value > 0:
+        if re.search("[a-z:]", str(text).lower()) and (interval := pd.Timedelta(text)).value > 0:
             return interval
     raise InputError(f"--interval must be a length of time, such as 15min or 1h; got {text!r}")
 
@@ -122,10 +176,12 @@ def _instants(
     split = [found.groups() if (found := _ZONED.fullmatch(text)) else (text, "") for text in texts]
     zones = pd.Series([own or zone for (_, own), zone in zip(split, zones, strict=True)])
     texts = pd.Series([text for text, _ in split], dtype=object)
-    next_day = texts.str.contains(r"[ T]24:00", regex=True).to_numpy()
+    next_day = texts.str.contains(r"(?:^|[ T])24:00").to_numpy()
     try:
         with warnings.catch_warnings(action="ignore"):
-            local, doubt = _on_the_clock(texts.str.replace(r"(?<=[ T])24:00", "00:00", regex=True))
+            local, doubt = _on_the_clock(
+                texts.str.replace(r"(^|[ T])24:00", r"\g<1>00:00", regex=True)
+            )
         local += pd.to_timedelta(next_day.astype(int), "D")
         for unit, cells in parts.items():
             clock = cells.str.fullmatch(r"\d+:\d\d").all()

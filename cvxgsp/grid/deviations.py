@@ -64,7 +64,7 @@ class DeviationTables(ResultTables):
             at_bus = selection(grid.buses.get_indexer(xward.bus), len(node)).T
             terminal = grid.circuit.ends["xward", "bus"].terminal
             rows = rows + at_bus @ self._pick(self._by_power, terminal)
-        p_mw, q_mvar = np.hypot(self._std([rows.real, rows.imag]), self._division_std())
+        p_mw, q_mvar = map(np.hypot, self._std([rows.real, rows.imag]), self._division_std())
         return self.bus_voltages() | {"p_mw": p_mw, "q_mvar": q_mvar * self._is_ac}
 
     def _division_std(self) -> Array:
@@ -118,14 +118,12 @@ class DeviationTables(ResultTables):
         )
 
     def _size_std(self, phasor: Array, derivative: Sparse) -> Array:
-        """Of a phasor's size. Near zero, an error across its direction adds to it as well."""
         turned = scale_rows(derivative, np.exp(-1j * np.angle(phasor)))
-        along, across = np.square(self._std([turned.real, turned.imag]))
-        return np.sqrt(along + across**2 / (across + 4 / 3 * np.abs(phasor) ** 2 + 1e-300))
+        return std_of_size(np.abs(phasor), *np.square(self._std([turned.real, turned.imag])))
 
     def _std(self, blocks: list[Sparse]) -> list[Array]:
         rows = sp.vstack(blocks, format="csr", dtype=float)
-        return np.split(np.sqrt(self._variances(rows)), len(blocks))
+        return np.split(np.sqrt(self._variances(rows)), len(blocks), axis=-1)
 
     @staticmethod
     def _pick(matrix: Sparse, rows: Array) -> Sparse:
@@ -136,7 +134,8 @@ class DeviationTables(ResultTables):
         """In degrees, and in p.u."""
         n_nodes = self._grid.n_nodes
         std = np.sqrt(self._variances(sp.eye_array(n_nodes * (1 + self._is_ac), format="csr")))
-        return np.degrees(std[:n_nodes]), std[n_nodes:] if self._is_ac else np.zeros(n_nodes)
+        angle, magnitude = np.split(std, [n_nodes], axis=-1)
+        return np.degrees(angle), magnitude if self._is_ac else 0 * angle
 
     # Derivatives by the state. Powers are in MVA, and currents in MVA for each p.u. of voltage.
 
@@ -171,3 +170,8 @@ class DeviationTables(ResultTables):
         at_terminal = self._by_voltage[self._grid.terminal_node]
         through_current = scale_rows(self._by_current.conj(), self._voltage)
         return sp.csr_array(scale_rows(at_terminal, self._current.conj()) + through_current)
+
+
+def std_of_size(size: Array, along: Array, across: Array) -> Array:
+    """Of a phasor's size, from two variances. Near zero, an error across it adds to it as well."""
+    return np.sqrt(along + across**2 / (across + 4 / 3 * size**2 + 1e-300))

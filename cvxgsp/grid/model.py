@@ -14,7 +14,7 @@ from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.graph.operators import incidence
-from cvxgsp.grid import elements
+from cvxgsp.grid import elements, taps
 from cvxgsp.grid.adapter import (
     Circuit,
     compile_circuit,
@@ -282,6 +282,10 @@ class Grid:
     @cached_property
     def unbalanced_share(self) -> float:
         return elements.unbalanced_share(self.net)
+
+    @cached_property
+    def ignored_taps(self) -> list[str]:
+        return taps.ignored_taps(self.net)
 
     @cached_property
     def ac_power_flow(self) -> Any:

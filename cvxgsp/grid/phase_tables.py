@@ -139,7 +139,8 @@ class PhaseDeviations(PhaseTables, DeviationTables):
         supplied = self._pick(self._by_power, self._grid.circuit.node_of_bus[buses])
         rows = sp.csr_array(sp.block_diag(list(deltas.matrix)) @ supplied)
         for name, std in zip(("p_mw", "q_mvar"), self._std([rows.real, rows.imag]), strict=True):
-            columns[name][buses] = np.sqrt(std**2 + deltas.variance.ravel() * ~self._is_read[buses])
+            split = deltas.variance.ravel() * ~self._is_read[buses]
+            columns[name][..., buses] = np.sqrt(std**2 + split)
 
     def _as_read(self, columns: Columns) -> None:
         pass

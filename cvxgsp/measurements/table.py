@@ -28,6 +28,7 @@ _ELEMENT_TYPES = list(
     dict.fromkeys(["bus", *BRANCH_SIDES, *_READABLE_INJECTORS, *POWER_SIGN, "shunt", "switch"])
 )
 DEAD = "the element is out of service or cut off from any slack"
+NO_VALUES = "no values"  # a key of a table's attrs: the header of a file that had no such column
 _SIDE_NAMES = ["from", "to", "hv", "mv", "lv"]
 
 
@@ -155,6 +156,15 @@ def _as_table(grid: Grid, measurements: Any, numbers: list[str]) -> pd.DataFrame
         )
     if len(table) == 0:
         raise InputError("there are no readings; pass measurements, or fill net.measurement")
+    if (
+        "value" in numbers
+        and NO_VALUES in table.attrs
+        and table.filter(["value"]).isna().all(axis=None)
+    ):
+        raise InputError(
+            f"{table.attrs['source']} has no column value; its header is {table.attrs[NO_VALUES]}. "
+            "Add or rename the column"
+        )
     needed = ["measurement_type", "element_type", "element", *numbers]
     if missing := [name for name in needed if list(table.columns).count(name) != 1]:
         raise InputError(

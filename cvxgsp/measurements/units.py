@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,16 @@ from cvxgsp.errors import InputError
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 POWERS = {p + base: size for p, size in _PREFIXES.items() for base in ("w", "var", "va", "vr")}
+_ENERGIES = {
+    f"{prefix}{base}h".casefold(): prefix + base
+    for prefix in ("", "k", "M", "G")
+    for base in ("W", "var")
+}
 _ANGLES = {"deg": 1.0, "degree": 1.0, "degrees": 1.0, "°": 1.0}
 _ANGLES |= dict.fromkeys(("rad", "radian", "radians"), 180 / np.pi)
 _VOLTS = {"v": 1e-3, "kv": 1.0, "vll": 1e-3, "kvll": 1.0}
-# In MW, kA, kV between lines, and degrees; for p, q, i, ia, v and va.
+_KINDS = ("p", "q", "i", "ia", "v", "va")
+# For each of those, in MW, kA, kV between lines, and degrees.
 _SIZES = [
     *(POWERS, POWERS, {"a": 1e-3, "ka": 1.0}, _ANGLES),
     *(_VOLTS | {"vln": 3**0.5 / 1e3, "kvln": 3**0.5}, _ANGLES),
@@ -37,11 +44,11 @@ _PHASES |= {
 }
 ADVICE = (
     "use MW, kW, Mvar, kvar, kA, A, p.u., kV, V, V L-L, V L-N, degree or rad, as suits the "
-    "reading and its phase"
+    "reading and its phase. An energy, such as kWh, needs a series with time stamps"
 )
 
 
-def unit_column(table: pd.DataFrame) -> Any:
+def unit_column(table: Any) -> Any:
     return next((name for name in table if str(name).strip().lower() in ("unit", "units")), None)
 
 
@@ -100,9 +107,41 @@ def in_megawatts(table: pd.DataFrame, source: Any) -> Array:
     if sizes.isna().any():
         unit = table[column][sizes.isna()].iloc[0]
         raise InputError(
-            f"{source}: {unit!r} is no unit of power; use MW, kW, W, Mvar, kvar or var"
+            f"{source}: {unit!r} is no unit of power or energy; use MW, kW, kvar, kWh or the like"
         )
     return sizes.to_numpy(float)
+
+
+def is_unit(cell: str) -> bool:
+    word = _spelt(cell)
+    return any(word in known for known in (*_SIZES, _PER_UNIT, _ENERGIES))
+
+
+def power_of_energy(cell: Any) -> str | None:
+    """ "kW" for "kWh". None for any other kind of unit."""
+    return _ENERGIES.get(_spelt(str(cell)))
+
+
+def in_file_name(path: Path) -> str:
+    """The unit of power or energy that ends a name such as june_kwh.csv, or ""."""
+    word = re.split(r"[\W_]+", path.stem.casefold())[-1]
+    return word if word in _ENERGIES or (word in POWERS and word.endswith(("w", "var"))) else ""
+
+
+def ratio(unit: str, other: Any, kind: str) -> float:
+    """How many of the `other` make one `unit`, for a reading of this kind. NaN if that is unknown.
+
+    An empty `other` is pandapower's unit.
+    """
+    if (kind := str(kind).casefold()) not in _KINDS:
+        return np.nan
+    sizes = _SIZES[_KINDS.index(kind)]
+    one, other = _spelt(unit), _spelt(str(other)) or ("pu" if kind == "v" else "")
+    if one == other or {one, other} <= {*_PER_UNIT}:
+        return 1.0
+    if kind == "v" and one.lstrip("k") != other.lstrip("k"):
+        return np.nan  # what plain volts mean depends on the phase
+    return sizes.get(one, np.nan) / (sizes | {"": 1.0}).get(other, np.nan)
 
 
 def phase_names(table: pd.DataFrame) -> pd.Series:
@@ -119,8 +158,7 @@ def phase_names(table: pd.DataFrame) -> pd.Series:
 
 def names_any(cells: pd.Series) -> bool:
     """Whether the column holds units at all, and not, say, the names of generating units."""
-    words = {_spelt(str(cell)) for cell in cells.dropna().unique()}
-    return any(words.intersection(known) for known in (*_SIZES, _PER_UNIT))
+    return any(is_unit(str(cell)) for cell in cells.dropna().unique())
 
 
 def _spelt(cell: str) -> str:

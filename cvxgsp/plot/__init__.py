@@ -11,6 +11,7 @@ from cvxgsp.plot.placements import (
     weights,
 )
 from cvxgsp.plot.signals import spectrum
+from cvxgsp.plot.time_series import series
 
 __all__ = [
     "convergence",
@@ -19,6 +20,7 @@ __all__ = [
     "feeder_profile",
     "network",
     "plan",
+    "series",
     "side_by_side",
     "spectrum",
     "tradeoff",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,17 +14,23 @@ import scipy.sparse as sp
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
 from matplotlib.text import Annotation, Text
 from scipy.sparse import csgraph
 
 from cvxgsp._arrays import Array
+from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.grid.tables import ELEMENT
 from cvxgsp.measurements.table import check_table
 from cvxgsp.plot import style
 
 _RELAXED_UP_TO = 500  # nodes; networkx's stress layout is dense
 _LANDMARKS = 30
+_OF_BRANCHES = re.compile(
+    r"^(loading|i|pl|ql)_\w*(percent|ka|mw|mvar)$|^(p|q|vm|va)_(\w_)?(from|to|hv|lv)_"
+)
 _NAMED_UP_TO = 45  # buses
 
 
@@ -35,17 +42,32 @@ def network(
     observable: pd.Series | None = None,
     label: str | None = None,
     ax: Axes | None = None,
+    lines: pd.Series | None = None,
 ) -> Axes:
     """The buses and branches, at the net's coordinates or else in a computed layout.
 
     Args:
-        values: A value per bus to colour by, such as `result.bus.vm_pu`.
+        values: A value per bus to colour by, such as `result.bus.vm_pu`. A result column of the
+            lines or transformers, such as `result.line.loading_percent`, colours those instead.
         meters: The metered buses, or a measurement table. They are framed.
         observable: A flag per bus. Observable buses are circles, and the others triangles.
         label: The colour bar's label, with its unit. Result columns have one already.
+        lines: A value per line to colour the lines by.
     """
-    grid, ax = as_grid(net), style.axes(ax, (8, 5.5))
+    grid = as_grid(net)
+    given = [] if lines is None else [("line", _aligned(grid, "line", lines, "lines"))]
+    if values is not None:
+        element = _element_of(grid, values)
+        given.append((element, _aligned(grid, element, values, "values")))
+    ax, values = style.axes(ax, (8, 5.5)), dict(given).get("bus")
     places = _draw_branches(grid, ax)
+    for element, own in given:
+        if element != "bus" and np.isfinite(own).any():
+            own = own.where(np.isfinite(own))
+            drawn = colour_branches(grid, element, own, Normalize(own.min(), own.max()), ax)
+            drawn.set_zorder(1.5)
+            caption = label if values is None and label else f"{element} {style.caption(own)}"
+            ax.figure.colorbar(drawn, ax=ax, label=caption, shrink=0.8)
     x, y = grid.by_bus(places.T)
     size = _dot_size(grid)
 
@@ -58,8 +80,6 @@ def network(
             (seen, "o", style.BLUE, "observable"),
             (~seen, "^", style.ORANGE, "not observable"),
         ]
-    if values is not None:
-        values = pd.Series(values, grid.buses)
     for rows, marker, colour, name in groups:
         paint: dict[str, Any] = {"color": colour}
         if values is not None:
@@ -87,6 +107,32 @@ def network(
     held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
     _name_buses(grid, places, first[np.isin(held, named)] if len(named) <= _NAMED_UP_TO else [], ax)
     return ax
+
+
+def _element_of(grid: Grid, values: Any) -> str:
+    """The table that the values belong to. Its length alone may be that of several."""
+    if ELEMENT in getattr(values, "attrs", {}):
+        return values.attrs[ELEMENT]
+    if not _OF_BRANCHES.search(str(getattr(values, "name", ""))):
+        return "bus"
+    tables = ("trafo",) if re.search("_[hl]v_", values.name) else ("line", "trafo")
+    return next((name for name in tables if values.index.equals(grid.net[name].index)), tables[0])
+
+
+def _aligned(grid: Grid, element: str, values: Any, name: str) -> pd.Series:
+    if element not in ("bus", "line", "trafo"):
+        raise InputError(f"{name} belongs to net.{element}; give values of buses, lines or trafos")
+    index = grid.net[element].index
+    if isinstance(values, pd.Series | dict):
+        values = pd.Series(values)
+        if len(unknown := values.index.difference(index)):
+            raise InputError(
+                f"{name} has the label {listing(unknown)}, which net.{element} lacks; pass a value "
+                "per bus as values, and a value per line as lines"
+            )
+    elif np.ndim(values) and np.shape(values) != index.shape:
+        raise InputError(f"{name} needs a value for each of the {len(index)} rows of net.{element}")
+    return pd.Series(values, index).astype(float)
 
 
 def meter_map(grid: Grid, existing: Array, new: Array, ax: Axes) -> None:

@@ -24,6 +24,7 @@ UNITS = {
     "vm_pu": "voltage magnitude (p.u.)",
     "va_degree": "voltage angle (degrees)",
     "unbalance_percent": "voltage unbalance (%)",
+    "loading_percent": "loading (%)",
     "p_mw": "active power (MW)",
     "q_mvar": "reactive power (Mvar)",
 }

@@ -1,9 +1,10 @@
-"""`estimate_series`: its tables over time, its tuning on a sample, and its warnings."""
+"""`estimate_series`: its tables over time, and its warnings."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,22 +12,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxgsp import assumptions
-from cvxgsp._arrays import Array, scattered
+from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, workers
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.verdict import cautions_of_meters
 from cvxgsp.errors import CvxgspError, InputError, listing
 from cvxgsp.estimation.own_model import Constraints, Penalty
-from cvxgsp.estimation.posterior import Posterior
-from cvxgsp.estimation.problem import Tuning
-from cvxgsp.estimation.term import Term
-from cvxgsp.measurements.table import check_table
+from cvxgsp.files.energy import energies_as_powers, with_units_of_power
+from cvxgsp.measurements.table import check_table, unsigned_sentinels
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.priors.prior import Prior
+from cvxgsp.series.preparing import prepared, with_every_reading
 from cvxgsp.series.result import EstimateSeries
-from cvxgsp.series.snapshots import Job, Snapshots, Timetable
-from cvxgsp.series.solving import Run, can_share_factors, faulty_readings
+from cvxgsp.series.settings import grids_over_time
+from cvxgsp.series.snapshots import Job, Run, Snapshots, Timetable
+from cvxgsp.series.solving import Workers, solve_runs
 
 
 class _Preferred(str):
@@ -59,6 +59,7 @@ def estimate_series(
     tune: str = "each",
     around: Any = None,
     penalty: Penalty | None = None,
+    settings: Mapping[tuple[str, str], pd.DataFrame] | None = None,
 ) -> EstimateSeries:
     """What `estimate` gives for each snapshot, much sooner.
 
@@ -66,7 +67,8 @@ def estimate_series(
     for them all. The arguments not listed here are those of `estimate`.
 
     Args:
-        measurements: The meters, as a measurement table. Its values are not used.
+        measurements: The meters, as a measurement table. Its values are not used. A meter whose
+            `unit` is an energy, such as kWh, reads the interval that starts at each time.
         values: A row per time and a column per measurement; NaN is a missing reading. A table's
             columns are the measurements' index labels or names. An array's are in their order.
             If its index holds times, a `LoadHistory` with stamps gives the prior for each.
@@ -78,6 +80,10 @@ def estimate_series(
         drop_bad_data: Leave out of each snapshot the readings that `find_bad_data` names.
         tune: "each" tunes mu, or a prior's spreads, for each snapshot. "once" tunes them on a
             sample and keeps them. Then, or with a stated mu, snapshots share a factorisation.
+        settings: The net's taps, switches and so on, where they change with time. Each key is like
+            ("trafo", "tap_pos"), ("switch", "closed"), ("line", "in_service") or ("shunt", "step").
+            Its table has a row per time and a column per element. A setting holds until the next
+            one that is not NaN, and before the first, the net's own holds.
 
     >>> import cvxgsp, pandapower.networks as pn
     >>> meters = cvxgsp.simulate(pn.case14(), model="dc")
@@ -87,7 +93,7 @@ def estimate_series(
     """
     workers(n_jobs)
     one_of("tune", tune, ("each", "once"))
-    estimator, grid = Estimator(
+    plain = Estimator(
         model=model,
         epsilon=epsilon,
         mu=mu,
@@ -98,52 +104,69 @@ def estimate_series(
         max_iterations=max_iterations,
         angle_reference=angle_reference,
         around=around,
-    ).on(net, constraints, penalty)
-    if solver is not DIRECT_IF_IT_CAN or not estimator.beyond_squares:
-        estimator = replace(estimator, solver=solver and str(solver))
-    meters, _, fixed_std = check_table(grid, measurements, values=False, weighted=std_dev is None)
+    )
+    grid = plain.physics.grid(net)
+    given = grid.net.measurement if measurements is None else measurements
+    table = with_units_of_power(given)
+    meters, _, fixed_std = check_table(grid, table, values=False, weighted=std_dev is None)
     times, values = over_time("values", values, meters.table)
     std_dev = fixed_std if std_dev is None else over_time("std_dev", std_dev, meters.table)[1]
     if std_dev.ndim > 1 and len(std_dev) != len(times):
         raise InputError("std_dev must have a row for each row of values")
-    # What is wrong with the meters or the arguments is wrong at every time, so say it once.
-    job, timetable = Job(estimator, grid, meters, drop_bad_data), Timetable.of(estimator, times)
-    run = Run(job, timetable, values, std_dev, n_jobs, progress)
-    whole = run.job_at(0).pose(np.full(len(fixed_std), 1e100), fixed_std)
+    values, std_dev = energies_as_powers(given, times, values, std_dev)
+    if drop_bad_data or loss != "squares":
+        values = unsigned_sentinels(meters.kind, values)
 
-    if tune == "once" and whole.tunable:
-        tuning = tune_once(run, [term for term in whole.terms if term.tunable])
-        estimator, whole = replace(estimator, tuning=tuning), whole.with_tuning(tuning)
-    shares = can_share_factors(estimator, whole)
-    job = Job(estimator, grid, meters, drop_bad_data, shares, not whole.smoothness.is_alone)
-    run = replace(run, job=job)
-    results = run.solve()
-    for message in (*cautions_of_meters(estimator, whole), *_warnings(run, times, results)):
+    timetable, runs = Timetable.of(plain, times), []
+    for changed, rows in grids_over_time(grid, settings, times):
+        estimator, _ = plain.on(changed, constraints, penalty)
+        if solver is not DIRECT_IF_IT_CAN or not estimator.beyond_squares:
+            estimator = replace(estimator, solver=solver and str(solver))
+        located = (
+            meters
+            if changed is grid
+            else check_table(changed, table, values=False, weighted=False)[0]
+        )
+        job = Job(estimator, changed, located, drop_bad_data)
+        run = Run(job, timetable, values, std_dev, np.arange(len(times)))
+        runs.append(run if len(rows) == len(times) else run[rows])
+
+    problems, pool = with_every_reading(runs), Workers(n_jobs, progress)
+    runs = prepared(runs, problems, tune == "once")
+    solved = solve_runs(runs, pool)
+    result = EstimateSeries(times, runs, solved, pool)
+    of_meters = [text for one in filter(None, problems) for text in cautions_of_meters(plain, one)]
+    for message in (*dict.fromkeys(of_meters), *_warnings(result.status, runs, solved)):
         warnings.warn(message, stacklevel=2)
-    return EstimateSeries(run, times, results)
+    return result
 
 
-def _warnings(run: Run, times: pd.Index, results: Snapshots) -> Iterator[str]:
+def _warnings(status: pd.DataFrame, runs: list[Run], solved: list[Snapshots]) -> Iterator[str]:
     def share(rows: Any) -> str:
-        return f"{len(rows)} of {len(times)} snapshots"
+        return f"{len(rows)} of {len(status)} snapshots"
 
-    for why, rows in results.unused.items():
-        labels = listing(run.job.meters.table.index[sorted(rows)])
+    unused = defaultdict[str, set[int]](set)
+    for why, rows in (pair for part in solved for pair in part.unused.items()):
+        unused[why] |= rows
+    for why, rows in unused.items():
+        labels = listing(runs[0].job.meters.table.index[sorted(rows)])
         yield f"readings were left out at some times (rows {labels}): {why}"
-    if len(unsure := np.flatnonzero(results.caution != "")):
-        yield f"in {share(unsure)}, {results.caution[unsure[0]]}"
-    if len(failed := np.flatnonzero(results.reason != "")):
-        hint = "" if len(failed) < len(times) / 2 else _hint(run, failed[0])
+    if cautions := [text for part in solved for text in part.caution if text]:
+        yield f"in {share(cautions)}, {cautions[0]}"
+    if len(failed := np.flatnonzero(~status.ok)):
+        hint = "" if len(failed) < len(status) / 2 else _hint(runs, failed[0])
         yield f"{share(failed)} failed; status says why" + f". Hint: {hint}" * bool(hint)
-    if len(doubted := np.flatnonzero(results.doubt != "")):
+    if len(doubted := np.flatnonzero(status.doubt != "")):
         first = doubted[0]
         yield (
-            f"{share(doubted)} are implausible, as status shows. At {times[first]}, "
-            f"{_hint(run, first) or results.doubt[first]}"
+            f"{share(doubted)} are implausible, as status shows. At {status.index[first]}, "
+            f"{_hint(runs, first) or status.doubt.iloc[first]}"
         )
 
 
-def _hint(run: Run, row: int) -> str:
+def _hint(runs: list[Run], position: int) -> str:
+    run = next(run for run in runs if position in run.rows)
+    row = int(run.rows.searchsorted(position))
     if not np.isinf(run.values[row]).any() and (run.std_at(row) > 0).any():
         with suppress(CvxgspError):
             job = run.job_at(row)
@@ -196,27 +219,3 @@ def _column_order(name: str, columns: pd.Index, meters: pd.DataFrame) -> Array |
         f"the columns of {name} must be the measurements' index labels, or their names, once "
         f"each; got {listing(columns)}"
     )
-
-
-def tune_once(run: Run, tunable: list[Term]) -> Tuning:
-    """The tuning of these terms. It is empty if no snapshot of the sample can be estimated."""
-    sample, tuning = _sample(run), {}
-    problems, states = [found.problem for found in sample], [found.x for found in sample]
-    for kind in [type(term) for term in tunable if sample]:
-        term = problems[0].term(kind)
-        tuning[kind] = term.tuning
-        with suppress(CvxgspError):
-            tuning[kind] = term.tune(problems, states)[0]
-    return tuning
-
-
-def _sample(run: Run) -> list[Posterior]:
-    """Estimates at scattered times, without those that bad readings have spoilt."""
-    estimator, found = run.job.estimator.direct(), []
-    for row in np.unique(scattered(len(run.values), assumptions.TUNING_SAMPLE)):
-        value, std_dev = run.values[row], run.std_at(row)
-        if not faulty_readings(run.job, value, std_dev).any():
-            with suppress(CvxgspError):
-                found.append(estimator.attempt(run.job_at(row).pose(value, std_dev)))
-    solved = [posterior for posterior in found if posterior is not None]
-    return [posterior for posterior in solved if posterior.fits()] or solved

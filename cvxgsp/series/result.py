@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
+from cvxgsp.diagnostics.violations import limits_of, violations, worst_of
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.grid.phase_tables import result_tables
 from cvxgsp.grid.phases import phase_column
-from cvxgsp.grid.tables import Columns, table_with
-from cvxgsp.series.snapshots import Column, Snapshots
-from cvxgsp.series.solving import Run
+from cvxgsp.grid.tables import ELEMENT, Columns, table_with
+from cvxgsp.series.error_bars import block_error_bars, second_opinions
+from cvxgsp.series.snapshots import Column, Run, Snapshots
+from cvxgsp.series.solving import Workers
 
 _CELLS_AT_ONCE = 60_000  # nodes × snapshots
 _SHOWN = 3
+_USUAL = {
+    "bus": ("va_degree", "vm_pu"),
+    "line": ("p_from_mw", "loading_percent"),
+    "trafo": ("p_hv_mw", "loading_percent"),
+    "trafo3w": ("p_hv_mw", "loading_percent"),
+}
 
 
 class EstimateSeries:
@@ -31,19 +38,28 @@ class EstimateSeries:
             `_magnitude` column. With `drop_bad_data`, `dropped` has the readings' labels.
     """
 
-    def __init__(self, run: Run, times: pd.Index, results: Snapshots) -> None:
-        self._run, self._state, estimator = run, results.state, run.job.estimator
-        self._grid, self.model, self._is_ac = run.job.grid, estimator.model, estimator.physics.is_ac
-        self._std: dict[Column, Array] = {}
-        ok = results.reason == ""
-        columns = {"ok": ok, "reason": results.reason, "fit": results.fit}
+    def __init__(
+        self, times: pd.Index, runs: list[Run], solved: list[Snapshots], workers: Workers
+    ) -> None:
+        self._runs, self._solved, self._workers, job = runs, solved, workers, runs[0].job
+        self._grid, self.model = job.grid, job.estimator.model
+        self._is_ac, self._std = job.estimator.physics.is_ac, dict[Column, Array]()
+        order = np.argsort(np.concatenate([run.rows for run in runs]))
+
+        def joined(name: str) -> Array:
+            return np.concatenate([getattr(part, name) for part in solved])[order]
+
+        ok, doubt = joined("reason") == "", joined("doubt")
+        columns = {"ok": ok, "reason": joined("reason"), "fit": joined("fit")}
         suffixes = [f"_{name}" for name in Pair._fields] if self._is_ac else [""]
         for name in ("mu", "energy"):
-            columns |= {name + end: getattr(results, name)[:, k] for k, end in enumerate(suffixes)}
-        columns |= {"iterations": results.iterations, "plausible": ok & (results.doubt == "")}
-        columns["doubt"] = results.doubt
-        if run.job.drop_bad_data:
-            columns["dropped"] = results.dropped
+            columns |= {name + end: joined(name)[:, k] for k, end in enumerate(suffixes)}
+        columns |= {"iterations": joined("iterations"), "plausible": ok & (doubt == "")}
+        columns["doubt"] = doubt
+        if job.drop_bad_data:
+            labels = job.meters.table.index.astype(str)
+            dropped = [" ".join(labels[rows]) if rows else "" for rows in joined("dropped")]
+            columns["dropped"] = np.array(dropped, object)
         self.status = pd.DataFrame(columns, times.copy())
 
     @cached_property
@@ -59,43 +75,79 @@ class EstimateSeries:
     def table(self, element: str, column: str) -> pd.DataFrame:
         """One column of a result table over time, as in `table("line", "loading_percent")`."""
         self._check(element, column)
-        cells = np.empty((len(self._state), len(self._grid.net[element])))
+        cells = np.empty((len(self.status), len(self._grid.net[element])))
         count = max(_CELLS_AT_ONCE // self._grid.n_nodes, 1)
-        for first in range(0, len(cells), count):
-            rows = slice(first, first + count)
-            cells[rows] = self._columns(element, column, rows)[column]
+        for part, run in enumerate(self._runs):
+            for first in range(0, len(run.rows), count):
+                rows = slice(first, first + count)
+                cells[run.rows[rows]] = self._columns(element, column, part, rows)[column]
         cells[~self.status.ok.to_numpy()] = np.nan
         return self._frame(element, cells)
 
     def std_of(self, element: str, column: str) -> pd.DataFrame:
-        """The standard deviations of `table`. They take an estimate of each snapshot on its own."""
-        return self._std_of([(element, column)])[0]
+        """The standard deviations of `table`.
+
+        The first call works out those of the voltages, active flows and loadings together.
+        """
+        self._check(element, column)
+        if (element, column) not in self._std:
+            keys = dict.fromkeys([(element, column), *self._usual_columns()])
+            self._std |= self._error_bars([key for key in keys if key not in self._std])
+        return self._frame(element, self._std[element, column].copy())
+
+    def violations(self, vm_pu: Any = None, loading_percent: float | None = None) -> pd.DataFrame:
+        """What `Estimate.violations` gives for every snapshot, with its `time`, worst first."""
+        limits = limits_of(self._grid, self._is_ac, vm_pu, loading_percent)
+        return violations(self._grid.net, limits, self.table, self.std_of, self.status.index)
+
+    def _usual_columns(self) -> list[Column]:
+        grid = self._grid
+        keys = [
+            (element, column)
+            for element, columns in _USUAL.items()
+            if element in grid.tables and len(grid.net[element])
+            for column in columns
+            if column != "vm_pu" or self._is_ac
+        ]
+        if grid.phases == 1:
+            return keys
+        return [(element, phase_column(name, phase)) for element, name in keys for phase in PHASES]
+
+    def _error_bars(self, keys: list[Column]) -> dict[Column, Array]:
+        net, count = self._grid.net, len(self.status)
+        std = {key: np.empty((count, len(net[key[0]]))) for key in keys}
+        seconds = second_opinions(self._runs)
+
+        def arguments(part: int, rows: slice) -> tuple[Any, ...]:
+            return self._solved[part][rows], keys, seconds[part]
+
+        blocks = self._workers.map(block_error_bars, self._runs, "error bars", arguments)
+        for part, rows, block in blocks:
+            for key in keys:
+                std[key][self._runs[part].rows[rows]] = block[key]
+        return std
 
     def _voltages(self, column: str) -> pd.DataFrame:
         if self._grid.phases == 1:
             return self.table("bus", column)
         return pd.concat({p: self.table("bus", phase_column(column, p)) for p in PHASES}, axis=1)
 
-    def _std_of(self, keys: list[Column]) -> list[pd.DataFrame]:
-        for key in keys:
-            self._check(*key)
-        if missing := tuple(key for key in keys if key not in self._std):
-            job = replace(self._run.job, std_of=missing, shares_factors=False)
-            self._std |= replace(self._run, job=job).solve().std
-        return [self._frame(key[0], self._std[key].copy()) for key in keys]
-
     def _check(self, element: str, column: str) -> None:
-        one_of("column", column, self._columns(element, column, slice(1)))
+        one_of("column", column, self._columns(element, column, 0, slice(1)))
 
-    def _columns(self, element: str, column: str, rows: slice) -> Columns:
-        angle, magnitude = np.split(self._state[rows], [self._grid.n_nodes], axis=1)
-        tables = result_tables(self._grid, angle, magnitude if self._is_ac else None)
+    def _columns(self, element: str, column: str, part: int, rows: slice) -> Columns:
+        tables = self._runs[part].job.tables(self._solved[part].state[rows])
         return tables.columns(table_with(self._grid, element, column))
 
     def _frame(self, element: str, cells: Array) -> pd.DataFrame:
-        return pd.DataFrame(cells, self.status.index, self._grid.net[element].index.copy())
+        frame = pd.DataFrame(cells, self.status.index, self._grid.net[element].index.copy())
+        frame.attrs[ELEMENT] = element
+        return frame
 
     def __repr__(self) -> str:
+        return self._summary(self.violations())
+
+    def _summary(self, violated: pd.DataFrame) -> str:
         status, name = self.status, self.model.upper().replace("3PH", "Three-phase")
         title = f"{name} series: {status.ok.sum()} of {len(status)} snapshots estimated"
         doubted = int(np.sum(status.doubt != ""))
@@ -106,4 +158,6 @@ class EstimateSeries:
             lines += [f"  and {len(texts) - _SHOWN} more"] * (len(texts) > _SHOWN)
         if "dropped" in status and (count := np.sum(status.dropped != "")):
             lines.append(f"  bad data was dropped from {count} of them")
+        for count, text in enumerate(worst_of(self._grid.net, violated)):
+            lines.append(f"  {'' if count else 'violations':<12}{text}")
         return "\n".join(lines)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.phase_tables import result_tables
+from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.readings import MISSING, NOT_DC
-from cvxgsp.measurements.table import Meters
+from cvxgsp.measurements.table import Kind, Meters
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.priors.prior import Prior
 
@@ -25,7 +28,6 @@ class Job:
 
     Attributes:
         fills_gaps: Whether a prior determines the state, whichever readings are missing.
-        std_of: The columns whose deviations are wanted.
     """
 
     estimator: Estimator
@@ -34,10 +36,14 @@ class Job:
     drop_bad_data: bool
     shares_factors: bool = False
     fills_gaps: bool = False
-    std_of: tuple[Column, ...] = ()
 
     def pose(self, value: Array, std_dev: Array) -> Problem:
         return self.estimator.pose(self.grid, self.meters, value, std_dev)
+
+    def tables(self, states: Array) -> ResultTables:
+        """For a row per snapshot."""
+        angle, magnitude = np.split(states, [self.grid.n_nodes], axis=1)
+        return result_tables(self.grid, angle, magnitude if self.estimator.physics.is_ac else None)
 
     def under(self, prior: Prior | None) -> Job:
         if prior is self.estimator.prior:
@@ -53,13 +59,46 @@ class Timetable:
     period: Array
 
     @classmethod
-    def of(cls, estimator: Estimator, times: pd.Index) -> Timetable:
-        found = estimator.prior and estimator.prior._over(times, estimator.around is not None)
+    def of(cls, estimator: Estimator, times: Any) -> Timetable:
+        found = estimator.prior and estimator.prior._over(times, bool(estimator.around))
         count = len(times)
         return cls(*found or (np.full(count, estimator.prior, object), np.zeros(count, int)))
 
-    def __getitem__(self, rows: slice) -> Timetable:
+    def __getitem__(self, rows: Any) -> Timetable:
         return Timetable(self.prior[rows], self.period[rows])
+
+
+@dataclass(frozen=True)
+class Run:
+    """Snapshots on one grid.
+
+    Attributes:
+        std_dev: One row for all of them, or a row for each.
+        rows: Their positions in the series.
+    """
+
+    job: Job
+    timetable: Timetable
+    values: Array
+    std_dev: Array
+    rows: Array
+
+    def job_at(self, row: int) -> Job:
+        return self.job.under(self.timetable.prior[row])
+
+    def std_at(self, rows: Any) -> Array:
+        return self.std_dev[rows] if self.std_dev.ndim > 1 else self.std_dev
+
+    def __getitem__(self, rows: Any) -> Run:
+        parts = self.timetable[rows], self.values[rows], self.std_at(rows), self.rows[rows]
+        return Run(self.job, *parts)
+
+
+def faulty_readings(job: Job, values: Array, std_dev: Array) -> Array:
+    faulty = np.isinf(values) | (~np.isnan(values) & ~(std_dev > 0))
+    if (is_current := job.meters.kind == Kind.I).any():
+        faulty |= is_current & (values < -6 * std_dev)
+    return faulty
 
 
 class Snapshots:
@@ -67,27 +106,32 @@ class Snapshots:
 
     Attributes:
         doubt: Why it is implausible, or "".
-        dropped: The labels of the readings that were left out as bad data.
         caution: What its readings cannot tell, or "".
+        dropped: The positions in the table of the readings left out as bad data, or None.
+        tuning: What was tuned for it alone, or None.
         unused: For each reason to leave readings out, their positions in the table.
     """
 
     def __init__(self, count: int, job: Job) -> None:
-        terms, grid = 1 + job.estimator.physics.is_ac, job.grid
-        self.state = np.full((count, terms * grid.n_nodes), np.nan)
+        terms = 1 + job.estimator.physics.is_ac
+        self.state = np.full((count, terms * job.grid.n_nodes), np.nan)
         self.mu, self.energy = np.full((2, count, terms), np.nan)
         self.fit, self.iterations = np.full(count, np.nan), np.zeros(count, int)
-        self.reason, self.doubt, self.dropped, self.caution = np.full((4, count), "", object)
-        self.std = {key: np.full((count, len(grid.net[key[0]])), np.nan) for key in job.std_of}
+        self.reason, self.doubt, self.caution = np.full((3, count), "", object)
+        self.dropped, self.tuning = np.full((2, count), None, object)
         self.unused: dict[str, set[int]] = defaultdict(set)
 
-    def insert(self, first: int, block: Snapshots) -> None:
-        rows = slice(first, first + len(block.fit))
-        for name, values in vars(block).items():
-            if isinstance(values, np.ndarray):
-                getattr(self, name)[rows] = values
-        for key, std in block.std.items():
-            self.std[key][rows] = std
+    def _arrays(self) -> dict[str, Array]:
+        return {name: cells for name, cells in vars(self).items() if isinstance(cells, np.ndarray)}
+
+    def __getitem__(self, rows: slice) -> Snapshots:
+        part = copy.copy(self)
+        vars(part).update({name: cells[rows] for name, cells in self._arrays().items()})
+        return part
+
+    def __setitem__(self, rows: slice, block: Snapshots) -> None:
+        for name, cells in block._arrays().items():
+            getattr(self, name)[rows] = cells
         for why, positions in block.unused.items():
             self.unused[why] |= positions
 

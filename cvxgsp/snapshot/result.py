@@ -15,11 +15,12 @@ from cvxgsp.diagnostics.error_bars import ErrorBars
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.observability import islands
 from cvxgsp.diagnostics.verdict import cautions_of_meters, unknown_directions
+from cvxgsp.diagnostics.violations import limits_of, violations, worst_of
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.known_state import ESTIMATED
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.grid.tables import VOLTAGES
+from cvxgsp.grid.tables import ELEMENT, VOLTAGES
 from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.snapshot.allowed_states import AllowedStates
@@ -32,7 +33,7 @@ _DEAREST = 5  # binding constraints in the summary
 def _table(name: str) -> Any:
     def build(self: Estimate) -> pd.DataFrame:
         table = self._posterior.tables.frame(name)
-        smoothness = self._problem.smoothness
+        table.attrs[ELEMENT], smoothness = name, self._problem.smoothness
         if name == "bus" and not (smoothness.is_idle and smoothness.is_alone):
             table.attrs[ESTIMATED] = True  # so that `around=` does not take it for exact
         return table
@@ -107,6 +108,25 @@ class Estimate:
         std = self._error_bars.column(element, column)
         return pd.Series(std, self._grid.net[element].index.copy(), name=column)
 
+    def violations(self, vm_pu: Any = None, loading_percent: float | None = None) -> pd.DataFrame:
+        """The voltages and the loadings of lines and transformers that may be beyond their limits.
+
+        There is a row for each, with its `element_type`, `element` and `column`, the estimated
+        `value` and its `std`, the `limit`, and the `probability` that the true value is beyond it.
+        Probabilities under 1% are left out. The surest come first, and among those the largest.
+
+        Args:
+            vm_pu: The lowest and the highest voltage allowed, as in (0.95, 1.05). By default each
+                bus's `min_vm_pu` and `max_vm_pu`, or else 0.9 and 1.1. DC has no voltages to check.
+            loading_percent: By default each branch's `max_loading_percent`, or else 100.
+        """
+        found = limits_of(self._grid, self._problem.is_ac, vm_pu, loading_percent)
+
+        def value_of(element: str, column: str) -> pd.Series:
+            return getattr(self, element)[column]
+
+        return violations(self._grid.net, found, value_of, self.std_of)
+
     @cached_property
     def binding(self) -> pd.DataFrame:
         """A row for each entry of a constraint that binds, dearest first.
@@ -180,6 +200,9 @@ class Estimate:
             net[f"res_{name}{suffix}_est"] = table.reindex(net[name].index)
 
     def __repr__(self) -> str:
+        return self._summary(self.violations())
+
+    def _summary(self, violated: pd.DataFrame) -> str:
         readings, steps = self._problem.readings, len(self._posterior.path)
         title = f"{self.model.upper().replace('3PH', 'Three-phase')} estimate, {self.status}"
         lines = [
@@ -203,6 +226,8 @@ class Estimate:
         if self._estimator.is_constrained:
             for count, text in enumerate(self._binding_texts()):
                 add("" if count else "binding", text)
+        for count, text in enumerate(worst_of(self._grid.net, violated) if len(violated) else []):
+            add("" if count else "violations", text)
         if not self.plausible:
             add("implausible", self._doubt.partition("; ")[0] if self.hints else self._doubt)
         elif idle := verdict.idle_remark(self._posterior):

@@ -8,7 +8,6 @@ import pandas as pd
 from measuring import measure, run_parts, show
 
 import cvxgsp
-from cvxgsp.files.series import read_long, read_wide
 
 FEEDER = Path(__file__).parent.parent / "data/feeder_readings.csv"
 
@@ -17,9 +16,9 @@ def read(layout: str, path: Path) -> None:
     if layout == "measurements":
         cvxgsp.read_measurements(path)
     elif layout == "long":
-        read_long(path, None, None, "15min")
+        cvxgsp.read_series(path, interval="15min")
     else:
-        read_wide(FEEDER, path, None, None, "15min")
+        cvxgsp.read_series(path, FEEDER, interval="15min")
 
 
 def table(layout: str, rows: int) -> pd.DataFrame:

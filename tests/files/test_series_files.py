@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 
 import cvxgsp
-from cvxgsp.files.series import read_long, read_wide
 from cvxgsp.files.times import read_stamps
 
 METERS = "name,measurement_type,element_type,element,std_dev"
@@ -17,7 +16,7 @@ def long(tmp_path):
     def read(rows, heading="time", interval=None):
         lines = [f"{stamp},{ROWS[meter]},{k}" for k, (stamp, meter) in enumerate(rows)]
         (tmp_path / "long.csv").write_text("\n".join([f"{heading},{METERS},value", *lines]))
-        return read_long(tmp_path / "long.csv", None, None, interval)[1]
+        return cvxgsp.read_series(tmp_path / "long.csv", interval=interval).values
 
     return read
 
@@ -27,7 +26,9 @@ def wide(tmp_path):
     def read(*lines, interval=None):
         (tmp_path / "meters.csv").write_text("\n".join([METERS, *ROWS.values()]))
         (tmp_path / "wide.csv").write_text("\n".join(lines))
-        return read_wide(tmp_path / "meters.csv", tmp_path / "wide.csv", None, None, interval)[1]
+        return cvxgsp.read_series(
+            tmp_path / "wide.csv", tmp_path / "meters.csv", interval=interval
+        ).values
 
     return read
 

@@ -1,0 +1,129 @@
+"""Voltages and loadings beyond their limits, each with the probability that it really is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from cvxgsp import assumptions
+from cvxgsp._arrays import Array
+from cvxgsp._checks import positive
+from cvxgsp.errors import InputError
+from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.model import Grid
+from cvxgsp.grid.phases import phase_column
+
+_COLUMNS = ["element_type", "element", "column", "value", "std", "limit", "probability"]
+_NO_LIMIT = {"min_vm_pu": 0.0, "max_vm_pu": 2.0, "max_loading_percent": 0.0}  # pandapower's fillers
+
+Lookup = Callable[[str, str], Any]  # a result column, with a row per snapshot if there are several
+
+
+@dataclass(frozen=True)
+class Limit:
+    """For each element, what a result column must stay below (`way` 1) or above (`way` −1)."""
+
+    element: str
+    column: str
+    way: int
+    value: Array
+
+
+def limits_of(grid: Grid, is_ac: bool, vm_pu: Any, loading_percent: Any) -> list[Limit]:
+    """Those that are given, or else the net's own, or else the usual ones."""
+    net, (low, high) = grid.net, _voltage_band(vm_pu)
+    if loading_percent is not None:
+        positive("loading_percent", loading_percent)
+    wanted = [
+        ("bus", "vm_pu", -1, low, "min_vm_pu", assumptions.LOWEST_LEVEL),
+        ("bus", "vm_pu", 1, high, "max_vm_pu", assumptions.HIGHEST_LEVEL),
+    ] * is_ac
+    wanted += [
+        (element, "loading_percent", 1, loading_percent, "max_loading_percent", 100.0)
+        for element in ("line", "trafo", "trafo3w")
+        if element in grid.tables and len(net[element])
+    ]
+    limits = []
+    for element, column, way, given, own_column, usual in wanted:
+        own = pd.to_numeric(net[element].reindex(columns=[own_column])[own_column], "coerce")
+        own = own.astype(float).mask(own == _NO_LIMIT[own_column]).fillna(usual).to_numpy()
+        value = own if given is None else np.full(len(own), float(given))
+        columns = [phase_column(column, p) for p in PHASES] if grid.phases > 1 else [column]
+        limits += [Limit(element, name, way, value) for name in columns]
+    return limits
+
+
+def _voltage_band(vm_pu: Any) -> tuple[float | None, float | None]:
+    if vm_pu is None:
+        return None, None
+    if np.shape(vm_pu) != (2,):
+        raise InputError(f"vm_pu must be a pair (lowest, highest), as in (0.95, 1.05); got {vm_pu}")
+    low, high = (None if v is None else positive("vm_pu", v, or_zero=True) for v in vm_pu)
+    if (low or 0) >= (2 if high is None else min(high, 2)):
+        raise InputError(f"vm_pu is per unit, the lowest first, as in (0.95, 1.05); got {vm_pu}")
+    return low, high
+
+
+def violations(
+    net: Any, limits: list[Limit], value_of: Lookup, std_of: Lookup, times: pd.Index | None = None
+) -> pd.DataFrame:
+    """A row for each violation that is not negligible, the surest and then the largest first."""
+    parts = []
+    for limit in limits:
+        key = limit.element, limit.column
+        value, std = (np.atleast_2d(lookup(*key)) for lookup in (value_of, std_of))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chance = ndtr(limit.way * (value - limit.value) / std)
+            if limit.element != "bus":  # a vague flow may overload a branch in the other direction
+                chance += ndtr(-(value + limit.value) / std)
+        snapshot, at = np.nonzero((chance >= assumptions.NEGLIGIBLE_CHANCE) & np.isfinite(value))
+        cells = (value[snapshot, at], std[snapshot, at], limit.value[at], chance[snapshot, at])
+        names = limit.element, net[limit.element].index[at], limit.column
+        part = pd.DataFrame(dict(zip(_COLUMNS, (*names, *cells), strict=True)))
+        parts.append(part.assign(way=limit.way, snapshot=snapshot))
+    table = pd.concat(parts) if parts else pd.DataFrame(columns=[*_COLUMNS, "way", "snapshot"])
+    excess = (table.way * (table.value - table.limit) / table.limit).to_numpy(float)
+    table = table.iloc[np.lexsort([-excess, -table.probability.to_numpy(float).round(3)])]
+    if times is not None:
+        table = table.assign(time=times[table.snapshot.to_numpy(int)])
+    return table.drop(columns=["way", "snapshot"]).reset_index(drop=True)
+
+
+def worst_of(net: Any, table: pd.DataFrame) -> list[str]:
+    """For a summary: the worst likely violation of each kind, and a word on the less likely."""
+    is_likely = table.probability > 0.5
+    found = list(_worst_of_each_kind(net, table[is_likely]))
+    if len(possible := table[~is_likely]):
+        more = f"{len(possible)} more" if found else f"none is likely, but {len(possible)}"
+        found.append(f"{more} {'is' if len(possible) == 1 else 'are'} possible")
+        found[-1] += "" if is_likely.any() else f": {_in_words(net, possible.iloc[0])}"
+    return found or ["none"]
+
+
+def _worst_of_each_kind(net: Any, likely: pd.DataFrame) -> Iterator[str]:
+    kinds = [likely.element_type, likely.value > likely.limit]
+    for _, rows in likely.groupby(kinds, sort=False):
+        text = _in_words(net, rows.iloc[np.argmax(np.abs(rows.value - rows.limit))])
+        if len(rows) > 1:
+            text += f"; the worst of {len(rows)}"
+            text += f" in {rows.time.nunique()} snapshot(s)" if "time" in rows else ""
+        yield text
+
+
+def _in_words(net: Any, row: pd.Series) -> str:
+    name = net[row.element_type].name[row.element]
+    who = f"{row.element_type} {row.element}"
+    if pd.notna(name) and str(name).casefold() not in ("", str(row.element), who):
+        who += f" ({name})"
+    who += "".join(f" in phase {phase}" for phase in PHASES if f"_{phase}_" in row.column)
+    size = f"is loaded to {row.value:.0f}%"
+    limit = f"{row.limit:.4g}%"
+    if row.element_type == "bus":
+        size, limit = f"is at {row.value:.3f} p.u.", f"{row.limit:.4g}"
+    when = f" at {row.time}" if "time" in row else ""
+    return f"{who} {size}{when} (limit {limit}, probability {row.probability:.2f})"

@@ -1,0 +1,108 @@
+"""Taps, switches and the like over time, from a log of changes or from a file for each setting."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxgsp._checks import within_memory
+from cvxgsp.errors import InputError, faults_error, listing
+from cvxgsp.files.folders import files_among, named_in_path
+from cvxgsp.files.numerals import read_numbers
+from cvxgsp.files.sheets import Sheet, as_text, plain, read_sheet
+from cvxgsp.files.times import read_stamps, time_columns
+from cvxgsp.files.wide import Wide, words
+from cvxgsp.grid.settings import SETTINGS
+
+Key = tuple[str, str]
+_KEYS = {words(f"{t} {c}"): (t, c) for t, columns in SETTINGS.items() for c in columns}
+_NAME = re.compile(rf"\b({'|'.join(_KEYS)})\b")
+_LOG = ("elementtype", "element", "value")
+_WORDS = dict.fromkeys(("true", "yes", "on", "closed", "in", "wahr"), "1")
+_WORDS |= dict.fromkeys(("false", "no", "off", "open", "out", "falsch"), "0")
+
+
+def read_settings(
+    paths: Any, *, encoding: str | None = None, decimal: str | None = None
+) -> dict[Key, pd.DataFrame]:
+    """The `settings` for `estimate_series`, from CSV, TSV or xlsx files, or folders of them.
+
+    A file is either a log of changes, with the columns time, element_type, element, value and
+    optionally column. Or it has the time and a column per element, and a name such as
+    trafo_tap_pos.csv or switch_closed.csv. A flag is 1 or 0, true or false, or closed or open.
+    `encoding` and `decimal` are as for `read_measurements`.
+    """
+    parts = defaultdict(list)
+    for path in files_among(paths):
+        named = named_in_path(_NAME, path)
+        expected = "the columns time, element_type, element and value"
+        expected = (
+            "a time, and then the elements"
+            if named
+            else f"{expected} (or else a name like trafo_tap_pos.csv)"
+        )
+        with within_memory(path):
+            sheet = read_sheet(path, _is_titled if named else _is_log, expected, encoding)
+            if named and not _is_log(sheet.header):
+                found = [(_KEYS[named[1]], _from_columns(sheet, decimal))]
+            else:
+                found = list(_from_log(sheet, decimal))
+        for key, frame in found:
+            frame.attrs["source"] = str(path)
+            parts[key].append(frame)
+    return {
+        key: frames[0] if len(frames) == 1 else pd.concat(frames) for key, frames in parts.items()
+    }
+
+
+def _is_log(cells: list[str]) -> bool:
+    return {*_LOG} <= {*map(plain, cells)}
+
+
+def _is_titled(cells: list[str]) -> bool:
+    return sum(map(bool, cells[1:])) > 0 and not cells[0][:1].isdigit()
+
+
+def _with_flags_as_numbers(sheet: Sheet, columns: Any) -> Sheet:
+    def spelt(k: int, cell: Any) -> Any:
+        return _WORDS.get(str(cell).casefold(), cell) if k in columns else cell
+
+    return replace(sheet, rows=[tuple(map(spelt, range(len(row)), row)) for row in sheet.rows])
+
+
+def _from_columns(sheet: Sheet, decimal: str | None) -> pd.DataFrame:
+    wide = Wide(_with_flags_as_numbers(sheet, range(1, len(sheet.header))), str.isdecimal)
+    stamps, numbers = wide.read(decimal)
+    return pd.DataFrame(numbers, stamps.with_zones[stamps.of_row], wide.names)
+
+
+def _from_log(sheet: Sheet, decimal: str | None) -> Iterator[tuple[Key, pd.DataFrame]]:
+    texts = {k: [as_text(cell) for cell in sheet.column(k)] for k in range(len(sheet.header))}
+    at = {plain(heading): k for k, heading in enumerate(sheet.header)}
+    if set((roles := time_columns(texts, dict(enumerate(sheet.header)))).values()) <= {"zone"}:
+        raise InputError(f"{sheet.path} has no time column; add one")
+    stamps, faults = read_stamps(texts, roles), []
+    columns = texts.get(at.get("column", at.get("setting", -1)), [""] * len(sheet.rows))
+    keys = []
+    for row, (table, column) in enumerate(zip(texts[at["elementtype"]], columns, strict=True)):
+        usual = SETTINGS.get(table.casefold(), [""])[0]
+        keys.append(_KEYS.get(words(f"{table} {column or usual}")))
+        if keys[-1] is None:
+            known = listing([" ".join(key) for key in _KEYS.values()], len(_KEYS))
+            faults.append(f"line {sheet.lines[row]}: {table} {column} is not one of {known}")
+        elif not (stamps.labels[stamps.of_row[row]] and texts[at["value"]][row]):
+            faults.append(f"line {sheet.lines[row]} has no time or no value; fill it in")
+    if faults:
+        raise faults_error(str(sheet.path), faults)
+    (value,) = read_numbers(_with_flags_as_numbers(sheet, [at["value"]]), [at["value"]], decimal)
+    log = pd.DataFrame({"stamp": stamps.of_row, "element": texts[at["element"]], "value": value})
+    for key in dict.fromkeys(filter(None, keys)):
+        own = log[np.array([other == key for other in keys])]
+        frame = own.groupby(["stamp", "element"]).value.last().unstack()
+        yield key, frame.set_axis(stamps.with_zones[frame.index]).rename_axis(columns=None)

@@ -1,0 +1,205 @@
+"""The error bars of a solved series.
+
+Where snapshots share a factorisation, they share a covariance too: that at one of them, the anchor.
+It is checked at the snapshot that lies furthest from it. If it is off there, that one becomes a
+second anchor for the snapshots nearer to it, and so on. The rest get their own covariance.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from cvxgsp import tolerances
+from cvxgsp._arrays import Array, Sparse
+from cvxgsp.diagnostics.error_bars import ErrorBars, held_against
+from cvxgsp.diagnostics.verdict import POOR_FIT
+from cvxgsp.errors import CvxgspError
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.smoothness import Smoothness
+from cvxgsp.grid.nearby_deviations import nearby_deviations
+from cvxgsp.grid.tables import ResultTables, table_with
+from cvxgsp.priors.forecast import LoadForecast
+from cvxgsp.series.preparing import prepared, with_every_reading
+from cvxgsp.series.snapshots import Column, Job, Run, Snapshots, Timetable
+from cvxgsp.series.solving import solve_block
+from cvxgsp.series.together import alike, quantities_and_weights, typical
+from cvxgsp.snapshot.solving import solve_snapshot
+from cvxgsp.solvers.subproblem import Solution
+
+Cells = dict[Column, Array]  # each with a row per snapshot and a column per element
+_ENTRIES_AT_ONCE = 2_000_000
+
+
+def second_opinions(runs: list[Run]) -> list[Job | None]:
+    """For each run that shares factors under smoothness, the job that knows that loads add up.
+
+    See `diagnostics.error_bars`. None stands for a run that needs none, or a net with no ratings.
+    """
+    if any(run.job.shares_factors for run in runs) and _is_smoothed(runs):
+        with suppress(CvxgspError):
+            prior = runs[0].job.estimator.prior or LoadForecast(runs[0].job.grid)
+            others = []
+            for run in runs:
+                own = run.job.estimator
+                estimator = replace(own.unsmoothed(), prior=prior, tuning={})
+                others.append(_under(run, Job(estimator, run.job.grid, run.job.meters, False)))
+            return [run.job for run in prepared(others, with_every_reading(others), True)]
+    return [None] * len(runs)
+
+
+def _is_smoothed(runs: list[Run]) -> bool:
+    return not next(filter(None, with_every_reading(runs))).smoothness.is_idle
+
+
+def _under(run: Run, job: Job) -> Run:
+    """The same readings for another job, whose prior is the run's own if that has one."""
+    if run.job.estimator.prior is not None:
+        return replace(run, job=job)
+    return replace(run, job=job, timetable=Timetable.of(job.estimator, run.rows))
+
+
+def block_error_bars(run: Run, solved: Snapshots, keys: list[Column], second: Job | None) -> Cells:
+    """NaN for the snapshots that failed."""
+    values = run.values.copy()
+    for row, dropped in enumerate(solved.dropped):
+        values[row, dropped or []] = np.nan
+    run, left = replace(run, values=values), solved.reason == ""
+    std = _empty(run, keys)
+    if run.job.shares_factors:
+        std = _shared(run, solved, keys)
+        if second is not None:
+            std = _held_against_second(run, solved, std, _under(run, second))
+        elif (
+            Smoothness in run.job.estimator.tuning
+        ):  # then each snapshot has its own second estimate
+            std = _empty(run, keys)
+        left &= np.all([np.isnan(cells).all(axis=1) for cells in std.values()], axis=0)
+    for row in np.flatnonzero(left).tolist():
+        with suppress(CvxgspError):
+            own = _own(run, solved, row)
+            for key in keys:
+                std[key][row] = own.column(*key)
+    return std
+
+
+def _empty(run: Run, keys: list[Column]) -> Cells:
+    net = run.job.grid.net
+    return {key: np.full((len(run.rows), len(net[key[0]])), np.nan) for key in keys}
+
+
+def _own(run: Run, solved: Snapshots, row: int) -> ErrorBars:
+    """From the snapshot's answer and under its tuning, the solve has nothing left to do."""
+    job = run.job_at(row)
+    problem = job.pose(run.values[row], run.std_at(row)).with_tuning(solved.tuning[row] or {})
+    start = problem.at(solved.state[row])
+    return ErrorBars(job.estimator, solve_snapshot(job.estimator, problem, [start]))
+
+
+def _held_against_second(run: Run, solved: Snapshots, std: Cells, second: Run) -> Cells:
+    """NaN where the second estimate is of no use, since that snapshot needs another."""
+    other = solve_block(second)
+    their_std = block_error_bars(second, other, list(std), None)
+    misfits = [np.char.startswith(found.doubt.astype(str), POOR_FIT) for found in (solved, other)]
+    is_useless = (other.reason != "") | (misfits[1] & ~misfits[0])
+    ours, theirs = (_cells(run.job.tables(found.state), list(std)) for found in (solved, other))
+    is_ac = run.job.estimator.physics.is_ac
+    for key in std:
+        std[key] = held_against(key[1], is_ac, ours[key], std[key], theirs[key], their_std[key])
+        std[key][is_useless] = np.nan
+    return std
+
+
+def _cells(tables: ResultTables, keys: list[Column]) -> Cells:
+    names = {key: table_with(tables._grid, *key) for key in keys}
+    columns = {name: tables.columns(name) for name in set(names.values())}
+    return {key: columns[name][key[1]] for key, name in names.items()}
+
+
+def _shared(run: Run, solved: Snapshots, keys: list[Column]) -> Cells:
+    std = _empty(run, keys)
+    for rows in alike(run, np.flatnonzero(solved.reason == ""), loosely=True):
+        with suppress(CvxgspError, np.linalg.LinAlgError):
+            for key, cells in _by_anchors(run[rows], solved.state[rows], keys).items():
+                std[key][rows] = cells
+    return std
+
+
+def _by_anchors(run: Run, states: Array, keys: list[Column]) -> Cells:
+    std, filling = _empty(run, keys), typical(run)
+
+    def anchor_at(row: int, rows: Array) -> None:
+        for key, cells in _from_anchor(run, filling, states, row, rows, keys).items():
+            std[key][rows] = cells
+
+    def away_from(point: Array, rows: Array) -> Array:
+        return np.linalg.norm(states[rows] - point, axis=1)
+
+    everything = np.arange(len(states))
+    middle = int(away_from(np.median(states, axis=0), everything).argmin())
+    anchor_at(middle, everything)
+    unchecked = [(middle, everything)]
+    while unchecked:
+        anchor, rows = unchecked.pop()
+        if not (away := away_from(states[anchor], rows)).any():
+            continue
+        furthest = int(rows[away.argmax()])
+        guess = [cells[furthest].copy() for cells in std.values()]
+        is_nearer = away_from(states[furthest], rows) < away
+        anchor_at(furthest, rows[is_nearer])
+        if not all(map(_agree, guess, (cells[furthest] for cells in std.values()))):
+            unchecked += [(anchor, rows[~is_nearer]), (furthest, rows[is_nearer])]
+    return std
+
+
+def _agree(guess: Array, exact: Array) -> bool:
+    share, floor = tolerances.SHARED_ERROR_BARS
+    size = np.max(exact, where=np.isfinite(exact), initial=0)
+    return np.allclose(guess, exact, rtol=share, atol=floor * size, equal_nan=True)
+
+
+def _from_anchor(
+    run: Run, filling: tuple[Array, Array], states: Array, row: int, rows: Array, keys: list[Column]
+) -> Cells:
+    """The deviations at `rows`, from the state at `row` with every reading that any of them has."""
+    is_gap = np.isnan(run.values[row])
+    value, std_dev = (
+        np.where(is_gap, usual, own)
+        for usual, own in zip(filling, (run.values[row], run.std_at(row)), strict=True)
+    )
+    problem = run.job_at(row).pose(value, std_dev)
+    x, mu = problem.at(states[row]), problem.smoothness.mu
+    anchor = Posterior(problem, x, Solution(0 * x, mu, mu > 0, np.zeros(0)), [])
+    weights = quantities_and_weights(problem, run[rows])[1].T * problem.readings.std**2
+    variances = _reweighted(anchor, weights - 1)
+    tables = nearby_deviations(anchor.tables, run.job.tables(states[rows]), variances)
+    values = _cells(anchor.tables, keys)
+    return {key: std + 0 * values[key] for key, std in _cells(tables, keys).items()}  # NaN if dead
+
+
+def _reweighted(anchor: Posterior, extra: Array) -> Callable[[Sparse], Array]:
+    """The anchor's `state_variances` for each row of relative changes E to its readings' weights.
+
+    By Woodbury's identity, the covariance is then C − CHᵀ (I + E HCHᵀ)⁻¹ E HC.
+    """
+    varying = np.flatnonzero((np.abs(extra) > 1e-9).any(axis=0))
+    if not len(varying):
+        return lambda rows: anchor.state_variances(rows)[None]
+    extra, which = np.unique(extra[:, varying], axis=0, return_inverse=True)
+    readings = anchor.linearised.readings.matrix[varying]
+    response = anchor.times_covariance(readings.T.toarray())
+    coupling = readings @ response
+
+    def variances(rows: Sparse) -> Array:
+        shared = (anchor.problem.variables.on_variables(rows) @ response).T
+        falls, count = [], max(_ENTRIES_AT_ONCE // max(shared.size, coupling.size), 1)
+        for first in range(0, len(extra), count):
+            own = extra[first : first + count, :, None]
+            middle = np.linalg.inv(np.eye(len(varying)) + own * coupling) * own.swapaxes(1, 2)
+            falls.append(np.einsum("tjr,jr->tr", middle @ shared, shared))
+        return np.maximum(anchor.state_variances(rows) - np.vstack(falls), 0.0)[which]
+
+    return variances

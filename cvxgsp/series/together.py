@@ -1,0 +1,165 @@
+"""Which snapshots can share a factorisation, and their estimates and verdicts from it."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from cvxgsp import assumptions
+from cvxgsp._arrays import Array
+from cvxgsp.diagnostics import verdict
+from cvxgsp.diagnostics.bad_data import passes
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem
+from cvxgsp.measurements.table import Kind
+from cvxgsp.priors.power_term import PowerTerm
+from cvxgsp.series.shared_gain import MOST_ROWS, SharedGain
+from cvxgsp.series.snapshots import Job, Run, Snapshots
+
+_CHUNK = 60_000  # variables × snapshots, which the processor's cache holds
+
+
+def alike(run: Run, rows: Array, loosely: bool) -> list[Array]:
+    """The snapshots, grouped by their prior, their readings and how precise those are.
+
+    `loosely` lets those differ as far as a shared factorisation can allow for.
+    """
+    present = ~np.isnan(run.values[rows])
+    gaps, weights = _may_differ(run.job, present) if loosely else (False, False)
+    keys = np.packbits(present | gaps, axis=1)
+    if run.std_dev.ndim > 1:
+        std_dev = np.where(present & ~np.asarray(weights), run.std_dev[rows], 0)
+        keys = np.hstack([keys, std_dev, np.isinf(run.std_dev[rows])])
+    priors, groups = run.timetable.period if loosely else run.timetable.prior, defaultdict(list)
+    for row, key in zip(rows.tolist(), keys, strict=True):
+        groups[priors[row], key.tobytes()].append(row)
+    return [np.array(group) for group in groups.values()]
+
+
+def _may_differ(job: Job, present: Array) -> tuple[Array, Array]:
+    """The table rows that snapshots which are solved together may lack, and may weigh unequally."""
+    meters, n_nodes = job.meters, job.grid.n_nodes
+    if not job.shares_factors or present.shape[1] > MOST_ROWS:
+        return np.zeros(present.shape[1], bool), np.zeros(present.shape[1], bool)
+    # A bus's power may be part of a sum, or the reason why that bus is not taken as empty.
+    gaps = (meters.terminal >= n_nodes) & job.fills_gaps
+    gaps &= ~np.isin(meters.terminal, meters.terminal[meters.kind == Kind.I]) | (
+        meters.kind == Kind.I
+    )
+    if job.fills_gaps and len(job.grid.references.angle) == 1:
+        is_voltage = (meters.kind == Kind.V) & (meters.terminal >= 0)
+        gaps |= is_voltage & present[:, is_voltage].any(axis=1).all()
+    places = np.column_stack([meters.kind, meters.bus, meters.injector])
+    _, place, repeats = np.unique(places, axis=0, return_inverse=True, return_counts=True)
+    averaged = (repeats[place] > 1) & (meters.bus >= 0) & (meters.kind <= Kind.Q)
+    return gaps, ~averaged
+
+
+def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
+    """Solve what one factorisation can of these rows, and return those that are left."""
+    run = block[rows]
+    job, estimator = run.job_at(0), run.job_at(0).estimator
+    problem = job.pose(*typical(run))
+    if problem.structure.has_lone_ammeters:
+        return rows
+    base = estimator.solve(problem)
+    results.note_unused(problem)
+    readings, weights = quantities_and_weights(problem, run)
+    varying = (weights != weights[:, :1]).any(axis=1)
+    weights = weights if varying.any() else problem.readings.std[:, None] ** -2
+    if varying.any():
+        weights[~varying] = problem.readings.std[~varying, None] ** -2
+    if (
+        np.sum(problem.readings.kind == Kind.I) > MOST_ROWS
+        and not problem.structure.determined.all()
+    ):
+        return rows
+    gain = SharedGain(problem, base.x, varying, len(rows))
+    tolerance = estimator.tolerance if problem.is_ac else 1e-9
+
+    size, left = max(_CHUNK // len(problem.start), 16), []
+    for first in range(0, len(rows), size):
+        part = slice(first, first + size)
+        own = weights[:, part] if varying.any() else weights
+        shifts = _shifts(job, base, run.timetable.prior[part])
+        x, steps = gain.solve(np.ascontiguousarray(readings[:, part]), own, shifts, tolerance)
+        state = problem.variables.state(x)
+        errors = problem.function.errors(state, problem.targets(x, readings[:, part]))
+        fit, done = np.sum(own * errors**2, axis=0), steps > 0
+        # A reading that counts for less than in the base loses at most that share of a freedom.
+        lost = np.maximum(1 - own * problem.readings.std[:, None] ** 2, 0).sum(axis=0)
+        odd = verdict.worth_a_look(problem, x, fit, base.freedom - lost)
+        if job.drop_bad_data:
+            done &= passes(base, fit, assumptions.BAD_DATA_CHANCE) & ~odd
+        left.append(rows[part][~done])
+        x, solved = x[:, done], rows[part][done]
+        results.state[solved] = state.T[done]
+        results.energy[solved] = problem.smoothness.energies(x).T
+        results.fit[solved], results.mu[solved] = fit[done], problem.smoothness.mu
+        results.caution[solved] = ". ".join(verdict.cautions_of_terms(problem))
+        results.iterations[solved] = steps[done] if problem.is_ac else 1
+        results.doubt[solved] = _doubts(block[solved], base, x, odd[done])
+    return np.concatenate(left)
+
+
+def _shifts(job: Job, base: Posterior, priors: Array) -> Array:
+    """What each snapshot's own mean adds to the residuals of the terms, as columns."""
+    problem, (which, distinct) = base.problem, pd.factorize(priors)
+    shifts = np.zeros((len(problem.prior_residual(base.x)), max(len(distinct), 1)))
+    for k, prior in enumerate(distinct):
+        if prior is not job.estimator.prior:
+            mean = prior._powers(job.estimator.physics).mean
+            shifts[problem.prior_rows(base.x)[PowerTerm], k] = problem.term(PowerTerm).shift(mean)
+    return shifts[:, which]
+
+
+def typical(run: Run) -> tuple[Array, Array]:
+    """A middling value and deviation of each reading, among the times at which it has a value."""
+    sample, found = slice(None, None, max(len(run.rows) // 15, 1)), []
+    is_gap = np.isnan(run.values)
+    for table in (run.values, np.broadcast_to(run.std_dev, run.values.shape)):
+        middle = np.sort(table[sample], axis=0)[len(table[sample]) // 2]
+        for column in np.flatnonzero(is_gap[sample].any(axis=0)):
+            known = table[~is_gap[:, column], column]
+            middle[column] = np.median(known) if len(known) else np.nan
+        found.append(middle)
+    return found[0], found[1]
+
+
+def quantities_and_weights(problem: Problem, run: Run) -> tuple[Array, Array]:
+    """The readings and their inverse variances, a column for each snapshot or one for all."""
+    readings, values, std_dev = problem.readings, run.values, np.atleast_2d(run.std_dev)
+    if (gaps := np.isnan(values)).any():
+        values = np.where(gaps, readings.table_value, values)
+        std_dev = np.where(gaps, np.inf, std_dev)
+    elif (std_dev == std_dev[0]).all():
+        std_dev = std_dev[:1]
+    with np.errstate(over="ignore"):
+        return readings.quantities(values), 1 / (readings.mix.power(2) @ std_dev.T**2)
+
+
+def _doubts(run: Run, base: Posterior, x: Array, odd: Array) -> Array:
+    problem, found = base.problem, np.full(len(odd), "", object)
+    precision = problem.readings.table_std + 0 * problem.readings.table_value  # NaN for a gap
+
+    def judge(k: int) -> str:
+        job, value, std_dev = run.job_at(k), run.values[k], run.std_at(k)
+        # The verdict does not depend on a prior's mean, in which alone the priors differ.
+        is_like_base = np.array_equal(std_dev + 0 * value, precision, equal_nan=True)
+        own = problem.with_values(value) if is_like_base else job.pose(value, std_dev)
+        posterior = Posterior(own, x[:, k], base.solution, [])
+        if is_like_base:
+            vars(posterior)["freedom"] = base.freedom
+        found[k] = verdict.doubt(job.estimator, posterior)
+        return found[k]
+
+    for k in np.flatnonzero(odd).tolist():
+        judge(k)
+    # Checking a heavy load takes another estimate. If the heaviest is real, so are the others.
+    excess = verdict.excess(problem, problem.variables.state(x)) * ~odd
+    for k in np.argsort(-excess)[: np.sum(excess > 1)].tolist():
+        if not judge(k):
+            break
+    return found
