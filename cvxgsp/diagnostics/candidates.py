@@ -103,6 +103,8 @@ def _taps(grid: Grid) -> Iterator[Candidate]:
             untyped_taps(grid.net, table, tap),
         )
         typed = {k: Setting(table, k, f"{tap}_changer_type", "Ratio") for k in untyped}
+        if len(typed) > 1:  # a converted net lacks the type everywhere, which no one change mends
+            yield Candidate(rows.hv_bus[untyped[0]], [[tuple(typed.values())]])
         ends = [
             grid.circuit.node_of_bus[grid.buses.get_indexer(rows[f"{side}_bus"])]
             for side in ("hv", "lv")

@@ -1,0 +1,136 @@
+"""A series beside single estimates, its error bars beside theirs, and its violations.
+
+`probabilities` needs the CSV file of households that households.py takes, in the environment
+variable HOUSEHOLDS.
+"""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from hours import load
+from households import FEEDERS, WEEK, Feeder
+from measuring import run_parts, show
+
+import cvxgsp
+from cvxgsp import estimate, estimate_series  # now, so that no timed call pays for the import
+
+GRIDS = {"CIGRE MV": 4, "case33bw": 8, "case118": 48, "mv_oberrhein": 30}  # and the metered buses
+COLUMNS = [("bus", "vm_pu"), ("line", "p_from_mw"), ("line", "loading_percent")]
+COMPARED = 8  # snapshots, with single estimates
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.process_time()
+    return call(), time.process_time() - began
+
+
+def priors(grid: cvxgsp.Grid) -> Iterator[tuple[str, dict[str, Any]]]:
+    yield "forecast", {"prior": cvxgsp.LoadForecast(grid)}
+    yield "smoothness", {}
+
+
+def cliff() -> None:
+    """No power flow gives these readings: the powers move by 30%, and the voltages stay put."""
+    warnings.simplefilter("ignore")
+    rows, rng = [], np.random.default_rng(0)
+    for name, buses in GRIDS.items():
+        grid = cvxgsp.Grid(load(name))
+        meters = cvxgsp.simulate(grid, buses, noise=False)
+        level = np.where(meters.measurement_type == "v", 1, rng.uniform(0.7, 1.3, (96, 1)))
+        values = rng.normal(level * meters.value.to_numpy(), meters.std_dev)
+        for prior, options in priors(grid):
+            single = partial(estimate, grid, solver="direct", **options)
+            alone = [timed(partial(single, meters.assign(value=v)))[1] for v in values[:COMPARED]]
+            run = partial(estimate_series, grid, meters, values, tune="once", progress=False)
+            seconds = timed(partial(run, **options))[1]
+            speed_up = np.mean(alone) * len(values) / seconds
+            rows.append({"grid": name, "prior": prior, "s": seconds, "speed-up": speed_up})
+    show('96 snapshots with tune="once", beside single estimates', rows)
+
+
+def a_day(name: str, rng: np.random.Generator) -> tuple[cvxgsp.Grid, pd.DataFrame, Any]:
+    """24 power flows from 0.4 to 1 of the net's powers, each read 4 times. 2% of readings lack."""
+    net = load(name)
+    grid, tables = cvxgsp.Grid(net), []
+    scaling = {table: net[table].scaling.copy() for table in ("load", "sgen", "gen")}
+    buses = rng.choice(net.bus.index, GRIDS[name], replace=False)
+    noise = cvxgsp.simulate(grid, buses).std_dev
+    for level in np.linspace(0.4, 1, 24):
+        for table, own in scaling.items():
+            net[table]["scaling"] = own * level * rng.normal(1, 0.1, len(own))
+        tables.append(cvxgsp.simulate(net, buses, noise=False))
+    exact = np.repeat([table.value for table in tables], 4, axis=0)
+    values = np.where(rng.random(exact.shape) < 0.02, np.nan, rng.normal(exact, noise))
+    return grid, tables[0].assign(std_dev=noise), values
+
+
+def error_bars() -> None:
+    warnings.simplefilter("ignore")
+    rows, rng = [], np.random.default_rng(0)
+    for name in GRIDS:
+        grid, meters, values = a_day(name, rng)
+        stated = {"prior": cvxgsp.LoadForecast(grid, deviation=0.1)}
+        for prior, options in (("stated deviation", stated), *priors(grid)):
+            run = partial(estimate_series, grid, meters, values, tune="once", progress=False)
+            series, seconds = timed(partial(run, **options))
+            stds, for_bars = timed(lambda: [series.std_of(*key) for key in COLUMNS])  # noqa: B023
+            misses = []
+            for row in rng.choice(len(values), COMPARED, replace=False):
+                own = estimate(grid, meters.assign(value=values[row]), solver="direct", **options)
+                for key, std in zip(COLUMNS, stds, strict=True):
+                    exact = own.std_of(*key)
+                    misses += (std.iloc[row] / exact - 1).abs()[exact > 1e-3 * exact.max()].tolist()
+            rows.append(
+                {"grid": name, "prior": prior, "s": seconds, "bars over series": for_bars / seconds}
+                | {"median miss": np.median(misses), "largest": np.max(misses)}
+                | {"within 10%": np.mean(np.less(misses, 0.1))}
+            )
+    show("Three columns of error bars for 96 snapshots, beside those of single estimates", rows)
+
+
+def stated_and_real(name: str, kwh: pd.DataFrame) -> pd.DataFrame:
+    """Every hour of two weeks, each week under the history of the four before it."""
+    feeder, found = Feeder(name, kwh), []
+    for week in (5, 6):
+        times = pd.date_range(feeder.start + week * WEEK, periods=168, freq="h")
+        values, truths = [], {"vm_pu": [], "loading_percent": []}
+        for moment in times:
+            values.append((meters := feeder.readings(now := feeder.solved(moment))).value)
+            truths["vm_pu"].append(now.res_bus.vm_pu.copy())
+            truths["loading_percent"].append(now.res_line.loading_percent.copy())
+        options = {"prior": feeder.history(week - 4, 4), "tune": "once", "progress": False}
+        series = estimate_series(feeder.grid, meters, pd.DataFrame(values, times), **options)
+        # These feeders are never overloaded, so the limits are those that 5% of estimates pass.
+        low = np.nanquantile(series.vm_pu, 0.05)
+        high = np.nanquantile(series.table("line", "loading_percent"), 0.95)
+        listed = series.violations((low, 2), high).query("element_type != 'trafo'")
+        for column, is_real in (
+            ("vm_pu", pd.DataFrame(truths["vm_pu"], times) < low),
+            ("loading_percent", pd.DataFrame(truths["loading_percent"], times) > high),
+        ):
+            stated = listed[listed.column == column].set_index(["time", "element"]).probability
+            real = is_real.stack()
+            stated = stated.reindex(real.index, fill_value=0.0)
+            found.append(pd.DataFrame({"column": column, "stated": stated, "real": real}))
+    return pd.concat(found)
+
+
+def probabilities() -> None:
+    warnings.simplefilter("ignore")
+    kwh = pd.read_csv(os.environ["HOUSEHOLDS"], index_col=0, parse_dates=True)
+    table = pd.concat(stated_and_real(name, kwh.iloc[:, kwh.shape[1] // 2 :]) for name in FEEDERS)
+    band = pd.cut(table.stated, [-1, 0.009, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1]).rename("band")
+    summary = table.groupby(["column", band.to_numpy()], observed=True).agg(
+        cases=("real", "size"), stated=("stated", "mean"), real=("real", "mean")
+    )
+    show("How often a violation is real", summary.reset_index().to_dict("records"))
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, {"cliff": cliff, "error-bars": error_bars, "probabilities": probabilities})
