@@ -9,6 +9,7 @@ project = "cvxgsp"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 html_theme, html_title = "furo", "cvxgsp"
 html_show_copyright = False
+html_static_path, html_css_files, html_js_files = ["static"], ["narrow.css"], ["narrow.js"]
 html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 characters a line
 
 myst_enable_extensions = ["dollarmath"]
