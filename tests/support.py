@@ -62,6 +62,14 @@ def other_hour(net, rng, level=None, most=None):
     return solve(net)
 
 
+def feeder_with_taps():
+    net = case("cigre")
+    tap = {"pos": 0, "neutral": 0, "min": -9, "max": 9, "step_percent": 1.25, "side": "hv"}
+    columns = {f"tap_{key}": value for key, value in tap.items()}
+    net.trafo = net.trafo.assign(**columns, tap_changer_type="Ratio")
+    return net
+
+
 def without_ratings(net):
     net = copy.deepcopy(net)
     for name in ("load", "sgen", "gen", "ward", "xward"):

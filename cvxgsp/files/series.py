@@ -94,6 +94,8 @@ def read_series(
 
 def names_meters(cells: list[str], listed: MeterList) -> bool:
     """Whether these are the headings of a file of values."""
+    if not cells or re.search(r"\d[-/.:]\d", cells[0]):  # its numbers might pass for row labels
+        return False
     named = [split_unit(cell, listed.knows)[0] for cell in cells[1:] if cell]
     is_timed = len(named) >= len(listed.table) and plain(cells[0]) in TIME_HEADINGS
     return is_timed or listed.heads(named) or _meter_and_value(cells) is not None

@@ -3,10 +3,13 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
+from scipy.stats import chi2
 from support import (
     case,
     grid,
     may_misfit,
+    per_unit_net,
+    table,
 )
 
 import cvxgsp
@@ -44,7 +47,7 @@ def test_a_real_overload_is_plausible():
 def test_a_poor_fit_warns_once_and_names_the_row():
     readings = cvxgsp.simulate(grid("case14"))
     readings.loc[40, "value"] += 40 * readings.std_dev[40]
-    with pytest.warns(UserWarning, match="in row 40.*find_bad_data") as caught:
+    with pytest.warns(UserWarning, match=r"in row 40.* \(at bus \d.*find_bad_data") as caught:
         assert not cvxgsp.estimate(grid("case14"), readings).plausible
     assert len(caught) == 1
 
@@ -60,3 +63,26 @@ def test_a_balanced_estimate_of_unbalanced_loads_warns():
 def test_the_summary_counts_buses_that_are_known_relative_to_each_other():
     readings = cvxgsp.simulate(grid("case33bw"), range(3, 33))
     assert "but 27 relative to each other" in str(cvxgsp.estimate(grid("case33bw"), readings))
+
+
+@may_misfit
+@pytest.mark.parametrize("share", [0.98, 1.02])
+def test_the_fit_is_tested_at_one_in_a_thousand_with_its_true_degrees_of_freedom(share):
+    # Two meters read each of 4 lines, and smoothness fills in 8 more: 4 degrees of freedom.
+    net = per_unit_net([(0, bus, 0.0, 0.1) for bus in range(1, 13)])
+    miss = 0.01 * np.sqrt(share * chi2.isf(1e-3, 4) / 8)
+    rows = [("p", "line", k, 0.5 + way * miss, 0.01, "from") for k in range(4) for way in (1, -1)]
+    options = {"model": "dc", "mu": 1e-3}
+    assert cvxgsp.estimate(net, table(rows), **options).plausible == (share < 1)
+    values = np.tile(table(rows).value, (5, 1))
+    series = cvxgsp.estimate_series(net, table(rows), values, **options)
+    assert series.status.plausible.tolist() == [share < 1] * 5
+
+
+def test_one_bus_off_its_level_is_named_and_the_units_are_not_blamed():
+    net = case("case14")
+    pp.create_bus(net, 20, index=77)
+    pp.create_transformer_from_parameters(net, 3, 77, 25, net.bus.vn_kv[3], 10.5, 0.3, 11, 0, 0)
+    pp.create_load(net, 77, 2)
+    with pytest.warns(UserWarning, match=r"at bus 77 .* 0\.5\d+ p.u.; check vn_kv"):
+        cvxgsp.estimate(net, cvxgsp.simulate(net, noise=False), prior=cvxgsp.LoadForecast(net))

@@ -95,3 +95,32 @@ def test_plans_side_by_side_tell_meters_apart_and_their_labels_do_not_collide():
         assert (counts["existing meter"], counts["new meter"], len(ax.texts)) == (3, 12, 15)
         boxes = [label.get_bbox_patch().get_window_extent() for label in ax.texts]
         assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
+def test_line_results_colour_the_lines_although_there_are_as_many_buses():
+    net = case("cigre")
+    loading = net.res_line.loading_percent
+    for given in ({"values": loading}, {"lines": loading.to_numpy()}):
+        coloured = [c for c in plot.network(net, **given).collections if c.get_array() is not None]
+        assert [type(one).__name__ for one in coloured] == ["LineCollection"]
+        np.testing.assert_allclose(coloured[0].get_array(), loading)
+    with pytest.raises(cvxgsp.InputError, match=r"which net\.bus lacks"):
+        plot.network(grid("case14"), case("case14").line.length_km)
+
+
+def test_a_series_is_drawn_against_its_limits():
+    net = case("cigre")
+    meters = cvxgsp.simulate(net, noise=False)
+    series = cvxgsp.estimate_series(net, meters, [meters.value] * 4, mu=0)
+    upper, lower = plot.series(series, vm_pu=(0.96, 1.04), loading_percent=80)
+    truth = net.res_bus.vm_pu.min(), net.res_trafo.loading_percent.max()
+    for ax, name, true, limit in zip(
+        (upper, lower),
+        ("lowest voltage", "most loaded transformer"),
+        truth,
+        (0.96, 80),
+        strict=True,
+    ):
+        at = [line.get_label() for line in ax.lines].index(name)
+        np.testing.assert_allclose(ax.lines[at].get_ydata(), true, rtol=1e-5)
+        np.testing.assert_allclose(ax.lines[at + 1].get_ydata(), limit)

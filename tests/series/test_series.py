@@ -183,6 +183,47 @@ def test_error_bars_are_those_of_single_estimates_and_survive_pickling():
         np.testing.assert_allclose(series.std_of(*key).iloc[2], single.std_of(*key), rtol=1e-3)
 
 
+@pytest.mark.parametrize("options", [{"prior": "forecast"}, {"mu": 0}, {"model": "dc", "mu": 0}])
+def test_shared_error_bars_follow_the_load_the_gaps_and_the_meters(options, monkeypatch):
+    if "prior" in options:
+        options = {"prior": cvxgsp.LoadForecast(grid("cigre"), deviation=0.1)}
+    rng = np.random.default_rng(0)
+    buses = (0, 1, 8, 12) if "prior" in options else None
+    hours = [other_hour(case("cigre"), rng, level) for level in (0.3, 0.5, 0.8, 1.1)]
+    tables = [cvxgsp.simulate(hour, buses, std_dev=0.02, noise=False) for hour in hours]
+    meters = tables[0]
+    std_dev = meters.std_dev.to_numpy() * rng.uniform(1, 3, (40, len(meters)))
+    values = rng.normal(np.repeat([one.value for one in tables], 10, axis=0), std_dev / 2)
+    if "prior" in options:
+        values[(rng.random(values.shape) < 0.1) & (meters.element_type != "bus").to_numpy()] = (
+            np.nan
+        )
+    series = cvxgsp.estimate_series(grid("cigre"), meters, values, std_dev=std_dev, **options)
+    monkeypatch.setattr("cvxgsp.series.error_bars.solve_snapshot", None)  # none is solved again
+    for row in (0, 13, 27, 39):
+        readings = meters.assign(value=values[row], std_dev=std_dev[row])
+        single = cvxgsp.estimate(grid("cigre"), readings, solver="direct", **options)
+        for key in (
+            ("bus", "va_degree"),
+            ("line", "p_from_mw"),
+            ("line", "loading_percent"),
+            ("trafo", "i_lv_ka"),
+        ):
+            own = single.std_of(*key)
+            np.testing.assert_allclose(series.std_of(*key).iloc[row], own, 0.1, 1e-3 * own.max())
+
+
+@may_misfit
+def test_tuning_once_sees_the_constraints():
+    net = case("create_cigre_network_lv")
+    meters = cvxgsp.simulate(net, net.trafo.lv_bus, model="dc", std_dev=0.002)
+    options = {"model": "dc", "constraints": cvxgsp.within_ratings(net, 1.2)}
+    held, free = cvxgsp.estimate(net, meters, **options), cvxgsp.estimate(net, meters, model="dc")
+    once = cvxgsp.estimate_series(net, meters, [meters.value] * 2, tune="once", **options)
+    assert held.mu < 0.9 * free.mu
+    np.testing.assert_allclose(once.status.mu, held.mu, rtol=1e-3)
+
+
 @pytest.mark.parametrize("model", ["ac", "dc"])
 @pytest.mark.parametrize("uneven", [False, True])
 def test_shared_factors_under_a_prior_change_no_estimate(model, uneven, monkeypatch):
