@@ -24,6 +24,7 @@ from cvxgsp.grid.nearby_deviations import nearby_deviations
 from cvxgsp.grid.tables import ResultTables, table_with
 from cvxgsp.priors.forecast import LoadForecast
 from cvxgsp.series.preparing import prepared, with_every_reading
+from cvxgsp.series.shared_gain import nonzero_first
 from cvxgsp.series.snapshots import Column, Job, Run, Snapshots, Timetable
 from cvxgsp.series.solving import solve_block
 from cvxgsp.series.together import alike, quantities_and_weights, typical
@@ -141,17 +142,20 @@ def _by_anchors(run: Run, states: Array, keys: list[Column]) -> Cells:
     everything = np.arange(len(states))
     middle = int(away_from(np.median(states, axis=0), everything).argmin())
     anchor_at(middle, everything)
-    unchecked = [(middle, everything)]
+    # The load may lie above or below the middle, so that anchor has two sides to check.
+    unchecked = [(middle, everything, 2)]
     while unchecked:
-        anchor, rows = unchecked.pop()
-        if not (away := away_from(states[anchor], rows)).any():
+        anchor, rows, sides = unchecked.pop()
+        if not sides or not (away := away_from(states[anchor], rows)).any():
             continue
         furthest = int(rows[away.argmax()])
         guess = [cells[furthest].copy() for cells in std.values()]
         is_nearer = away_from(states[furthest], rows) < away
         anchor_at(furthest, rows[is_nearer])
-        if not all(map(_agree, guess, (cells[furthest] for cells in std.values()))):
-            unchecked += [(anchor, rows[~is_nearer]), (furthest, rows[is_nearer])]
+        if all(map(_agree, guess, (cells[furthest] for cells in std.values()))):
+            unchecked.append((anchor, rows[~is_nearer], sides - 1))
+        else:
+            unchecked += [(anchor, rows[~is_nearer], sides), (furthest, rows[is_nearer], 1)]
     return std
 
 
@@ -173,8 +177,8 @@ def _from_anchor(
     problem = run.job_at(row).pose(value, std_dev)
     x, mu = problem.at(states[row]), problem.smoothness.mu
     anchor = Posterior(problem, x, Solution(0 * x, mu, mu > 0, np.zeros(0)), [])
-    weights = quantities_and_weights(problem, run[rows])[1].T * problem.readings.std**2
-    variances = _reweighted(anchor, weights - 1)
+    weights = quantities_and_weights(problem, run[rows])[1].T
+    variances = _reweighted(anchor, weights / problem.readings.std**-2 - 1)
     tables = nearby_deviations(anchor.tables, run.job.tables(states[rows]), variances)
     values = _cells(anchor.tables, keys)
     return {key: std + 0 * values[key] for key, std in _cells(tables, keys).items()}  # NaN if dead
@@ -185,21 +189,23 @@ def _reweighted(anchor: Posterior, extra: Array) -> Callable[[Sparse], Array]:
 
     By Woodbury's identity, the covariance is then C − CHᵀ (I + E HCHᵀ)⁻¹ E HC.
     """
-    varying = np.flatnonzero((np.abs(extra) > 1e-9).any(axis=0))
-    if not len(varying):
+    if not len(varying := np.flatnonzero(extra.any(axis=0))):
         return lambda rows: anchor.state_variances(rows)[None]
     extra, which = np.unique(extra[:, varying], axis=0, return_inverse=True)
     readings = anchor.linearised.readings.matrix[varying]
     response = anchor.times_covariance(readings.T.toarray())
-    coupling = readings @ response
+    coupling, changed = readings @ response, nonzero_first(extra)
+    extra = np.take_along_axis(extra, changed, axis=1)[:, :, None]
 
     def variances(rows: Sparse) -> Array:
-        shared = (anchor.problem.variables.on_variables(rows) @ response).T
-        falls, count = [], max(_ENTRIES_AT_ONCE // max(shared.size, coupling.size), 1)
+        with_readings = (anchor.problem.variables.on_variables(rows) @ response).T.copy()
+        size = changed.shape[1]
+        falls, count = [], max(_ENTRIES_AT_ONCE // (size * max(size, rows.shape[0])), 1)
         for first in range(0, len(extra), count):
-            own = extra[first : first + count, :, None]
-            middle = np.linalg.inv(np.eye(len(varying)) + own * coupling) * own.swapaxes(1, 2)
-            falls.append(np.einsum("tjr,jr->tr", middle @ shared, shared))
+            at, own = changed[first : first + count], extra[first : first + count]
+            inverse = np.linalg.inv(np.eye(size) + own * coupling[at[:, :, None], at[:, None]])
+            shared = with_readings[at]
+            falls.append(np.einsum("tjr,tjr->tr", inverse @ (own * shared), shared))
         return np.maximum(anchor.state_variances(rows) - np.vstack(falls), 0.0)[which]
 
     return variances

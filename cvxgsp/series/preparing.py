@@ -43,8 +43,11 @@ def prepared(runs: list[Run], problems: list[Problem | None], tune_once: bool) -
     ready = []
     for run, whole in zip(runs, problems, strict=True):
         estimator = replace(run.job.estimator, tuning=tuning)
-        shares = whole is not None and _can_share_factors(estimator, whole.with_tuning(tuning))
-        fills_gaps = whole is not None and not whole.smoothness.is_alone
+        shares = fills_gaps = False
+        if whole is not None:
+            tuned = whole.with_tuning(tuning)
+            shares = _can_share_factors(estimator, tuned)
+            fills_gaps = not tuned.smoothness.is_alone or bool(tuned.smoothness.mu.all())
         job = replace(run.job, estimator=estimator, shares_factors=shares, fills_gaps=fills_gaps)
         ready.append(replace(run, job=job))
     return ready

@@ -135,6 +135,12 @@ def _factorised(sub: Subproblem, mu: Array, count: int) -> Solve:
 MOST_ROWS = 200  # each snapshot solves a dense system of this size at each step
 
 
+def nonzero_first(table: Array) -> Array:
+    """For each row, the positions of its nonzero entries, and of zeros to make the rows equal."""
+    most = np.count_nonzero(table, axis=1).max(initial=0)
+    return np.argsort(table == 0, axis=1, kind="stable")[:, :most]
+
+
 class _OwnRows:
     """Readings whose weights vary, and currents, whose rows mix two shared ones.
 
@@ -183,23 +189,33 @@ class _OwnRows:
         """
         if not len(self._rows):
             return change, price_change, 0.0
-        first, mix = len(self._rows) - len(self._currents), self._mixing(x)
-        force = force[self._rows].T.copy()
-        force[:, :first] = 0
-        coupling = mix(mix(self._coupling[None]).swapaxes(1, 2))
-        unforced = mix((self._basis @ change).T[:, None])[:, 0]
-        extra = np.broadcast_to((weights[self._rows] - self._shared_weight).T, force.shape)
-        # The rows push with u = force + extra · (rows · step), and the step gives way to u.
-        system = np.eye(len(self._rows)) + extra[:, :, None] * coupling
-        push = np.linalg.solve(system, (force + extra * unforced)[..., None])
-        moved = np.zeros((len(weights), len(force)))
-        moved[self._currents] = (unforced - (coupling @ push)[..., 0]).T[first:]
-        on_basis = mix.back(push[..., 0]).T
-        change, price_change = (
-            change - self._response @ on_basis,
-            price_change - self._price_response @ on_basis,
+        first, mix, count = len(self._rows) - len(self._currents), self._mixing(x), x.shape[1]
+        extra = np.broadcast_to(
+            (weights[self._rows] - self._shared_weight).T, (count, len(self._rows))
         )
-        return change, price_change, moved
+        # Each snapshot has those of the plain rows that it weighs otherwise, and every current.
+        plain = nonzero_first(extra[:, :first])
+        of_rows, of_basis = (
+            np.hstack([plain, np.tile(np.arange(first, end), (count, 1))])
+            for end in (len(self._rows), len(self._basis))
+        )
+        extra = np.take_along_axis(extra, of_rows, axis=1)
+        force = np.hstack([0.0 * plain, force[self._currents].T])
+        coupling = self._coupling[of_basis[:, :, None], of_basis[:, None]]
+        coupling = mix(mix(coupling).swapaxes(1, 2))
+        unforced = mix(np.take_along_axis((self._basis @ change).T, of_basis, 1)[:, None])[:, 0]
+        # The rows push with u = force + extra · (rows · step), and the step gives way to u.
+        system = np.eye(of_rows.shape[1]) + extra[:, :, None] * coupling
+        push = np.linalg.solve(system, (force + extra * unforced)[..., None])
+        moved = np.zeros((len(weights), count))
+        moved[self._currents] = (unforced - (coupling @ push)[..., 0]).T[plain.shape[1] :]
+        on_basis = np.zeros((count, len(self._basis)))
+        np.put_along_axis(on_basis, of_basis, mix.back(push[..., 0]), axis=1)
+        return (
+            change - self._response @ on_basis.T,
+            price_change - self._price_response @ on_basis.T,
+            moved,
+        )
 
     def _mixing(self, x: Array) -> _Mixing:
         if not len(self._currents):
@@ -218,7 +234,6 @@ class _Mixing:
             return values
         plain, along, across = np.split(values, [-2 * self._count, -self._count], axis=-1)
         mixed = self._cos[:, None] * along + self._sin[:, None] * across
-        plain = np.broadcast_to(plain, (*mixed.shape[:-1], plain.shape[-1]))
         return np.concatenate([plain, mixed], axis=-1)
 
     def back(self, values: Array) -> Array:

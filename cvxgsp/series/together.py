@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp import assumptions
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import verdict
 from cvxgsp.diagnostics.bad_data import passes
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.table import Kind, Meters
 from cvxgsp.priors.power_term import PowerTerm
 from cvxgsp.series.shared_gain import MOST_ROWS, SharedGain
 from cvxgsp.series.snapshots import Job, Run, Snapshots
 
 _CHUNK = 60_000  # variables × snapshots, which the processor's cache holds
+_MOST_RESPONSES = 5_000_000  # readings × nodes, for which each reading's response is kept
 
 
 def alike(run: Run, rows: Array, loosely: bool) -> list[Array]:
@@ -27,34 +28,52 @@ def alike(run: Run, rows: Array, loosely: bool) -> list[Array]:
     `loosely` lets those differ as far as a shared factorisation can allow for.
     """
     present = ~np.isnan(run.values[rows])
-    gaps, weights = _may_differ(run.job, present) if loosely else (False, False)
-    keys = np.packbits(present | gaps, axis=1)
+    keys = np.packbits(present | (loosely and _may_lack(run.job, present)), axis=1)
     if run.std_dev.ndim > 1:
-        std_dev = np.where(present & ~np.asarray(weights), run.std_dev[rows], 0)
-        keys = np.hstack([keys, std_dev, np.isinf(run.std_dev[rows])])
+        # A deviation that never changes does not set a snapshot with a gap apart.
+        std_dev = np.where(present, run.std_dev[rows], np.nan)
+        is_free = np.fmax.reduce(std_dev, initial=0) <= np.fmin.reduce(std_dev, initial=np.inf)
+        is_free |= loosely and _may_weigh_unequally(run.job.meters)
+        keys = np.hstack([keys, np.where(present & ~is_free, std_dev, 0), np.isinf(std_dev)])
     priors, groups = run.timetable.period if loosely else run.timetable.prior, defaultdict(list)
     for row, key in zip(rows.tolist(), keys, strict=True):
         groups[priors[row], key.tobytes()].append(row)
     return [np.array(group) for group in groups.values()]
 
 
-def _may_differ(job: Job, present: Array) -> tuple[Array, Array]:
-    """The table rows that snapshots which are solved together may lack, and may weigh unequally."""
-    meters, n_nodes = job.meters, job.grid.n_nodes
-    if not job.shares_factors or present.shape[1] > MOST_ROWS:
-        return np.zeros(present.shape[1], bool), np.zeros(present.shape[1], bool)
-    # A bus's power may be part of a sum, or the reason why that bus is not taken as empty.
-    gaps = (meters.terminal >= n_nodes) & job.fills_gaps
-    gaps &= ~np.isin(meters.terminal, meters.terminal[meters.kind == Kind.I]) | (
-        meters.kind == Kind.I
+def _may_lack(job: Job, present: Array) -> Array:
+    """The readings whose absence changes nothing in the problem but their own weights."""
+    meters, grid, estimator = job.meters, job.grid, job.estimator
+    if not job.fills_gaps or present.shape[1] * grid.n_nodes > _MOST_RESPONSES:
+        return np.zeros(present.shape, bool)
+    is_current = meters.kind == Kind.I
+    # An ammeter's direction rests on the powers near it.
+    gaps = (meters.terminal >= grid.n_nodes) & (
+        is_current | ~np.isin(meters.terminal, meters.terminal[is_current])
     )
-    if job.fills_gaps and len(job.grid.references.angle) == 1:
-        is_voltage = (meters.kind == Kind.V) & (meters.terminal >= 0)
-        gaps |= is_voltage & present[:, is_voltage].any(axis=1).all()
-    places = np.column_stack([meters.kind, meters.bus, meters.injector])
-    _, place, repeats = np.unique(places, axis=0, return_inverse=True, return_counts=True)
-    averaged = (repeats[place] > 1) & (meters.bus >= 0) & (meters.kind <= Kind.Q)
-    return gaps, ~averaged
+    # A bus's power may be part of a sum, or the reason why that bus is not taken as empty.
+    empty = estimator.prior._empty_nodes(grid, estimator.physics) if estimator.prior else []
+    is_power = (meters.kind <= Kind.Q) & (meters.bus >= 0)
+    is_simple = grid.phases == 1 or ((meters.phase >= 0) & ~meters.between)[is_power].all()
+    if is_simple and not is_current.any() and str(estimator.zero_injection) != "zero_pwr_bus":
+        is_loaded = np.isin(meters.terminal, np.setdiff1d(grid.injectors.node, empty))
+        gaps |= is_power & is_loaded & ~_is_repeated(meters.kind, meters.terminal)
+    # An island's last voltmeter sets its level.
+    island = take(grid.references.island, np.where(meters.kind == Kind.V, meters.terminal, -1), -1)
+    for voltmeters in (island == number for number in np.unique(island[island >= 0])):
+        gaps |= voltmeters & present[:, voltmeters].any(axis=1).all()
+    is_few = np.sum(gaps & ~present & present.any(axis=0), axis=1) <= MOST_ROWS
+    return gaps & is_few[:, None]
+
+
+def _may_weigh_unequally(meters: Meters) -> Array:
+    is_averaged = _is_repeated(meters.kind, meters.bus, meters.injector)
+    is_averaged &= (meters.bus >= 0) & (meters.kind <= Kind.Q)
+    return ~is_averaged & (len(is_averaged) <= MOST_ROWS)
+
+
+def _is_repeated(*columns: Array) -> Array:
+    return pd.DataFrame(np.column_stack(columns)).duplicated(keep=False).to_numpy()
 
 
 def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
@@ -67,10 +86,7 @@ def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
     base = estimator.solve(problem)
     results.note_unused(problem)
     readings, weights = quantities_and_weights(problem, run)
-    varying = (weights != weights[:, :1]).any(axis=1)
-    weights = weights if varying.any() else problem.readings.std[:, None] ** -2
-    if varying.any():
-        weights[~varying] = problem.readings.std[~varying, None] ** -2
+    varying = (weights != problem.readings.std[:, None] ** -2).any(axis=1)
     if (
         np.sum(problem.readings.kind == Kind.I) > MOST_ROWS
         and not problem.structure.determined.all()
@@ -82,7 +98,7 @@ def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
     size, left = max(_CHUNK // len(problem.start), 16), []
     for first in range(0, len(rows), size):
         part = slice(first, first + size)
-        own = weights[:, part] if varying.any() else weights
+        own = weights[:, part] if weights.shape[1] > 1 else weights
         shifts = _shifts(job, base, run.timetable.prior[part])
         x, steps = gain.solve(np.ascontiguousarray(readings[:, part]), own, shifts, tolerance)
         state = problem.variables.state(x)
@@ -137,7 +153,11 @@ def quantities_and_weights(problem: Problem, run: Run) -> tuple[Array, Array]:
     elif (std_dev == std_dev[0]).all():
         std_dev = std_dev[:1]
     with np.errstate(over="ignore"):
-        return readings.quantities(values), 1 / (readings.mix.power(2) @ std_dev.T**2)
+        weights = 1 / (readings.mix.power(2) @ std_dev.T**2)
+    shared = readings.std[:, None] ** -2  # which stands for any weight that differs by rounding
+    return readings.quantities(values), np.where(
+        np.isclose(weights, shared, 1e-9, 0), shared, weights
+    )
 
 
 def _doubts(run: Run, base: Posterior, x: Array, odd: Array) -> Array:

@@ -22,7 +22,7 @@ from cvxgsp import estimate, estimate_series  # now, so that no timed call pays 
 
 GRIDS = {"CIGRE MV": 4, "case33bw": 8, "case118": 48, "mv_oberrhein": 30}  # and the metered buses
 COLUMNS = [("bus", "vm_pu"), ("line", "p_from_mw"), ("line", "loading_percent")]
-COMPARED = 8  # snapshots, with single estimates
+COMPARED = 6  # snapshots, with single estimates
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -66,7 +66,8 @@ def a_day(name: str, rng: np.random.Generator) -> tuple[cvxgsp.Grid, pd.DataFram
             net[table]["scaling"] = own * level * rng.normal(1, 0.1, len(own))
         tables.append(cvxgsp.simulate(net, buses, noise=False))
     exact = np.repeat([table.value for table in tables], 4, axis=0)
-    values = np.where(rng.random(exact.shape) < 0.02, np.nan, rng.normal(exact, noise))
+    is_lost = (rng.random(exact.shape) < 0.02) & (np.ptp(exact, axis=0) > 1e-6)
+    values = np.where(is_lost, np.nan, rng.normal(exact, noise))
     return grid, tables[0].assign(std_dev=noise), values
 
 
@@ -75,8 +76,12 @@ def error_bars() -> None:
     rows, rng = [], np.random.default_rng(0)
     for name in GRIDS:
         grid, meters, values = a_day(name, rng)
-        stated = {"prior": cvxgsp.LoadForecast(grid, deviation=0.1)}
-        for prior, options in (("stated deviation", stated), *priors(grid)):
+        mu = estimate(grid, meters, solver="direct").mu
+        for prior, options in (
+            ("stated deviation", {"prior": cvxgsp.LoadForecast(grid, deviation=0.1)}),
+            ("stated mu", {"mu": mu}),
+            ("forecast, tuned once", {"prior": cvxgsp.LoadForecast(grid)}),
+        ):
             run = partial(estimate_series, grid, meters, values, tune="once", progress=False)
             series, seconds = timed(partial(run, **options))
             stds, for_bars = timed(lambda: [series.std_of(*key) for key in COLUMNS])  # noqa: B023

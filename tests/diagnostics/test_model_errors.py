@@ -42,13 +42,13 @@ def ring():
     net = pp.create_empty_network()
     pp.create_buses(net, 5, [110] + [20] * 4)
     pp.create_ext_grid(net, 0)
-    second = {"pos": 0, "neutral": 0, "min": -3, "max": 3, "side": "lv", "changer_type": "Ideal"}
+    second = {"pos": 0, "neutral": 0, "min": -3, "max": 3, "side": "lv", "changer_type": "Ratio"}
     for _ in range(2):
         pp.create_transformer(net, 0, 1, "25 MVA 110/20 kV")
     net.trafo = net.trafo.assign(
         **{f"tap2_{key}": value for key, value in second.items()},
-        tap2_step_degree=1.0,
-        tap2_step_percent=np.nan,
+        tap2_step_degree=0.0,
+        tap2_step_percent=1.0,
     )
     pp.create_lines(net, [1, 2, 3, 4, 1], [2, 3, 4, 1, 3], 4, "NA2XS2Y 1x185 RM/25 12/20 kV")
     net.line.loc[4, "in_service"] = False

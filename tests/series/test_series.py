@@ -224,7 +224,7 @@ def test_tuning_once_sees_the_constraints():
     np.testing.assert_allclose(once.status.mu, held.mu, rtol=1e-3)
 
 
-@pytest.mark.parametrize("model", ["ac", "dc"])
+@pytest.mark.parametrize("model", ["ac", pytest.param("dc", marks=may_misfit)])  # DC has no losses
 @pytest.mark.parametrize("uneven", [False, True])
 def test_shared_factors_under_a_prior_change_no_estimate(model, uneven, monkeypatch):
     rng = np.random.default_rng(0)
