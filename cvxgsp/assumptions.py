@@ -90,7 +90,7 @@ UNBALANCED_SHARE = 0.05
 ODD_SHARE = 0.005
 #: A hint is tried in full if it is predicted to leave less than this share of the χ². Judged.
 PROMISING = 0.8
-#: A change to the net must lower χ² by this much: four deviations.
+#: A change to the net, or a hint's correction, must lower χ² by this much: four deviations.
 LEAST_GAIN = 16.0
 
 # Limits

@@ -49,10 +49,13 @@ def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | No
     others = [*_per_unit_corrections(problem), *_convention_corrections(problem, posterior)]
     if (readings.kind == Kind.VA).any() and not len(readings.clock_islands):
         others.insert(0, (_CLOCK, _without_offset(problem, posterior), readings.table_std))
+    # Where noise alone has spoilt a fit, almost any change that frees a reading would mend it.
+    is_misfit = posterior is not None and not posterior.fits()
+    to_beat = posterior.chi_square - assumptions.LEAST_GAIN if posterior and is_misfit else np.inf
     for hint, value, std_dev in trials + _promising(posterior, others):
         trying = replace(estimator, angle_reference="readings") if hint == _CLOCK else estimator
         mended = trying.attempt(trying.pose(problem.grid, readings.meters, value, std_dev))
-        if mended is not None and _is_sound(mended):
+        if mended is not None and _is_sound(mended) and mended.chi_square < to_beat:
             return [f"{hint} (the fit would then be {mended.chi_square:.3g})"]
     return []
 

@@ -99,9 +99,9 @@ def worst_of(net: Any, table: pd.DataFrame) -> list[str]:
     is_likely = table.probability > 0.5
     found = list(_worst_of_each_kind(net, table[is_likely]))
     if len(possible := table[~is_likely]):
-        more = f"{len(possible)} more" if found else f"none is likely, but {len(possible)}"
-        found.append(f"{more} {'is' if len(possible) == 1 else 'are'} possible")
-        found[-1] += "" if is_likely.any() else f": {_in_words(net, possible.iloc[0])}"
+        count = f"{len(possible)} {'more ' * bool(found)}{'is' if len(possible) == 1 else 'are'}"
+        likeliest = "" if found else f"; at worst, {_in_words(net, possible.iloc[0])}"
+        found.append(f"{count} possible but not likely{likeliest}")
     return found or ["none"]
 
 
@@ -110,8 +110,9 @@ def _worst_of_each_kind(net: Any, likely: pd.DataFrame) -> Iterator[str]:
     for _, rows in likely.groupby(kinds, sort=False):
         text = _in_words(net, rows.iloc[np.argmax(np.abs(rows.value - rows.limit))])
         if len(rows) > 1:
-            text += f"; the worst of {len(rows)}"
-            text += f" in {rows.time.nunique()} snapshot(s)" if "time" in rows else ""
+            text += f"; this is the worst of {len(rows)}"
+            count = rows.time.nunique() if "time" in rows else 0
+            text += f", in {count} snapshot{'s' * (count > 1)}" * bool(count)
         yield text
 
 

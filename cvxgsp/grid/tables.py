@@ -14,7 +14,7 @@ from cvxgsp.grid.model import Grid
 
 TABLES = Grid.tables
 VOLTAGES = "voltages"  # the part of the bus table that is quick to work out
-ELEMENT = "element"  # a key of a result's attrs: the table of the net that it belongs to
+ELEMENT, COLUMN = "element", "column"  # keys of a result's attrs, which say what it holds
 Columns = dict[str, Array]
 
 

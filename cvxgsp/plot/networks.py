@@ -122,7 +122,7 @@ def _element_of(grid: Grid, values: Any) -> str:
 def _aligned(grid: Grid, element: str, values: Any, name: str) -> pd.Series:
     if element not in ("bus", "line", "trafo"):
         raise InputError(f"{name} belongs to net.{element}; give values of buses, lines or trafos")
-    index = grid.net[element].index
+    index, attrs = grid.net[element].index, getattr(values, "attrs", {})
     if isinstance(values, pd.Series | dict):
         values = pd.Series(values)
         if len(unknown := values.index.difference(index)):
@@ -132,7 +132,9 @@ def _aligned(grid: Grid, element: str, values: Any, name: str) -> pd.Series:
             )
     elif np.ndim(values) and np.shape(values) != index.shape:
         raise InputError(f"{name} needs a value for each of the {len(index)} rows of net.{element}")
-    return pd.Series(values, index).astype(float)
+    aligned = pd.Series(values, index).astype(float)
+    aligned.attrs = attrs
+    return aligned
 
 
 def meter_map(grid: Grid, existing: Array, new: Array, ax: Axes) -> None:

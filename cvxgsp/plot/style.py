@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from cvxgsp.errors import InputError, listing
+from cvxgsp.grid.tables import COLUMN
 
 BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#0072B2",
@@ -37,7 +38,8 @@ def axes(ax: Axes | None, size: tuple[float, float] = (7, 4)) -> Axes:
 
 
 def caption(values: pd.Series) -> str:
-    return UNITS.get(values.name, str(values.name or "value"))
+    name = values.attrs.get(COLUMN, values.name)
+    return UNITS.get(name, str(name or "value"))
 
 
 def legend_above(ax: Axes, columns: int = 4) -> None:

@@ -59,7 +59,10 @@ def series(
     for one in (upper, lower):
         if at.dtype.kind == "M":
             locator = AutoDateLocator()
-            one.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+            one.xaxis.set(
+                major_locator=locator,
+                major_formatter=ConciseDateFormatter(locator, show_offset=False),
+            )
         one.plot([], [], "--", color=style.RED, lw=1, label="limit")
         style.legend_above(one)
     return ax
@@ -72,7 +75,8 @@ def _time_axis(labels: pd.Index) -> tuple[Array, Array, str]:
     order = np.argsort(times.instants, kind="stable")
     is_one_clock = (times.local - times.instants).nunique() == 1
     shown = times.local if is_one_clock else times.instants
-    return shown.to_numpy()[order], order, "time" if is_one_clock else "time (UTC)"
+    since = f", from {shown.min():%Y-%m-%d}" * (shown[0].year > 1900)
+    return shown.to_numpy()[order], order, ("time" if is_one_clock else "time in UTC") + since
 
 
 def _nearest_to_limit(result: EstimateSeries, limits: list[Limit]) -> Array:

@@ -11,7 +11,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, workers
 from cvxgsp.diagnostics.hints import find_hints
@@ -157,9 +159,11 @@ def _warnings(status: pd.DataFrame, runs: list[Run], solved: list[Snapshots]) ->
         hint = "" if len(failed) < len(status) / 2 else _hint(runs, failed[0])
         yield f"{share(failed)} failed; status says why" + f". Hint: {hint}" * bool(hint)
     if len(doubted := np.flatnonzero(status.doubt != "")):
-        first = doubted[0]
+        first, chance = doubted[0], assumptions.POOR_FIT_CHANCE
+        by_chance = f" (noise alone spoils about one fit in {1 / chance:,.0f})"
+        by_chance *= bool(bdtrc(len(doubted) - 1, len(status), chance) > 0.01)
         yield (
-            f"{share(doubted)} are implausible, as status shows. At {status.index[first]}, "
+            f"{share(doubted)} are implausible, as status shows{by_chance}. At {status.index[first]}, "
             f"{_hint(runs, first) or status.doubt.iloc[first]}"
         )
 

@@ -14,7 +14,7 @@ from cvxgsp.diagnostics.violations import limits_of, violations, worst_of
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column
-from cvxgsp.grid.tables import ELEMENT, Columns, table_with
+from cvxgsp.grid.tables import COLUMN, ELEMENT, Columns, table_with
 from cvxgsp.series.error_bars import block_error_bars, second_opinions
 from cvxgsp.series.snapshots import Column, Run, Snapshots
 from cvxgsp.series.solving import Workers
@@ -82,7 +82,7 @@ class EstimateSeries:
                 rows = slice(first, first + count)
                 cells[run.rows[rows]] = self._columns(element, column, part, rows)[column]
         cells[~self.status.ok.to_numpy()] = np.nan
-        return self._frame(element, cells)
+        return self._frame(element, column, cells)
 
     def std_of(self, element: str, column: str) -> pd.DataFrame:
         """The standard deviations of `table`.
@@ -93,7 +93,7 @@ class EstimateSeries:
         if (element, column) not in self._std:
             keys = dict.fromkeys([(element, column), *self._usual_columns()])
             self._std |= self._error_bars([key for key in keys if key not in self._std])
-        return self._frame(element, self._std[element, column].copy())
+        return self._frame(element, f"std of {column}", self._std[element, column].copy())
 
     def violations(self, vm_pu: Any = None, loading_percent: float | None = None) -> pd.DataFrame:
         """What `Estimate.violations` gives for every snapshot, with its `time`, worst first."""
@@ -139,9 +139,9 @@ class EstimateSeries:
         tables = self._runs[part].job.tables(self._solved[part].state[rows])
         return tables.columns(table_with(self._grid, element, column))
 
-    def _frame(self, element: str, cells: Array) -> pd.DataFrame:
+    def _frame(self, element: str, column: str, cells: Array) -> pd.DataFrame:
         frame = pd.DataFrame(cells, self.status.index, self._grid.net[element].index.copy())
-        frame.attrs[ELEMENT] = element
+        frame.attrs = {ELEMENT: element, COLUMN: column}
         return frame
 
     def __repr__(self) -> str:
