@@ -19,10 +19,16 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"cvxgsp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     _estimate(_command(commands, "estimate", "estimate the bus voltages and all powers"))
-    _series(_command(commands, "series", "estimate every snapshot of timestamped readings"))
+    _series(
+        _command(commands, "series", "estimate the grid at many times, and list its violations")
+    )
     planning_arguments.add_arguments(_command(commands, "place", "choose buses for new meters"))
     _simulate(_command(commands, "simulate", "make noisy readings of the grid's power flow"))
-    _smoothness(_command(commands, "smoothness", "print the energies of the grid's power flow"))
+    _smoothness(
+        _command(
+            commands, "smoothness", "print how rough the grid's power flow is, to choose --epsilon"
+        )
+    )
     return parser
 
 
@@ -31,13 +37,14 @@ def _command(commands: Any, name: str, summary: str) -> ArgumentParser:
     parser.add_argument(
         "grid",
         metavar="GRID",
-        help="a case such as case118, pandapower .json or .xlsx, MATPOWER .m or .mat, CGMES .zip, "
-        "or UCTE .uct",
+        help="the network: a test case such as case118, or a file from pandapower (.json, "
+        ".xlsx), MATPOWER (.m, .mat), CGMES (.zip) or UCTE (.uct)",
     )
     parser.add_argument(
         "--numbering",
         choices=("file", "index"),
-        help="a MATPOWER file's own bus numbers, or those less one (the default)",
+        help="for a MATPOWER file: label the buses by the file's numbers, or by those less one "
+        "(the default)",
     )
     return parser
 
@@ -49,10 +56,15 @@ def _estimate(parser: ArgumentParser) -> None:
         nargs="?",
         type=Path,
         metavar="MEASUREMENTS",
-        help="CSV, TSV or xlsx (default: the grid's own)",
+        help="a CSV, TSV or xlsx file with a row for each reading (default: the grid's own table "
+        "of measurements)",
     )
     _estimator(parser, solver="clarabel")
-    add("--time", help="with --history: the time of the readings, such as '2026-06-01 18:00'")
+    add(
+        "--time",
+        help="the time of the readings, such as '2026-06-01 18:00', so that --history can use "
+        "the time of day",
+    )
     add(
         "--ranges",
         nargs="*",
@@ -61,8 +73,18 @@ def _estimate(parser: ArgumentParser) -> None:
         "--within-ratings allow, for columns such as line.p_from_mw (default: the voltages, the "
         "lines' flows and the loadings)",
     )
-    add("--confidence", type=float, default=0.99, help="of --ranges (default: 0.99)")
-    add("--jobs", type=int, metavar="N", help="parallel workers for --ranges; -1 is one per core")
+    add(
+        "--confidence",
+        type=float,
+        default=0.99,
+        help="the probability with which --ranges hold the truth (default: 0.99)",
+    )
+    add(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="the number of parallel workers for --ranges; -1 is one for each core",
+    )
     add(
         "--find-model-errors",
         action="store_true",
@@ -91,7 +113,8 @@ def _series(parser: ArgumentParser) -> None:
         "--tune",
         choices=("each", "once"),
         default="each",
-        help="once tunes mu or the prior on a sample of the snapshots, and is far faster",
+        help="choose mu or the prior's deviations from the readings of each snapshot (the "
+        "default), or once for all, which is far faster",
     )
     add(
         "--settings",
@@ -107,7 +130,12 @@ def _series(parser: ArgumentParser) -> None:
         help="--stamps for the history alone, where it differs from the readings",
     )
     add("--interval", metavar="TIME", help="gather stamps to the nearest multiple, such as 15min")
-    add("--jobs", type=int, metavar="N", help="parallel workers; -1 is one per core")
+    add(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="the number of parallel workers; -1 is one for each core",
+    )
     flags.plot(parser)
 
 
@@ -120,14 +148,17 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
         nargs="+",
         type=float,
         metavar="E",
-        help="the bound on the energy: the angles', and in AC then the magnitudes'",
+        help="the most energy (roughness) that the voltages may have, as `cvxgsp smoothness` "
+        "prints it. Give one number in DC, and two in AC, for the angles and the "
+        "magnitudes. Use it with --mu auto",
     )
     add(
         "--mu",
         nargs="+",
         type=_number_or_auto,
-        help="the weight of the energy in the objective: numbers, 0 for none, or auto to choose "
-        "it from the readings (default: auto, or 0 beside --epsilon or a prior)",
+        help="the weight of the energy beside the fit: one number in DC and two in AC, 0 for no "
+        "smoothing, or auto to choose it from the readings (default: auto, but 0 with "
+        "--epsilon or a prior)",
     )
     add(
         "--within-ratings",
@@ -138,26 +169,61 @@ def _estimator(parser: ArgumentParser, solver: str) -> None:
         help="keep each element's power between zero and MARGIN times its rating (default: 1)",
     )
     flags.priors(parser)
-    add("--around", type=Path, metavar="FILE", help="measure from this state, such as a bus.csv")
-    add("--known-at", metavar="TIME", help="with --history: the time of the --around state")
-    add("--loss", choices=("squares", "huber", "l1"), default="squares")
-    add("--solver", help=f"a cvxpy solver, or direct (default: {solver})")
+    add(
+        "--around",
+        type=Path,
+        metavar="FILE",
+        help="estimate the change since this earlier state, such as the bus.csv of an estimate",
+    )
+    add(
+        "--known-at",
+        metavar="TIME",
+        help="the time of the --around state, so that --history can allow for its age",
+    )
+    add(
+        "--loss",
+        choices=("squares", "huber", "l1"),
+        default="squares",
+        help="how misfits count; huber and l1 limit the pull of a wrong reading (default: squares)",
+    )
+    add(
+        "--solver",
+        help=f"the name of a cvxpy solver, or direct for sparse factorisation (default: {solver})",
+    )
     add(
         "--zero-injection",
         choices=("aux_bus", "no_inj_bus", "zero_pwr_bus", "none"),
         default="aux_bus",
-        help="where no power is drawn, as in pandapower",
+        help="which buses are known to draw no power: only points inside elements (aux_bus, the "
+        "default), also buses with no load or generator (no_inj_bus), also those whose "
+        "elements are at zero (zero_pwr_bus), or none",
     )
-    add("--reference-bus", type=flags.bus, metavar="BUS", help="hold this bus at 0 degrees")
+    add(
+        "--reference-bus",
+        type=flags.bus,
+        metavar="BUS",
+        help="hold this bus at 0 degrees, in place of the slack bus",
+    )
     add(
         "--angle-reference",
         choices=("slack", "readings"),
-        help="what va readings refer to; with readings, they share an unknown offset",
+        help="whether angle readings are measured against the slack bus, or share an unknown "
+        "offset as a PMU's do (readings)",
     )
-    add("--drop-bad-data", action="store_true", help="leave out and list the suspect readings")
+    add(
+        "--drop-bad-data",
+        action="store_true",
+        help="list the readings that the others contradict, and estimate without them",
+    )
     add("--std", action="store_true", help="also write the results' standard deviations")
     flags.limits(parser)
-    add("--max-iterations", type=int, default=50, metavar="N", help="of the AC loop")
+    add(
+        "--max-iterations",
+        type=int,
+        default=50,
+        metavar="N",
+        help="the most iterations of an AC estimate (default: 50)",
+    )
     flags.file_format(parser)
 
 
@@ -174,7 +240,12 @@ def _simulate(parser: ArgumentParser) -> None:
     where("--buses", type=int, metavar="N", help="meter N random buses (default: all)")
     where("--at", nargs="+", type=flags.bus, metavar="BUS", help="meter these buses")
     flags.model(parser)
-    add("--kinds", nargs="+", choices=("v", "va", "p", "q", "i", "ia"), help="(default: v p q)")
+    add(
+        "--kinds",
+        nargs="+",
+        choices=("v", "va", "p", "q", "i", "ia"),
+        help="what the meters read (default: v p q)",
+    )
     flags.meters(parser)
     add("--out", type=Path, metavar="FILE", help="a .csv, .tsv or .xlsx file (default: print CSV)")
     flags.plot(parser)
@@ -182,10 +253,31 @@ def _simulate(parser: ArgumentParser) -> None:
 
 def _smoothness(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--around", type=Path, metavar="FILE", help="measure from this state, such as a bus.csv")
-    add("--history", nargs="+", type=Path, metavar="FILE", help="the bounds that held in the past")
+    add(
+        "--around",
+        type=Path,
+        metavar="FILE",
+        help="give the energies of the change since this earlier state, such as a bus.csv",
+    )
+    add(
+        "--history",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="print the bounds that the power flows of these past powers met",
+    )
     flags.history_format(parser)
-    add("--share", type=float, default=0.99, help="of the history's times (default: 0.99)")
-    parser.add_argument("--model", choices=("ac", "3ph"), default="ac", help="(default: ac)")
+    add(
+        "--share",
+        type=float,
+        default=0.99,
+        help="the share of the history's times at which the bounds must hold (default: 0.99)",
+    )
+    parser.add_argument(
+        "--model",
+        choices=("ac", "3ph"),
+        default="ac",
+        help="a balanced AC grid, or each of three phases (default: ac)",
+    )
     flags.file_format(parser)
     flags.plot(parser)

@@ -90,7 +90,7 @@ def series(args: Namespace) -> int:
     result = cvxgsp.estimate_series(grid, meters, values, std_dev=std_dev, **options)
     if not result.status.ok.any():
         raise cvxgsp.SolveError(
-            f"every snapshot failed, the first as {result.status.reason.iloc[0]}"
+            f"every snapshot failed. At the first, {result.status.reason.iloc[0]}"
         )
     violations = result.violations(**limits)
     print(result._summary(violations))

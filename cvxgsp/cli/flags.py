@@ -8,7 +8,11 @@ from pathlib import Path
 
 def priors(parser: ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--forecast", action="store_true", help="use the grid's rated loads and generation")
+    add(
+        "--forecast",
+        action="store_true",
+        help="assume that the loads and generators roughly follow their powers in the grid",
+    )
     add(
         "--history",
         nargs="+",
@@ -54,7 +58,13 @@ def limits(parser: ArgumentParser) -> None:
 
 
 def model(parser: ArgumentParser) -> None:
-    parser.add_argument("--model", choices=("ac", "dc", "3ph"), default="ac", help="(default: ac)")
+    parser.add_argument(
+        "--model",
+        choices=("ac", "dc", "3ph"),
+        default="ac",
+        help="a balanced AC grid, its linear DC approximation, or each of three phases (default: "
+        "ac)",
+    )
 
 
 def meters(parser: ArgumentParser, *more: str) -> None:
@@ -63,10 +73,17 @@ def meters(parser: ArgumentParser, *more: str) -> None:
         "--meters",
         choices=("all", "injection", *more),
         default="all",
-        help="whether a metered bus reads its branches too",
+        help="what a meter reads: its bus and the branches there (all, the default), or its bus "
+        "alone (injection)" + ", only its voltage (voltage), or phasors (pmu)" * bool(more),
     )
-    add("--std-dev", type=float, metavar="MW", help="a power reading's standard deviation")
-    add("--seed", type=int, default=0)
+    add(
+        "--std-dev",
+        type=float,
+        metavar="MW",
+        help="the standard deviation of a power reading (default: 2%% of the mean rated load or "
+        "generator)",
+    )
+    add("--seed", type=int, default=0, help="the seed of the random numbers (default: 0)")
 
 
 def bus(word: str) -> int | str:
@@ -75,16 +92,20 @@ def bus(word: str) -> int | str:
 
 
 def output_folder(parser: ArgumentParser) -> None:
-    parser.add_argument("--out", type=Path, metavar="DIR", help="write the tables here")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="write the result tables into this folder"
+    )
 
 
 def file_format(parser: ArgumentParser) -> None:
-    parser.add_argument("--encoding", help="the code page of files that are not Unicode")
+    parser.add_argument(
+        "--encoding", help="the code page of files that are not Unicode, such as cp1250"
+    )
     parser.add_argument(
         "--decimal",
         choices=(".", ","),
         metavar="MARK",
-        help="'.' or ',', for numbers that read both ways",
+        help="the decimal mark, '.' or ',', for files whose numbers could be read both ways",
     )
 
 

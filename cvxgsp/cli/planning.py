@@ -35,7 +35,9 @@ def place(args: Namespace) -> None:
         options["constraints"] = _at_most(grid, costs, whole("--at-most", args.at_most, 0))
     budgets = [int(budget) if budget.is_integer() else budget for budget in args.budget or ()]
     if args.plan and (not budgets or args.spare):
-        raise InputError("--plan stands beside the methods for a --budget, which takes no --spare")
+        raise InputError(
+            "--plan is compared with the methods' plans, so it needs --budget and no --spare"
+        )
     if budgets and (args.compare or args.plan or len(budgets) > 1) and not args.spare:
         _compare(args, grid, budgets, options)
         return

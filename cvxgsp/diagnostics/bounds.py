@@ -47,7 +47,11 @@ def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
         effect = f"have about {ratio:.1f} times the error of the default estimate's"
     else:
         return ""
-    cause = "mu is much too small" if estimator.epsilon is None else "epsilon is much too large"
+    cause = (
+        "mu is much too small"
+        if estimator.epsilon is None
+        else "even a true epsilon is much too large"
+    )
     return (
         f"the flows follow the meters' noise, and {effect}; {cause} to prevent that, so pass "
         "mu='auto' (--mu auto), and state limits with constraints=cvxgsp.within_ratings(net) "

@@ -96,8 +96,8 @@ def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> Sol
         return SolveError(f"{error}. Hint: {hints[0]}")
     if (odd := np.flatnonzero(symptoms.out_of_scale(problem))).size:
         return SolveError(
-            f"{error}. Hint: row {listing(problem.readings.labels(odd))} is out of all scale; "
-            "find_bad_data (--drop-bad-data) leaves such readings out"
+            f"{error}. Hint: row {listing(problem.readings.labels(odd))} is far beyond what this "
+            "net could carry; find_bad_data (--drop-bad-data) leaves such readings out"
         )
     return error
 

@@ -51,7 +51,9 @@ def smoothness(net: Any, *, around: Any = None, model: str = "ac") -> Pair[float
     6.82
     """
     if not (physics := model_named(model)).is_ac:
-        raise InputError("smoothness is that of the AC power flow; its angle energy serves DC too")
+        raise InputError(
+            "smoothness takes model='ac' or '3ph'; for DC, use the .angle of the AC result"
+        )
     grid = physics.grid(net)
     return Pair(*energies(grid, physics, np.concatenate(ac_state(grid)), around).tolist())
 

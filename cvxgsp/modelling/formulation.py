@@ -174,7 +174,9 @@ def tradeoff(
     [True, False]
     """
     if model != "dc":
-        raise InputError("tradeoff sweeps the DC problem; for AC, call estimate for each pair")
+        raise InputError(
+            "tradeoff works only in the DC model; in AC, call estimate for each epsilon"
+        )
     bounds = list(epsilons) if isinstance(epsilons, Iterable) else []
     if not bounds or any(bound is None for bound in bounds):
         raise InputError("epsilons must be a list of at least one positive number")

@@ -97,11 +97,13 @@ def place(
     if (budget is None) == (accuracy is None):
         raise InputError("give a budget or an accuracy, not both: each one decides the other")
     if spare not in (0, 1) or (spare and accuracy is None):
-        raise InputError(f"spare is 0, or with an accuracy 1; got {spare!r}")
+        raise InputError(f"spare is 0, or it may be 1 together with an accuracy; got {spare!r}")
     rng, grid = random_generator(seed), as_grid(net)
     is_cover = isinstance(accuracy, str) and accuracy == "observable"
     if is_cover and meters != "pmu":
-        raise InputError("accuracy='observable' is the cover by PMUs; pass meters='pmu'")
+        raise InputError(
+            "accuracy='observable' finds the fewest PMUs that see every bus; pass meters='pmu'"
+        )
     if is_cover and mu is None and prior is None and not grid.has_power_flow:
         mu = (1.0, 1.0) if model != "dc" else 1.0  # a cover does not depend on it
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)

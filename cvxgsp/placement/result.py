@@ -147,14 +147,14 @@ class Placement:
         return f"{len(self.buses)} meter{'s' * (len(self.buses) != 1)}, at cost {self.cost:g}"
 
     def __repr__(self) -> str:
-        readings = f"readings good to {self.std_dev:.3g} MW"
+        readings = f"power meters with a standard deviation of {self.std_dev:.3g} MW"
         mu = " and ".join(
             f"{mu:.4g}" for mu in (self.mu if isinstance(self.mu, Pair) else [self.mu])
         )
         nothing = "none are new" if self._limits is None else "none: the existing meters suffice"
         facts = {
             "buses": listing(self.buses, len(self.buses)) or nothing,
-            "assuming": f"{f'mu {mu}' if np.any(self.mu) else 'the prior'} and {readings}",
+            "assuming": f"{f'mu {mu}' if np.any(self.mu) else 'the prior'}, and {readings}",
             "observable buses": f"{self.observable.sum()} of {len(self.observable)}",
         }
         if self._limits is not None:

@@ -43,7 +43,8 @@ class Plan:
             )
         if others:
             warnings.warn(
-                f"constraints: bus {others} is metered or no candidate, so a rule leaves it out",
+                f"constraints: bus {others} has a meter already or is not a candidate, so the "
+                "rule does not count it",
                 stacklevel=2,
             )
         return pd.unique(sites[sites >= 0])

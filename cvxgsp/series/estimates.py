@@ -163,8 +163,8 @@ def _warnings(status: pd.DataFrame, runs: list[Run], solved: list[Snapshots]) ->
         by_chance = f" (noise alone spoils about one fit in {1 / chance:,.0f})"
         by_chance *= bool(bdtrc(len(doubted) - 1, len(status), chance) > 0.01)
         yield (
-            f"{share(doubted)} are implausible, as status shows{by_chance}. At {status.index[first]}, "
-            f"{_hint(runs, first) or status.doubt.iloc[first]}"
+            f"{share(doubted)} are implausible, as status shows{by_chance}. "
+            f"At {status.index[first]}, {_hint(runs, first) or status.doubt.iloc[first]}"
         )
 
 

@@ -27,7 +27,7 @@ class Job:
     """Everything but the values.
 
     Attributes:
-        fills_gaps: Whether a prior or smoothness determines the state, whichever readings are missing.
+        fills_gaps: Whether a prior or smoothness determines the state, whatever is missing.
     """
 
     estimator: Estimator

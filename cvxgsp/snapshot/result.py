@@ -284,6 +284,8 @@ class Estimate:
             tuned = self._problem.smoothness.is_auto
             return f"{energy:.4g}, mu {mu:.4g}{' (chosen from the data)' * tuned}"
         bound = f"epsilon {np.atleast_1d(self.epsilon)[k]:.4g} ({'active' if active else 'slack'})"
+        if self._problem.smoothness.is_auto and not active:
+            return f"{energy:.4g} of {bound}, mu {mu:.4g} (chosen from the data)"
         return f"{energy:.4g} of {bound}, equivalent mu {mu:.4g}"
 
     def _shaped(self, values: Array) -> Any:

@@ -36,7 +36,9 @@ class BudgetSearch:
         self.time_limit, self.progress = time_limit, progress
         self.proof: tuple[list[int], float] | None = None
         if criterion == "crb" and self.design.target is not None:
-            raise InputError("criterion='crb' is the paper's, for DC angles under smoothness alone")
+            raise InputError(
+                "criterion='crb' works only for DC angles without a prior; use 'a-optimal'"
+            )
 
     @cached_property
     def relaxation(self) -> tuple[Array, float] | None:
