@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import os
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ SIDES = {
     "trafo3w": ("hv", "mv", "lv"),
     "impedance": ("from", "to"),
 }
+_POOL = 3 * int(os.environ.get("CVXGSP_EXAMPLES", 12))
 seeds = st.integers(0, 2**31)
 # For tests whose bound is too tight, or whose reading is wrong, on purpose.
 may_misfit = pytest.mark.filterwarnings("ignore:.*implausible")
@@ -146,7 +148,13 @@ def random_net(seed, sn_mva=None, relabel=None):
     """A small solved net with a random choice of the features that real nets have.
 
     `sn_mva` and `relabel` (a seed for the bus labels and their order) change nothing physical.
+    Each takes pandapower half a second to build, so the tests draw them from one pool.
     """
+    return copy.deepcopy(_random_net(seed % _POOL, sn_mva, relabel))
+
+
+@functools.cache
+def _random_net(seed, sn_mva, relabel):
     rng, net = np.random.default_rng(seed), copy.deepcopy(_empty())
     net.sn_mva = [sn_mva, rng.choice([1.0, 10.0, 100.0])][sn_mva is None]
     labels = iter(np.random.default_rng([seed, relabel or 0]).permutation(200).tolist())

@@ -106,7 +106,7 @@ def _taps(grid: Grid) -> Iterator[Candidate]:
         if len(typed) > 1:  # a converted net lacks the type everywhere, which no one change mends
             yield Candidate(rows.hv_bus[untyped[0]], [[tuple(typed.values())]])
         ends = [
-            grid.circuit.node_of_bus[grid.buses.get_indexer(rows[f"{side}_bus"])]
+            grid.circuit.node_of_bus[grid.net.bus.index.get_indexer(rows[f"{side}_bus"])]
             for side in ("hv", "lv")
         ]
         for _, parallel in rows.groupby(ends) if len(rows) else ():

@@ -120,7 +120,7 @@ def _in_words(net: Any, row: pd.Series) -> str:
     name = net[row.element_type].name[row.element]
     who = f"{row.element_type} {row.element}"
     if pd.notna(name) and str(name).casefold() not in ("", str(row.element), who):
-        who += f" ({name})"
+        who += f' (named "{name}")' if str(name).isdigit() else f" ({name})"
     who += "".join(f" in phase {phase}" for phase in PHASES if f"_{phase}_" in row.column)
     size = f"is loaded to {row.value:.0f}%"
     limit = f"{row.limit:.4g}%"

@@ -75,7 +75,7 @@ def read_sheet(path: Path, is_header: IsHeader, expected: str, encoding: str | N
             "the columns"
         )
     if not found.rows:
-        raise InputError(f"{path} has a header but no rows below it; add them")
+        raise InputError(f"{path} has a header but no readings below it; add a row for each")
     return found
 
 

@@ -78,9 +78,9 @@ def estimate(
 
     >>> import cvxgsp, pandapower.networks as pn
     >>> meters = cvxgsp.simulate(pn.case118(), buses=48, model="dc")
-    >>> result = estimate(pn.case118(), meters, model="dc", epsilon=6.0)
-    >>> result.active, round(result.energy, 4)
-    (True, 6.0)
+    >>> result = estimate(pn.case118(), meters, model="dc", epsilon=8.0, mu="auto")
+    >>> result.plausible, result.active, round(result.energy)
+    (True, False, 6)
     """
     estimator, grid = Estimator(
         model=model,

@@ -57,6 +57,7 @@ def test_a_slack_bound_takes_its_error_bars_from_the_evidence(readings118, monke
     np.testing.assert_allclose(slack.std.va_degree, at_that_mu, rtol=1e-6)
 
 
+@may_misfit  # as one draw in 1,000 does
 @pytest.mark.parametrize("model", ["ac", "dc"])
 def test_every_columns_deviation_predicts_its_scatter(model):
     compiled = grid("example_multivoltage")

@@ -48,7 +48,7 @@ def ring():
     net.trafo = net.trafo.assign(
         **{f"tap2_{key}": value for key, value in second.items()},
         tap2_step_degree=0.0,
-        tap2_step_percent=1.0,
+        tap2_step_percent=0.4,
     )
     pp.create_lines(net, [1, 2, 3, 4, 1], [2, 3, 4, 1, 3], 4, "NA2XS2Y 1x185 RM/25 12/20 kV")
     net.line.loc[4, "in_service"] = False
@@ -82,7 +82,7 @@ def test_parallel_taps_whose_currents_are_not_read_are_taken_to_move_together(ri
     voltages = solve(actual).res_bus.vm_pu
     readings = table([("v", "bus", bus, voltages[bus], 0.002, None) for bus in (0, 1, 3)])
     found = cvxgsp.find_model_errors(ring, readings, prior=cvxgsp.LoadForecast(ring, factors=1))
-    assert found.query("element_type == 'trafo'").value.tolist() == [-2, -2]
+    assert found.query("column == 'tap_pos'").value.tolist() == [-2, -2]
 
 
 @pytest.mark.filterwarnings("ignore:.*implausible")

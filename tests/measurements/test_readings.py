@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from support import assert_same_voltages, case, full_readings, grid, per_unit_net, table
+from support import assert_same_voltages, case, full_readings, grid, may_misfit, per_unit_net, table
 
 import cvxgsp
 
@@ -64,6 +64,7 @@ def test_reads_the_nets_own_table_with_sides_as_bus_indices():
     assert dc(net, None).line.p_from_mw[0] == pytest.approx(2.0)
 
 
+@may_misfit
 def test_repeated_readings_all_count():
     readings = table([("p", "bus", 1, 1.0, 0.1, None), ("p", "bus", 1, 2.0, 0.2, None)])
     result = dc(per_unit_net([(0, 1, 0.0, 0.1)]), readings)

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import assume, given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import assert_same_voltages, grid, may_misfit, random_net, seeds
 
@@ -19,6 +19,7 @@ def both(*arguments, **options):
     return [cvxgsp.estimate(*arguments, solver=s, **options) for s in ("direct", "clarabel")]
 
 
+@settings(max_examples=2 * settings().max_examples)
 @given(seeds, st.sampled_from(["dc", "ac"]), st.sampled_from([0.3, 0.9, 3.0, 100.0]), st.booleans())
 @may_misfit
 def test_direct_agrees_with_clarabel(seed, model, share, forecast):
@@ -30,8 +31,8 @@ def test_direct_agrees_with_clarabel(seed, model, share, forecast):
         compiled, readings, prior=cvxgsp.LoadForecast(compiled) if forecast else None, **options
     )
     assert_same_voltages(direct.bus, clarabel.bus, **AGREEMENT)
-    assume(np.all(direct.active))
-    assert direct.mu == pytest.approx(clarabel.mu, rel=1e-2)
+    active = np.ravel(direct.active)
+    assert np.ravel(direct.mu)[active] == pytest.approx(np.ravel(clarabel.mu)[active], rel=1e-2)
 
 
 @pytest.mark.parametrize(("name", "model"), [("case9241pegase", "dc"), ("case1354pegase", "ac")])
