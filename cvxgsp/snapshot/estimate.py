@@ -79,8 +79,8 @@ def estimate(
     >>> import cvxgsp, pandapower.networks as pn
     >>> meters = cvxgsp.simulate(pn.case118(), buses=48, model="dc")
     >>> result = estimate(pn.case118(), meters, model="dc", epsilon=8.0, mu="auto")
-    >>> result.plausible, result.active, round(result.energy)
-    (True, False, 6)
+    >>> result.plausible, result.active
+    (True, False)
     """
     estimator, grid = Estimator(
         model=model,

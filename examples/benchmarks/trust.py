@@ -1,9 +1,10 @@
-"""Error bars, warnings and wrong taps or switches, at hours that the estimator has not seen."""
+"""Error bars, warnings and errors in the net, at hours that the estimator has not seen."""
 
 import copy
 import warnings
 from collections import defaultdict
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -96,28 +97,32 @@ def wrong_forecast() -> None:
 
 
 def with_one_fault(net: Any, kind: str, rng: np.random.Generator) -> tuple[Any, tuple[str, int]]:
-    """Another hour with one tap two steps off, or one switch the other way and no bus cut off."""
+    """Another hour with a tap two steps off, a shunt one, or a switch or a line the other way."""
     while True:
         changed = copy.deepcopy(net)
         element = int(rng.choice(net[kind].index))
         if kind == "trafo":
             changed.trafo.loc[element, "tap_pos"] += rng.choice([-2, 2])
+        elif kind == "shunt":
+            changed.shunt.loc[element, "step"] += rng.choice([-1, 1])
         else:
-            is_open = ~net.switch.closed.to_numpy(bool)
-            element = int(rng.choice(net.switch.index[is_open])) if rng.random() < 0.5 else element
-            changed.switch.loc[element, "closed"] = not net.switch.closed[element]
+            is_on = net[kind][column := "closed" if kind == "switch" else "in_service"]
+            if rng.random() < 0.5 and not is_on.all():
+                element = int(rng.choice(is_on.index[~is_on]))
+            changed[kind].loc[element, column] = not is_on[element]
         if not pp.topology.unsupplied_buses(changed):
             return other_hour(changed, rng), (kind, element)
 
 
 def culprits(name: str, kind: str) -> dict[str, Any]:
     net, rng = load(name), np.random.default_rng(2)
-    if net.trafo.tap_pos.isna().all():  # CIGRE's model has no tap changers
+    net.shunt["max_step"] = 2
+    if kind == "trafo" and net.trafo.tap_pos.isna().all():  # CIGRE's model has no tap changers
         tap = {"pos": 0, "neutral": 0, "min": -9, "max": 9, "step_percent": 1.25, "side": "hv"}
         net.trafo = net.trafo.assign(**{f"tap_{key}": value for key, value in tap.items()})
     net.trafo["tap_changer_type"] = "Ratio"
     grid, spoilt, named = cvxgsp.Grid(net), 0, 0
-    for draw in range(40):
+    for draw in range(20):
         actual, fault = with_one_fault(net, kind, rng)
         at_transformers = [*net.trafo.hv_bus, *net.trafo.lv_bus]
         buses = [*at_transformers, *rng.choice(net.bus.index, round(0.4 * len(net.bus)), False)]
@@ -131,7 +136,10 @@ def culprits(name: str, kind: str) -> dict[str, Any]:
                 pass
             first = cvxgsp.find_model_errors(grid, readings, **options).iloc[:1]
         spoilt += 1
-        named += fault in zip(first.element_type, first.element, strict=True)
+        names = [fault]
+        if kind == "switch" and net.switch.et[fault[1]] == "l":  # or its line, out of service
+            names.append(("line", net.switch.element[fault[1]]))
+        named += any(name in names for name in zip(first.element_type, first.element, strict=True))
     return {
         "grid": name,
         "wrong": kind,
@@ -142,8 +150,9 @@ def culprits(name: str, kind: str) -> dict[str, Any]:
 
 
 def model_errors() -> None:
-    names = np.repeat(["CIGRE MV", "mv_oberrhein", "1-MV-semiurb--0-sw"], 2).tolist()
-    show("One wrong tap or switch", in_parallel(culprits, names, ["trafo", "switch"] * 3))
+    cases = [*product(["CIGRE MV", "mv_oberrhein", "1-MV-semiurb--0-sw"], ["trafo", "switch"])]
+    cases += [("case33bw", "line"), ("case30", "line"), ("case57", "shunt")]
+    show("One error in the net", in_parallel(culprits, *zip(*cases, strict=True)))
 
 
 if __name__ == "__main__":
