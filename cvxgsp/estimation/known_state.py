@@ -18,6 +18,7 @@ from scipy.sparse.linalg import spsolve
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError, listing
+from cvxgsp.estimation.known_powers import POWERS, check_conventions, without_marks
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import continuous_angles, from_references
 from cvxgsp.grid.tables import ResultTables
@@ -26,20 +27,13 @@ from cvxgsp.measurements.power_flows import power_flows
 from cvxgsp.solvers.laplacian import solve_grounded
 
 ESTIMATED = "estimated"  # a key of a table's attrs: its powers have errors, of a size not stated
-_POWERS = ("p_mw", "q_mvar")
-_MISTAKES = {
-    -1.0: "has the opposite sign to what its voltages give; consumption is positive, as in res_bus",
-    1e3: "is 1000 times what its voltages give; convert it from kW or kvar to MW or Mvar",
-    1e6: "is a million times what its voltages give; convert it from W or var to MW or Mvar",
-    1e-3: "is a thousandth of what its voltages give; give it in MW or Mvar",
-}
 
 
 @dataclass(frozen=True)
 class Known:
     """The state on a grid's nodes, the MW and Mvar that they draw, and the variances of those.
 
-    A variance is infinite at a node that was dead, and NaN for an estimate without error bars.
+    A variance is infinite where the power is not known, and NaN for an estimate without error bars.
     """
 
     state: Array
@@ -84,17 +78,33 @@ class KnownState:
         # An AC state's angles give its powers only in AC, so that is where it is checked.
         own = MODELS["ac"] if not model.is_ac and self._has_ac_flow(grid) else model
         old = state if own is model else self._voltages(grid, own)[0]
-        power, implied = self._powers(grid, old)
+        given, implied = self._powers(grid, old)
         is_free, kinds = _is_free(grid), slice(1 + own.is_ac)
-        if was_dead.any() or not (_agree(grid, own, power, implied) or self._is_rundcpp(grid, own)):
-            if not was_dead.any():
-                _check_units(grid, power[kinds], implied[kinds])
-                _warn_of_strays(grid, power[0], implied[0])
-            power = _with_restored(grid, power, was_dead, is_free)
-            new = _carrying(grid, own, old, np.where(is_free, np.nan, power))
+        # A table with no powers at all leaves only the voltages to go by.
+        is_absent = (np.isnan(given) | is_free | (grid.bus_count == 0)).all(axis=1)
+        if lacking := [
+            POWERS[k] for k in np.flatnonzero((is_absent & ~is_free.all(axis=1))[kinds])
+        ]:
+            warnings.warn(
+                f"the known state has no {' or '.join(lacking)}, so its voltages stand in. That is "
+                "far off if they are rounded, or if a switch, tap or shunt has moved since; add "
+                "the buses' powers, as in res_bus",
+                stacklevel=2,
+            )
+        given[is_absent] = implied[is_absent]
+        given = np.where(is_free | was_dead, np.nan, given)
+        implied = self._best_implied(grid, own, given, implied)
+        if not _agree(grid, own, given, implied):
+            check_conventions(grid, given[kinds], implied[kinds])
+            given[kinds] = without_marks(grid, given[kinds], implied[kinds])
+        power, is_unknown = np.where(np.isnan(given), implied, given), was_dead
+        if was_dead.any() or not _agree(grid, own, given, implied):
+            is_unknown = np.isnan(given) & ~is_free
+            power = _with_guesses(grid, given, is_unknown)
+            new = _carrying(grid, own, old, power)
             power = np.where(is_free, _node_powers(grid, _tables(grid, new)), power)
             state = new[: len(state)]
-        return Known(state, power, np.where(was_dead, np.inf, self._variances(grid)))
+        return Known(state, power, np.where(is_unknown, np.inf, self._variances(grid)))
 
     def _column(self, grid: Grid, name: str, ending: str = "") -> Array:
         own = self._table.filter(regex=f"{ending}$")
@@ -106,14 +116,15 @@ class KnownState:
         is_whole = (np.abs(magnitude - 1) < 0.5) & np.isfinite(reactive)
         return bool(is_live.any() and is_whole[is_live].all() and reactive[is_live].any())
 
-    def _is_rundcpp(self, grid: Grid, model: Model) -> bool:
-        """Whether the angles give the powers under pandapower's own DC susceptances."""
-        if model.is_ac:
-            return False
+    def _best_implied(self, grid: Grid, model: Model, given: Array, implied: Array) -> Array:
+        """The angles of pandapower's `rundcpp` give their powers only under its susceptances."""
+        if model.is_ac or _agree(grid, model, given, implied):
+            return implied
         theirs = Grid(
             grid, reference_bus=grid._options["reference_bus"], dc_susceptance="reactance"
         )
-        return _agree(theirs, model, *self._powers(theirs, self._voltages(theirs, model)[0]))
+        other = self._powers(theirs, self._voltages(theirs, model)[0])[1]
+        return other if _agree(theirs, model, given, other) else implied
 
     def _voltages(self, grid: Grid, model: Model) -> tuple[Array, Array]:
         """The state, and the nodes that were dead. Those stand at no load."""
@@ -147,30 +158,30 @@ class KnownState:
         return at_nodes
 
     def _powers(self, grid: Grid, state: Array) -> tuple[Array, Array]:
-        """What the nodes drew, and what the old voltages would give on this grid.
+        """What the table says that the nodes drew, and what its voltages give on this grid.
 
         The table's own powers come first, as rounded voltages give wild ones on short lines.
         """
         tables = _tables(grid, state)
         implied = _node_powers(grid, tables)
         members = selection(grid.circuit.node_of_bus, grid.n_nodes).T
-        was_dead, power = np.isnan(self._column(grid, "va_degree")), implied.copy()
+        was_dead, power = np.isnan(self._column(grid, "va_degree")), np.empty(implied.shape)
         for k, passive in enumerate((tables.passive_power.real, tables.passive_power.imag)):
-            then = self._column(grid, _POWERS[k], "_shunt")
-            given = self._column(grid, _POWERS[k]) - np.where(np.isnan(then), passive, then)
-            given = members @ np.where(was_dead, 0.0, given)
+            then = self._column(grid, POWERS[k], "_shunt")
+            given = self._column(grid, POWERS[k]) - np.where(np.isnan(then), passive, then)
+            given = members @ np.where(was_dead & ~np.isnan(given).all(), 0.0, given)
             if grid.phases > 1:
-                given = _on_phases(grid, given, power[k])
+                given = _on_phases(grid, given, implied[k])
             # Where nothing but a shunt is connected, all that the bus drew was the shunt's.
             is_bare = np.isin(np.arange(grid.n_nodes), grid.injectors.node, invert=True)
             is_bare &= members @ grid.buses.isin(grid.net.shunt.bus) > 0
             given[is_bare & np.isnan(then).all() & ~np.isnan(given)] = 0.0
-            power[k] = np.where(np.isnan(given), power[k], given)
+            power[k] = given
         return power, implied
 
     def _variances(self, grid: Grid) -> Array:
         node, variance = grid.circuit.node_of_bus, np.zeros((2, grid.n_nodes))
-        for k, name in enumerate(_POWERS):
+        for k, name in enumerate(POWERS):
             std = self._column(grid, name, "_std")
             std = (
                 np.nan_to_num(std) if np.isfinite(std).any() else np.full(len(std), self._unstated)
@@ -193,7 +204,7 @@ def _node_powers(grid: Grid, tables: ResultTables) -> Array:
 def _is_free(grid: Grid) -> Array:
     """For P and Q at each node, whether the power flow decides it."""
     is_free, known = np.zeros((2, grid.n_nodes), bool), grid.injectors
-    for k, name in enumerate(_POWERS):
+    for k, name in enumerate(POWERS):
         is_free[k, known.node[known[name].isna()]] = True
     is_free[0, grid.references.angle_node] = is_free[1, grid.references.magnitude_node] = True
     source = grid.circuit.ends["xward", "internal"]
@@ -202,47 +213,22 @@ def _is_free(grid: Grid) -> Array:
 
 
 def _agree(grid: Grid, model: Model, given: Array, implied: Array) -> bool:
-    mismatch = np.where(_is_free(grid), 0.0, given - implied)[: 1 + model.is_ac]
-    return bool(np.abs(mismatch).max() <= assumptions.SAME_POWERS * np.abs(given).max())
+    mismatch = np.nan_to_num(given - implied)[: 1 + model.is_ac]
+    largest = np.abs(np.where(_is_free(grid), implied, np.nan_to_num(given))).max()
+    return bool(np.abs(mismatch).max() <= assumptions.SAME_POWERS * largest)
 
 
-def _check_units(grid: Grid, given: Array, implied: Array) -> None:
-    """Both are compared by the drops that they would cause, in which rounding averages out."""
-    for name, *powers in zip(_POWERS, given, implied, strict=False):
-        drops = solve_grounded(grid.laplacian, grid.references.angle_node, np.transpose(powers)).T
-        for factor, mistake in _MISTAKES.items():
-            apart = np.linalg.norm(drops[0] - factor * drops[1])
-            if apart < assumptions.SAME_DROPS * np.linalg.norm(drops[0]):
-                raise InputError(f"around: {name} {mistake}")
-
-
-def _warn_of_strays(grid: Grid, given: Array, implied: Array) -> None:
-    """A mark for a missing value is far beyond both a bus's ratings and what its voltages give."""
-    known = grid.injectors
-    rated = np.bincount(known.node, known.p_mw.abs().fillna(np.inf), grid.n_nodes)
-    is_stray = (np.abs(given) > assumptions.MARK_SIZE * np.maximum(rated, np.abs(implied))) & (
-        rated > 0
-    )
-    if is_stray.any():
-        buses = listing(grid.buses[grid.by_bus(is_stray, False).astype(bool)].unique())
-        warnings.warn(
-            f"around: p_mw at bus {buses} is far beyond its ratings and what the voltages give; if "
-            "it marks a missing value, leave it empty",
-            stacklevel=2,
-        )
-
-
-def _with_restored(grid: Grid, power: Array, was_dead: Array, is_free: Array) -> Array:
-    """A node that was dead draws the same share of its rating as all the others did."""
+def _with_guesses(grid: Grid, power: Array, is_unknown: Array) -> Array:
+    """Where a power is unknown, the node draws the same share of its rating as the others did."""
     known = grid.injectors
     rated = np.array(
-        [np.bincount(known.node, known[name].fillna(0), grid.n_nodes) for name in _POWERS]
+        [np.bincount(known.node, known[name].fillna(0), grid.n_nodes) for name in POWERS]
     )
-    others = ~was_dead & ~is_free[0]
+    others = ~np.isnan(power[0])
     share = (
         power[0, others] @ np.sign(rated[0, others]) / (np.abs(rated[0, others]).sum() or np.inf)
     )
-    return np.where(was_dead, share * rated, power)
+    return np.where(is_unknown, share * rated, power)
 
 
 def _carrying(grid: Grid, model: Model, old: Array, power: Array) -> Array:

@@ -1,4 +1,5 @@
 import copy
+import warnings
 
 import numpy as np
 import pandapower as pp
@@ -22,7 +23,7 @@ from support import (
 import cvxgsp
 
 
-@pytest.mark.filterwarnings("ignore:.*follow the meters")
+@pytest.mark.filterwarnings("ignore:.*follow the meters", "ignore:the known state has no")
 @given(seeds)
 def test_the_dc_penalty_is_the_closed_form(seed):
     rng = np.random.default_rng(seed)
@@ -115,6 +116,57 @@ def test_a_state_in_another_convention_is_named(factor, message):
     state = net.res_bus.round({"vm_pu": 4, "va_degree": 3})
     with pytest.raises(cvxgsp.InputError, match=f"around: p_mw .*{message}"):
         cvxgsp.smoothness(net, around=state.assign(p_mw=factor * state.p_mw))
+
+
+@pytest.fixture(scope="module")
+def tapped(cigre):
+    """A state, and the grid and its true flows after a tap has moved."""
+    net = copy.deepcopy(cigre)
+    pp.runpp(net, numba=False)
+    last, net.trafo["tap_pos"] = net.res_bus.copy(), 2
+    pp.runpp(net, numba=False)
+    return last, cvxgsp.Grid(net)
+
+
+def test_a_reversed_reactive_power_is_named_despite_shunts_switching_and_rounding(tapped):
+    for state, net in (tapped, (case("case14").res_bus, case("case14"))):
+        with pytest.raises(cvxgsp.InputError, match="q_mvar has the opposite sign"):
+            cvxgsp.smoothness(net, around=state.assign(q_mvar=-state.q_mvar))
+    state = tapped[0].round({"vm_pu": 3, "va_degree": 2})
+    with warnings.catch_warnings(action="error"):
+        cvxgsp.smoothness(tapped[1], around=state)
+    with pytest.warns(UserWarning, match="q_mvar has the opposite sign to the ratings"):
+        cvxgsp.smoothness(tapped[1], around=state.assign(q_mvar=-state.q_mvar))
+
+
+@pytest.mark.parametrize("lacking", [["q_mvar"], ["p_mw", "q_mvar"]])
+def test_a_state_without_powers_is_named(tapped, lacking):
+    with pytest.warns(UserWarning, match=f"has no {' or '.join(lacking)}, so its voltages"):
+        cvxgsp.smoothness(tapped[1], around=tapped[0].drop(columns=lacking))
+
+
+@pytest.mark.parametrize("column", ["p_mw", "q_mvar"])
+@pytest.mark.parametrize("decimals", [15, 3])
+def test_a_mark_in_a_state_counts_as_missing(column, decimals):
+    net = case("case33bw")
+    state = net.res_bus.round({"vm_pu": decimals, "va_degree": decimals})
+    state.loc[[0, 7], column] = -9.999
+    readings = table([("v", "bus", 0, 1.0, 0.002, None)])
+    with pytest.warns(UserWarning, match=f"{column} at bus 7 is far beyond"):
+        result = cvxgsp.estimate(
+            net, readings, around=state, prior=cvxgsp.LoadForecast(net), solver="direct"
+        )
+    np.testing.assert_allclose(result.bus[column], net.res_bus[column], atol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_true_power_far_beyond_its_rating_is_no_mark():
+    net = case("case33bw")
+    net.load.loc[[22, 23], ["p_mw", "q_mvar"]] /= 100
+    state = net.res_bus.round({"vm_pu": 3, "va_degree": 1})
+    readings = table([("v", "bus", 0, 1.0, 0.002, None)])
+    result = cvxgsp.estimate(net, readings, around=state, mu=(1, 1), solver="direct")
+    np.testing.assert_allclose(result.bus.p_mw, state.p_mw, atol=1e-4)
 
 
 def test_a_state_of_another_net_is_refused():
