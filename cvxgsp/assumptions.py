@@ -164,6 +164,10 @@ MOST_CORRELATION = (0.7, 0.95)
 GROUP_DRIFT = 0.08
 #: How far the seasons may move one element, over its rating. Chosen on SimBench MV, scenario 0.
 OWN_DRIFT = 0.005
+#: Each week of a history's age adds this share to its variances. Chosen on measured households.
+AGEING = 0.25
+#: A history ages no further after this many weeks. Judged: the households show only five.
+OLDEST_HISTORY = 8
 #: A known state counts only if this share of the history's times have one as far before. Judged.
 LEAST_PAIRED = 0.5
 #: A known state's voltages stand if they give its powers to this share of the largest. Judged.
@@ -182,6 +186,8 @@ HISTORY_SIZES = (0.003, 30.0)
 WILD_VALUE = 30.0
 #: A value such as 9999, or a rising counter, is no power at this many times the rating. Judged.
 MARK_SIZE = 3.0
+#: A counter that is reset falls to this share of its value, and this seldom for each rise. Judged.
+COUNTER_RESET = 0.2
 #: `history.epsilon` looks at this many times at most. Set by time.
 MOST_POWER_FLOWS = 4000
 #: `tune="once"` tunes on this many snapshots. It then has no more error than "each" on SimBench MV.

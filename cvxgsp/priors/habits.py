@@ -46,28 +46,29 @@ class Habits:
         self._scatter = self._scatter_of(self._deviations, self._unseen)
         self._rated = rated_powers(*grouped(net, past.others), n_kinds, past.size.mean())
         self._drifts, self._own_drift = _seasons(net, past, n_kinds)
-        self._by_period: dict[int, Powers] = {}
+        self._by_period: dict[tuple[int, int], Powers] = {}
         self._by_age: dict[int, tuple[Array, Array, Scatter]] = {}
 
-    def levels(self, slot: int) -> Powers:
-        period = int(period_of(slot))
-        if period not in self._by_period:
-            self._by_period[period] = self._rated + self._powers(self._scatter, slot, 1.0, 1.0)
-        return replace(self._by_period[period], mean=np.hstack([self._rated.mean, self._at(slot)]))
+    def levels(self, slot: int, weeks: int) -> Powers:
+        """In this slot, this many weeks away from the history."""
+        key = int(period_of(slot)), weeks
+        if key not in self._by_period:
+            self._by_period[key] = self._rated + self._powers(self._scatter, slot, weeks, 1.0, 1.0)
+        return replace(self._by_period[key], mean=np.hstack([self._rated.mean, self._at(slot)]))
 
-    def change(self, before: int, after: int, age: pd.Timedelta) -> Change:
+    def change(self, before: int, after: int, age: pd.Timedelta, weeks: int) -> Change:
         """From one slot to another, which is that much later."""
         lag = max(round(age / self.step), 1)
         if lag not in self._by_age:
             self._by_age = dict([*self._by_age.items()][-_AGES_KEPT:]) | {lag: self._after(lag)}
         common, own, scatter = self._by_age[lag]
         # The known state shows how far the seasons have moved, so only the part that fades is open.
-        learned = self._powers(scatter, after, 1 - common, 1 - own)
+        learned = self._powers(scatter, after, weeks, 1 - common, 1 - own)
         kept = (
             np.hstack([np.ones(self._rated.mean.shape), share.reshape(self._shape)]).ravel()
             for share in (common, own)
         )
-        return Change(self.levels(before), self._rated.as_changes() + learned, *kept)
+        return Change(self.levels(before, weeks), self._rated.as_changes() + learned, *kept)
 
     def _after(self, lag: int) -> tuple[Array, Array, Scatter]:
         """The shares of a deviation that last for this many steps, and the scatter of the rest."""
@@ -97,8 +98,12 @@ class Habits:
         is_free = self._past.is_free[: self._shape[0]]
         return np.where(is_free, np.nan, self._mean[:, slot].reshape(self._shape))
 
-    def _powers(self, scatter: Scatter, slot: int, drift: Any, own_drift: Any) -> Powers:
+    def _powers(
+        self, scatter: Scatter, slot: int, weeks: int, drift: Any, own_drift: Any
+    ) -> Powers:
         """The first spread scales what the history shows, and the second what the seasons add."""
+        # A few weeks cannot show how fast the seasons move, so age sets the least widening.
+        aged = max(np.sqrt(1 + assumptions.AGEING * weeks) / self._scatter.widening, 1.0)
         past, scale = self._past, scatter.scale[:, period_of(slot)]
         drifts = scale_rows(self._drifts, drift * np.ones(len(scale)))
         loadings = sp.hstack([sp.csr_array(scale[:, None] * scatter.loadings), drifts], "csr")
@@ -108,11 +113,11 @@ class Habits:
         return Powers(
             members=past.members,
             mean=self._at(slot),
-            loadings=loadings / _FACTOR_STD,
+            loadings=aged * loadings / _FACTOR_STD,
             factor_mean=np.zeros(count),
             factor_rows=sp.eye_array(count, format="csr") / _FACTOR_STD,
             factor_spread=1 * (np.arange(count) >= scatter.loadings.shape[1]),
-            squares=sp.csr_array(squares.T),
+            squares=sp.csr_array(aged**2 * squares.T),
             floor=np.full(self._shape, (assumptions.FINEST_POWER * past.size) ** 2),
             correlation=np.clip(scatter.correlation, -most, most),
             # A few meters cannot show that the loads are calmer than weeks of data say.

@@ -19,11 +19,12 @@ from cvxgsp.grid.operating_point import Pair
 from cvxgsp.measurements.models import MODELS, Model, model_named
 from cvxgsp.measurements.power_flows import power_flows
 from cvxgsp.priors.habits import Habits
-from cvxgsp.priors.learning import period_of, slots_of
+from cvxgsp.priors.learning import N_SLOTS, period_of, slots_of
 from cvxgsp.priors.past import Past, past_of
 from cvxgsp.priors.power_prior import Change, PowerPrior
 from cvxgsp.priors.powers import Powers
 from cvxgsp.priors.profiles import side_by_side
+from cvxgsp.priors.summer_time import on_history_clock
 
 
 class LoadHistory(PowerPrior):
@@ -65,7 +66,8 @@ class LoadHistory(PowerPrior):
         """The prior for that time of day, on a working day or at the weekend.
 
         The history needs time stamps. A time with a zone is converted to the history's zone, and
-        a time without one is read on the history's clock.
+        a time without one is read on the history's clock. The further the time is from the
+        history, the wider the error bars are.
 
         Args:
             time: A `Timestamp`, a `datetime`, or text such as "2026-06-01 18:00". None leaves it
@@ -115,7 +117,7 @@ class LoadHistory(PowerPrior):
         found = times_of(pd.Index([time])) if pd.api.types.is_scalar(time) else None
         if found is None:
             raise InputError(f"{name} must be a time, written like 2026-06-01 18:00; got {time!r}")
-        return found.on_clock_of(self._times)
+        return on_history_clock(found, self._times)
 
     def _habits(self, model: Model) -> Habits:
         key = model.name, self._time is not None
@@ -125,19 +127,25 @@ class LoadHistory(PowerPrior):
         return self._learned[key]
 
     def _powers(self, model: Model) -> Powers:
-        return self._habits(model).levels(_slot(self._time))
+        return self._habits(model).levels(_slot(self._time), int(self._weeks(self._time)[0]))
 
     def _change(self, model: Model) -> Change:
         habits, time, known_at = self._habits(model), self._time, self._known_at
         if time is None and known_at is not None:
             raise InputError("known_at needs the time of the readings too (--time), or stamps")
         if time is None:
-            return habits.change(0, 0, habits.step)
-        if known_at is None:
-            return habits.change(
-                int(slots_of(time.local - habits.step)[0]), _slot(time), habits.step
-            )
-        return habits.change(_slot(known_at), _slot(time), _age(time, known_at))
+            return habits.change(0, 0, habits.step, 0)
+        before = _slot(known_at) if known_at else int(slots_of(time.local - habits.step)[0])
+        age = _age(time, known_at) if known_at else habits.step
+        return habits.change(before, _slot(time), age, int(self._weeks(time)[0]))
+
+    def _weeks(self, times: Times | None) -> Array:
+        """How many whole weeks each time lies outside the history."""
+        if times is None or self._times is None:
+            return np.zeros(1, int)
+        first, last = self._times.local[[0, -1]]
+        apart = np.maximum(times.local - last, first - times.local) // pd.Timedelta(weeks=1)
+        return np.clip(np.asarray(apart), 0, assumptions.OLDEST_HISTORY)
 
     def _over(self, labels: pd.Index, has_state: bool) -> tuple[Array, Array] | None:
         # A state of no stated age is one step before every snapshot, so it has no time of day.
@@ -145,16 +153,17 @@ class LoadHistory(PowerPrior):
             return None
         if (times := times_of(labels)) is None:
             return None
-        times = times.on_clock_of(self._times)
-        slot = slots_of(times.local)
+        times = on_history_clock(times, self._times)
+        slot, weeks = slots_of(times.local), self._weeks(times)
         if self._known_at and has_state:
             _age(times, self._known_at)
-        keys = times.instants.asi8 if has_state else slot
+        keys = times.instants.asi8 if has_state else slot + N_SLOTS * weeks
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
         priors = np.array([copy.copy(self) for _ in first])
         for prior, row in zip(priors, first, strict=True):
             prior._time = times.take([row])
-        return priors[which], which if has_state else period_of(slot)
+        period = period_of(slot) + assumptions.PERIODS_A_DAY * weeks
+        return priors[which], which if has_state else period
 
 
 def _slot(time: Times | None) -> int:

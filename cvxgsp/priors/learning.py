@@ -75,12 +75,14 @@ class Scatter(NamedTuple):
     Attributes:
         rest: The variance of each series' own part.
         correlation: Between the own parts of each member's P and Q.
+        widening: The factor in `scale` that the held-out times called for.
     """
 
     scale: Array
     loadings: Array
     rest: Array
     correlation: Array
+    widening: float
 
     def common_part(self, deviations: Array, period: Array) -> Array:
         """What the factors explain."""
@@ -124,7 +126,7 @@ def scatter_of(deviations: Array, unseen: Array, period: Array, n_members: int) 
     correlation *= _inverse(size[active] * size[-n_members:])
     # A series that the others predicted worse than promised keeps more of its variance to itself.
     rest = np.clip(rest * np.resize(missed, len(rest)), rest, 1.0)
-    return Scatter(widening * scale, loadings, rest, correlation)
+    return Scatter(widening * scale, loadings, rest, correlation, widening)
 
 
 def _scales(deviations: Array, period: Array, pooling: float) -> Array:

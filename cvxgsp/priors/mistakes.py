@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,8 @@ _MARKS = np.outer([1, *_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31], [
 
 def check_columns(grid: Grid, table: str, column: str, frame: pd.DataFrame, source: str) -> None:
     """Refuse what cannot be a power of these elements, and warn of what hardly can."""
-    rated, direction = _ratings(grid, table, frame.columns)
-    peak, is_reversed = np.zeros(len(rated)), np.zeros(len(rated), bool)
+    rated, direction = _ratings(grid, table, column, frame.columns)
+    peak, is_reversed, is_counter = np.zeros(len(rated)), *np.zeros((2, len(rated)), bool)
     for k, values in enumerate(frame.to_numpy().T):
         if len(values := values[~np.isnan(values)]):
             name, is_active = f"{table} {frame.columns[k]}", column[0] == "p"
@@ -32,44 +33,76 @@ def check_columns(grid: Grid, table: str, column: str, frame: pd.DataFrame, sour
                     f"{source} has {mark:g} for {name}, far from its other values; leave such a "
                     "mark of a missing value empty"
                 )
-            if _is_counter(values, rated[k]):
-                raise InputError(
-                    f"{source} only ever rises for {name}, as an energy counter does; give the "
-                    "rise in each interval, divided by its length in hours"
-                )
+            is_counter[k] = _is_counter(np.abs(values), rated[k])
             peak[k] = np.quantile(np.abs(values), 0.99)
-            along = is_active * direction[k] * values
+            along = direction[k] * values
             against = -along.min()
-            is_reversed[k] = against > assumptions.IDLE_SHARE * rated[k] and (
-                along.max() < assumptions.IDLE_SHARE**2 * against
-            )
-    _check_units(grid, table, column, pd.Series(peak, frame.columns), rated, source)
-    is_zero = (frame.abs().max() == 0).to_numpy() & (rated > 0)
-    if table in ("load", "bus") and column == "p_mw" and is_zero.any():
-        warnings.warn(
-            f"{source} is always zero for {table} {listing(frame.columns[is_zero])}, which is then "
-            "taken to stay idle; if its meter was dead, leave the column out",
-            stacklevel=4,
+            if is_active:
+                is_reversed[k] = against > assumptions.IDLE_SHARE * rated[k] and (
+                    along.max() < assumptions.IDLE_SHARE**2 * against
+                )
+            else:
+                is_reversed[k] = along.mean() < 0
+    if is_counter.any():
+        _object(
+            f"{source} only rises for {table} {listing(frame.columns[is_counter])}, apart from any "
+            "resets, as an energy counter does; give the rise in each interval, divided by its "
+            "length in hours",
+            is_sure=(peak > rated)[is_counter].any(),
         )
-    if is_reversed.any():
-        message = (
+    _check_units(grid, table, column, pd.Series(peak, frame.columns), rated, source)
+    is_usual = is_reversed.sum() > np.count_nonzero(direction * peak) / 2
+    if column[0] == "p" and is_reversed.any():
+        _object(
             f"{source} has the opposite sign to the rating of {table} "
             f"{listing(frame.columns[is_reversed])} at all times; as in pandapower, the power is "
-            "positive where a load or a bus consumes, and where a generator produces"
+            "positive where a load or a bus consumes, and where a generator produces",
+            is_sure=is_usual,
         )
-        if is_reversed.sum() > np.count_nonzero(direction * peak) / 2:
-            raise InputError(message)
-        warnings.warn(message, stacklevel=4)
+    elif is_usual:  # real loads can be capacitive, so a few prove nothing and many are no proof
+        _object(
+            f"{source} has on average the opposite sign to the rated q_mvar of {table} "
+            f"{listing(frame.columns[is_reversed])}; check that it is positive where a load or a "
+            "bus is inductive, as in pandapower",
+            is_sure=False,
+        )
 
 
-def _ratings(grid: Grid, table: str, labels: pd.Index) -> tuple[Array, Array]:
-    """Each element's MVA, and the sign of its active power. Both are 0 where they are not known."""
+def dead_meters(grid: Grid, table: str, column: str, frame: pd.DataFrame, source: str) -> pd.Index:
+    """The columns that are always zero, although the element is rated for that kind of power."""
+    if table not in ("load", "bus", "sgen") or column not in ("p_mw", "q_mvar"):
+        return frame.columns[:0]
+    known, owner = _owned(grid, table)
+    rated = known[column].abs().groupby(owner).sum().reindex(frame.columns)
+    if len(dead := frame.columns[(frame.abs().max() == 0) & (rated > 0)]):
+        _object(
+            f"{source} is always zero for {table} {listing(dead)}, as from a dead meter, so the "
+            f"ratings stand in; if the power really is zero, set its {column} in the net to 0",
+            is_sure=False,
+        )
+    return dead
+
+
+def _object(message: str, *, is_sure: Any) -> None:
+    if is_sure:
+        raise InputError(message)
+    warnings.warn(message, stacklevel=5)
+
+
+def _owned(grid: Grid, table: str) -> tuple[pd.DataFrame, Any]:
+    """The injectors that a table's columns can stand for, and the label of each one's column."""
     known = grid.injectors
     known = known if table == "bus" else known[known.table == table]
-    owner = grid.buses[known.bus] if table == "bus" else known.element.to_numpy()
+    return known, grid.buses[known.bus] if table == "bus" else known.element.to_numpy()
+
+
+def _ratings(grid: Grid, table: str, column: str, labels: pd.Index) -> tuple[Array, Array]:
+    """Each element's MVA, and the sign of this kind of power. They are 0 where not known."""
+    known, owner = _owned(grid, table)
     size = np.hypot(known.p_mw, known.q_mvar.fillna(0)).fillna(-np.inf).groupby(owner).sum().clip(0)
     is_one_way = known.table.isin(["load", "sgen", "gen", "asymmetric_load", "asymmetric_sgen"])
-    sign = (np.sign(known.p_mw) * is_one_way).groupby(owner).mean() * POWER_SIGN.get(table, 1)
+    sign = np.sign(known.p_mw if column[0] == "p" else known.q_mvar.fillna(0)) * is_one_way
+    sign = sign.groupby(owner).mean() * POWER_SIGN.get(table, 1)
     size, sign = (part.reindex(labels).fillna(0).to_numpy(float) for part in (size, sign))
     size = size * (table != "storage")  # whose p_mw is a set point, and no rating
     return size, np.trunc(sign) * (size > 0)
@@ -94,12 +127,15 @@ def _mark(values: Array, rated: float, direction: float) -> float | None:
     return None
 
 
-def _is_counter(values: Array, rated: float) -> bool:
-    """It rises at many steps and next to never falls, and it ends beyond any power's reach."""
-    steps = np.diff(np.abs(values))
-    rises, falls = np.sum(steps > 0), np.sum(steps < 0)
-    is_rising = rises >= assumptions.FEWEST_TIMES - 1 and falls <= 0.02 * rises
-    return bool(is_rising and np.abs(values).max() > assumptions.MARK_SIZE * rated)
+def _is_counter(sizes: Array, rated: float) -> bool:
+    """It seldom falls, and either starts afresh when it does or ends beyond any power's reach."""
+    steps = np.diff(sizes)
+    rises, falls = np.sum(steps > 0), np.flatnonzero(steps < 0)
+    if rises < assumptions.FEWEST_TIMES - 1 or len(falls) > assumptions.COUNTER_RESET * rises:
+        return False
+    if len(falls) and np.median(sizes[falls + 1] / sizes[falls]) < assumptions.COUNTER_RESET:
+        return True
+    return bool(len(falls) <= 0.02 * rises and sizes.max() > assumptions.MARK_SIZE * rated)
 
 
 def _check_units(

@@ -19,7 +19,7 @@ from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import MODELS
 from cvxgsp.measurements.power_flows import power_flows
 from cvxgsp.measurements.table import element_labels
-from cvxgsp.priors.mistakes import check_columns
+from cvxgsp.priors.mistakes import check_columns, dead_meters
 from cvxgsp.priors.past import Key, past_of
 
 _TABLES = ("bus", *(table for table in POWER_SIGN if table != "dcline"))
@@ -38,17 +38,23 @@ def side_by_side(grid: Grid, profiles: Any) -> tuple[dict[Key, Array], Times | N
         raise InputError("the history is empty; give a table for at least one kind of element")
     aligned, times = _aligned(list(frames.values()))
     series: dict[Key, Array] = {}
+    dead: set[Key] = set()
     for (table, column), frame in zip(frames, aligned, strict=True):
-        check_columns(grid, table, column, frame, _source((table, column), profiles[table, column]))
+        source = _source((table, column), profiles[table, column])
+        check_columns(grid, table, column, frame, source)
+        dead |= {
+            (table, label, column) for label in dead_meters(grid, table, column, frame, source)
+        }
         values = frame.to_numpy(float).T * POWER_SIGN.get(table, 1)
         series |= {(table, label, column): row for label, row in zip(frame, values, strict=True)}
+    series = {key: row for key, row in series.items() if dead.isdisjoint([key, _active(key)])}
     counts = {key: np.count_nonzero(~np.isnan(row)) for key, row in series.items()}
     # A reactive power is of no use without its active one.
     counts = {key: min(count, counts.get(_active(key), count)) for key, count in counts.items()}
     fewest = assumptions.FEWEST_TIMES
-    if max(counts.values()) < fewest:
+    if (most := max(counts.values(), default=0)) < fewest:
         raise InputError(
-            f"the history has only {max(counts.values())} times; it needs at least {fewest}, "
+            f"the history has only {most} times; it needs at least {fewest}, "
             "and a few weeks are best. Without one, use LoadForecast (--forecast)"
         )
     if short := [f"{key[0]} {key[1]}" for key, count in counts.items() if count < fewest]:

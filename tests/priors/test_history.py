@@ -97,6 +97,7 @@ def test_other_forms_of_the_same_history(feeder, form):
         (lambda f: -f, "opposite sign"),
         (lambda f: f * np.where(f.columns == 4, 1000, 1), "times the rating of load 4"),
         (lambda f: f.mask(f.eq(f[4], axis=0), f.cumsum()), "rises for load 4"),
+        (lambda f: f.groupby(f.index // 24).cumsum(), "as an energy counter does"),
         (lambda f: f.assign(when="noon"), "must hold numbers"),
     ],
 )
@@ -112,6 +113,31 @@ def test_one_doubtful_column_is_named(feeder, factor, message):
         cvxgsp.LoadHistory(
             feeder[0], {("load", "p_mw"): past * np.where(past.columns == 4, factor, 1)}
         )
+
+
+def test_a_daily_counter_within_the_ratings_is_named(feeder):
+    past = feeder[1]["load", "p_mw"] / 24
+    with pytest.warns(UserWarning, match="as an energy counter does"):
+        cvxgsp.LoadHistory(feeder[0], {("load", "p_mw"): past.groupby(past.index // 24).cumsum()})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_reversed_reactive_table_is_named_but_not_a_few_capacitive_loads(feeder):
+    net, profiles, key = *feeder[:2], ("load", "q_mvar")
+    cvxgsp.LoadHistory(net, profiles | {key: profiles[key] * np.where(net.load.index < 5, -1, 1)})
+    with pytest.warns(UserWarning, match="opposite sign to the rated q_mvar"):
+        cvxgsp.LoadHistory(net, profiles | {key: -profiles[key]})
+
+
+@pytest.mark.parametrize("dead", [["p_mw"], ["q_mvar"], ["p_mw", "q_mvar"]])
+def test_a_dead_meter_counts_as_no_history(feeder, dead):
+    net, profiles, _, readings = feeder
+    zeros = {k: f * (f.columns != 4) if k[1] in dead else f for k, f in profiles.items()}
+    left_out = {k: f.drop(columns=4) if k[1] >= dead[0] else f for k, f in profiles.items()}
+    with pytest.warns(UserWarning, match="always zero for load 4"):
+        histories = [cvxgsp.LoadHistory(net, given) for given in (zeros, left_out)]
+    results = [cvxgsp.estimate(net, readings, prior=h, solver="direct").bus for h in histories]
+    pd.testing.assert_frame_equal(*results)
 
 
 @pytest.mark.filterwarnings("ignore:the history of bus 9 seems to include its shunts")
@@ -131,13 +157,15 @@ def test_a_shunt_counts_once(like_res_bus):
 @pytest.mark.parametrize("name", ["case33bw", "case14"])
 def test_epsilon_is_a_quantile_of_pandapowers_power_flows(name):
     net = case(name)
-    profiles = made_up(net, 25)
-    states = [at_time(net, profiles, time) for time in range(25)]
-    history = cvxgsp.LoadHistory(net, profiles)
+    profiles = made_up(net, 5)
+    states = [at_time(net, profiles, time) for time in range(5)]
+    history = cvxgsp.LoadHistory(
+        net, {key: pd.concat(5 * [f], ignore_index=True) for key, f in profiles.items()}
+    )
     for around in (None, net.res_bus):
         energies = np.sort([cvxgsp.smoothness(state, around=around) for state in states], axis=0)
-        np.testing.assert_allclose(history.epsilon(0.5, around), energies[12], rtol=1e-5)
-        np.testing.assert_allclose(history.epsilon(1, around), energies[-1], rtol=1e-5)
+        for share, rank in ((0.3, 1), (0.5, 2), (1, 4)):
+            np.testing.assert_allclose(history.epsilon(share, around), energies[rank], rtol=1e-5)
 
 
 def test_a_series_and_the_bad_data_test_take_a_history(feeder):

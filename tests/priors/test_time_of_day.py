@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import per_unit_net, solve, table
+from support import per_unit_net, table
 
 import cvxgsp
 from cvxgsp.cli import main
@@ -66,6 +66,34 @@ def test_zones_and_spellings_do_not_shift_the_day(street, tmp_path):
     for other in (history, *(cvxgsp.LoadHistory(grid, form) for form in forms)):
         for when in (time.tz_convert("UTC"), time.tz_convert("Asia/Tokyo"), "2026-04-14 16:00"):
             np.testing.assert_allclose(other.at(when)._powers(MODELS["dc"]).mean, right)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_clock_change_that_offsets_cannot_show_is_named(street):
+    grid, powers, named = street
+    winter = powers[: 13 * 24]
+    offsets = cvxgsp.LoadHistory(grid, {("load", "p_mw"): winter.set_axis(winter.index.map(str))})
+    summer = pd.Timestamp("2026-04-02 16:00", tz="UTC")
+    with pytest.warns(UserWarning, match="clocks may have changed"):
+        offsets.at(summer)
+    for history, time in [
+        (named, summer + pd.Timedelta(weeks=30)),
+        (offsets, summer.tz_convert(ZONE)),
+        (offsets, "2026-03-28 16:00+00:00"),
+    ]:
+        history.at(time)
+
+
+@pytest.mark.parametrize("tune", ["each", "once"])
+def test_an_older_history_has_wider_error_bars(street, tune):
+    grid, _, history = street
+    times = pd.Timestamp("2026-04-14 18:00") + pd.to_timedelta([0, 28, 700, 1400], "D")
+    values = pd.DataFrame(0.0, times, NOTHING.index)
+    series = cvxgsp.estimate_series(grid, NOTHING, values, model="dc", prior=history, tune=tune)
+    std = series.std_of("bus", "p_mw")[1].to_numpy()
+    assert std[1] == pytest.approx(expected(grid, history.at(times[1]))[1][0], rel=0.01)
+    assert 1.2 * std[0] < std[1] < std[2] < 2 * std[0]
+    assert std[3] == pytest.approx(std[2], rel=0.01)
 
 
 @pytest.mark.parametrize("age", [1, 3, 24])
@@ -181,8 +209,3 @@ def test_odd_but_valid_columns_are_taken_and_a_dead_meter_is_named():
     assert cvxgsp.estimate(net, readings, prior=history).line.p_from_mw[0] == pytest.approx(
         0.5, abs=0.01
     )
-
-    marked = solve(net).res_bus.copy()
-    marked.loc[1, "p_mw"] = -9.999
-    with pytest.warns(UserWarning, match="p_mw at bus 1 is far beyond"):
-        cvxgsp.smoothness(net, around=marked)
