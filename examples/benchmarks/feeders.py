@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 from measuring import run_parts, show
 from simbench_year import DAY, Year, af_wls
+from trust import error_bars
 
 import cvxgsp
 
-GRIDS = ["1-MV-rural--1-sw"]
+GRIDS = ["1-MV-rural--1-sw", "1-MV-semiurb--2-sw", "1-MV-urban--0-sw"]
 TIMES, SEASONS = 18, 3
 HALF_A_YEAR = 182  # days
 
@@ -69,7 +70,7 @@ def with_history(code: str, times: int = TIMES) -> dict[str, Any]:
                 "history": estimate(prior=history),
                 "at": estimate(prior=timed),
                 "last state": estimate(prior=timed, around=before),
-                "stale": estimate(prior=stale),
+                "stale": estimate(prior=stale.at(year.stamp(time))),
             }
             scores.add(now.res_line.p_from_mw, results)
     return {"grid": code} | scores.against("af-wls", tuple(results)[2:])
@@ -79,5 +80,12 @@ def history() -> None:
     show("Line-flow RMSE over af-wls's", [with_history(code) for code in GRIDS])
 
 
+def right_ratings() -> None:
+    """The counterpart of `trust.py wrong-forecast`, in which any warning is a false one."""
+    names = ("case30", "case39", "case118", "CIGRE MV", "case33bw", "CIGRE LV")
+    rows = [error_bars(name, "right", 5, smoothness=False)[0] for name in names]
+    show("The forecast with right ratings", rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {"history": history})
+    run_parts(__doc__, {"history": history, "right-ratings": right_ratings})

@@ -16,6 +16,7 @@ import pandapower as pp
 import pandas as pd
 from hours import load
 from measuring import quieten, show
+from scipy.special import ndtri
 from simbench_year import af_wls
 
 import cvxgsp
@@ -28,6 +29,8 @@ FEEDERS = {
     "MV comm, hourly": ("1-MV-comm--0-sw", 2, "1h"),
 }
 DAY, WEEK = pd.Timedelta(days=1), pd.Timedelta(weeks=1)
+CHAIN_STARTS = (2.5 * DAY, 5.75 * DAY)  # within each week
+NORMAL_QUANTILES = ndtri((np.arange(400) + 0.5) / 400)
 COLUMNS = {
     "flows": ("line", "p_from_mw"),
     "loadings": ("line", "loading_percent"),
@@ -81,20 +84,35 @@ class Feeder:
             side = f"_{row.side}" if isinstance(row.side, str) else ""
             column = {"v": "vm_pu", "p": f"p{side}_mw", "q": f"q{side}_mvar"}[row.measurement_type]
             values.append(solved[f"res_{row.element_type}"].at[row.element, column])
-        return self._meters.assign(value=self.rng.normal(values, self._meters.std_dev))
+        noise = self.rng.normal(0, self._meters.std_dev)
+        return self._meters.assign(value=values + noise, noise=noise)
+
+
+def other_levels(readings: pd.DataFrame) -> np.ndarray:
+    """How far all the voltages would move under other draws of the voltmeters' mean error.
+
+    They all share that error, so a single draw would put all of them inside or all outside.
+    """
+    voltmeters = readings[readings.measurement_type == "v"]
+    std = np.linalg.norm(voltmeters.std_dev) / len(voltmeters)
+    return std * NORMAL_QUANTILES - voltmeters.noise.mean()
 
 
 class Scores:
     def __init__(self) -> None:
         self.squares: dict[str, list[float]] = defaultdict(list)
-        self.held: dict[tuple[str, str], list[bool]] = defaultdict(list)
+        self.held: dict[tuple[str, str], list[float]] = defaultdict(list)
+        self.warned: dict[str, list[bool]] = defaultdict(list)
 
-    def add(self, name: str, result: cvxgsp.Estimate, truth: Any) -> None:
+    def add(self, name: str, result: cvxgsp.Estimate, truth: Any, readings: pd.DataFrame) -> None:
         self.squares[name].append(np.mean((result.line.p_from_mw - truth.res_line.p_from_mw) ** 2))
+        self.warned[name].append("proportional to their ratings" in str(result))
         for label, (table, column) in COLUMNS.items():
-            error = getattr(result, table)[column] - truth[f"res_{table}"][column]
-            std = result.std_of(table, column)
-            self.held[name, label] += (error.abs() <= 1.96 * std)[std > 1e-5 * std.max()].tolist()
+            error = (getattr(result, table)[column] - truth[f"res_{table}"][column]).to_numpy()
+            std = result.std_of(table, column).to_numpy()
+            shifts = other_levels(readings) if label == "voltages" else np.zeros(1)
+            held = np.abs(error + shifts[:, None]) <= 1.96 * std
+            self.held[name, label] += held.mean(axis=0)[std > 1e-5 * np.nanmax(std)].tolist()
 
     def rows(self) -> list[dict[str, Any]]:
         """Errors are compared only at the times at which af-wls has an answer."""
@@ -105,7 +123,7 @@ class Scores:
             if name not in ("peak", "chain"):
                 own = np.array(self.squares[name])[solved]
                 row["over af-wls"] = np.sqrt(own.mean() / peer[solved].mean())
-            rows.append(row)
+            rows.append(row | {"ratings doubted": sum(self.warned[name])})
         return rows
 
 
@@ -131,16 +149,17 @@ def compare(name: str, kwh: pd.DataFrame, count: int) -> None:
                 ("day-old state", history.at(time, time - DAY), yesterday),
                 ("stale", stale.at(time), None),
             ):
-                scores.add(label, estimate(readings, prior=prior, around=around), now)
+                scores.add(label, estimate(readings, prior=prior, around=around), now, readings)
         for day in range(7):
             time = first + day * DAY + pd.Timedelta(hours=feeder.peak_hour)
             readings = feeder.readings(now := feeder.solved(time))
-            scores.add("peak", estimate(readings, prior=history.at(time)), now)
-    result = None
-    for time in pd.date_range(first + 2.5 * DAY, periods=24, freq=step):
-        readings = feeder.readings(now := feeder.solved(time))
-        result = estimate(readings, prior=history.at(time), around=result)
-        scores.add("chain", result, now)
+            scores.add("peak", estimate(readings, prior=history.at(time)), now, readings)
+        for start in CHAIN_STARTS:
+            result = None
+            for time in pd.date_range(first + start, periods=24, freq=step):
+                readings = feeder.readings(now := feeder.solved(time))
+                result = estimate(readings, prior=history.at(time), around=result)
+                scores.add("chain", result, now, readings)
     failed = int(np.isnan(scores.squares["af-wls"]).sum())
     error = 1e3 * np.sqrt(np.nanmean(scores.squares["af-wls"]))
     show(f"{name}: % held. af-wls errs by {error:.3g} kW, and failed {failed} times", scores.rows())
@@ -149,7 +168,7 @@ def compare(name: str, kwh: pd.DataFrame, count: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("households", help="the CSV file of measured households")
-    parser.add_argument("--times", type=int, default=30)
+    parser.add_argument("--times", type=int, default=40)
     parser.add_argument("--feeders", nargs="+", choices=FEEDERS, default=list(FEEDERS))
     args = parser.parse_args()
     quieten()
