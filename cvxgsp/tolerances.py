@@ -35,6 +35,7 @@ LEAST_DUAL = 1e-6  # below this, a constraint's price is rounding
 # Error bars
 VARIANCE_DRAWS = 200  # a deviation from this many random draws is right to 5%
 SHARED_ERROR_BARS = (0.06, 1e-4)  # their miss where it is checked: of each, and of the largest
+REPEATED_BALANCE = 1e-13  # of its length; a balance this near to the others adds nothing
 CANCELLED = 1e-11  # of its terms, below which a sum is mostly their rounding
 LEAST_REDUNDANCY = 1e-4  # below this, a normalised residual is rounding over rounding
 

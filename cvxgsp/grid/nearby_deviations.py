@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, take
 from cvxgsp.grid.deviations import DeviationTables, std_of_size
@@ -24,9 +26,21 @@ def nearby_deviations(
 
 class _Nearby(DeviationTables):
     """The errors of powers and voltages hardly depend on the state, since readings and priors are
-    of those. A current's error does: it is the power's error along that power, which turns."""
+    of those. A current's error does: it is the power's error along that power, which turns. So
+    does an angle's, since a flow opens an angle that is inverse to the square of the voltage."""
 
     states: ResultTables
+
+    @cached_property
+    def _node_std(self) -> tuple[Array, Array]:
+        if not self._is_ac:
+            return super()._node_std
+        by_angle = sp.eye_array(*self._by_magnitude.shape, format="csr")
+        errors = [by_angle, self._by_magnitude, by_angle + self._by_magnitude]
+        angle, magnitude, of_sum = np.square(self._std(errors))
+        share = -2 * (self.states._angle - self._angle) / self._vm
+        angle = angle + share * (of_sum - angle - magnitude) + share**2 * magnitude
+        return np.degrees(np.sqrt(np.maximum(angle, 0.0))), np.sqrt(magnitude)
 
     def _current_std(self, terminal: Array) -> Array:
         node = take(self._grid.terminal_node, terminal, -1)

@@ -6,12 +6,14 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import qr, solve_triangular
 
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, spans
 from cvxgsp.solvers.factorisations import NormalFactor
 from cvxgsp.solvers.least_squares import LeastSquares
 
+_DENSE = 400  # variables, up to which dense factors are the quickest
 _SMALL = 100_000  # rows × variables, below which solving for every row is the quickest
 _BLOCK = 1_000_000  # entries of a dense block of right-hand sides, or of row pairs
 _MOST_REFINED = 32
@@ -27,6 +29,8 @@ class Covariance:
 
     def variances(self, rows: Sparse) -> Array:
         """diag(M C Mᵀ), for sparse rows M."""
+        if rows.shape[1] <= _DENSE:
+            return np.sum((rows @ self._root) ** 2, axis=1)
         if rows.shape[0] * rows.shape[1] <= _SMALL:
             return self._by_solving(rows)
         sample = np.linspace(0, rows.shape[0] - 1, 8).astype(int)
@@ -62,6 +66,19 @@ class Covariance:
         ):
             return self._by_solving(rows)
         return np.mean([np.mean((rows @ draws) ** 2, axis=1) for draws in self._draws], axis=0)
+
+    @cached_property
+    def _root(self) -> Array:
+        """F with C = FFᵀ. A variance from F is a sum of squares, so no digits cancel in it."""
+        rows, balances = self._linear.weighted_rows(), self._linear.balances.toarray()
+        balances /= np.linalg.norm(balances, axis=1, keepdims=True) + 1e-300
+        basis, triangle, _ = qr(balances.T, pivoting=True)
+        free = basis[:, np.sum(np.abs(triangle.diagonal()) > tolerances.REPEATED_BALANCE) :]
+        # With the heaviest rows first and pivoted columns, they do not drown the light ones.
+        triangle, order = qr(
+            rows[np.argsort(-rows.power(2).sum(axis=1))] @ free, mode="r", pivoting=True
+        )
+        return solve_triangular(triangle[: len(order)], free.T[order], trans="T").T
 
     @cached_property
     def _draws(self) -> list[Array]:

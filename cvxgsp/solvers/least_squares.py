@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import tolerances
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, Sparse
 from cvxgsp.errors import SolveError
 from cvxgsp.solvers.anderson import Anderson
 from cvxgsp.solvers.factorisations import AugmentedFactor, NormalFactor
@@ -46,6 +46,14 @@ class LeastSquares:
         self._terms += [(m, r, r.matrix.T) for m, r in zip(mu, sub.roughness, strict=True) if m]
         if not (nearby and same_mu):
             self.factor = None
+
+    @property
+    def balances(self) -> Sparse:
+        return self._balances.matrix
+
+    def weighted_rows(self) -> Sparse:
+        """A, where the gain is AᵀA."""
+        return sp.vstack([np.sqrt(mu) * term.matrix for mu, term, _ in self._terms], format="csr")
 
     def minimise(self, accuracy: float = 1e-9) -> tuple[Array, Array]:
         """The minimiser, to the relative accuracy given, and the prices of the balances."""
@@ -106,8 +114,7 @@ class LeastSquares:
         self.factor = self._normal
 
     def _factor_augmented(self) -> None:
-        rows = sp.vstack([np.sqrt(mu) * term.matrix for mu, term, _ in self._terms], format="csr")
-        self.factor = AugmentedFactor(rows, self._balances.matrix)
+        self.factor = AugmentedFactor(self.weighted_rows(), self.balances)
 
     def _refine(self, g: Array | None, accuracy: float) -> tuple[Array, Array] | None:
         """Iterative refinement, or None if it does not converge."""

@@ -1,5 +1,7 @@
 """How well bad data is found, on case118."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from measuring import run_parts, show
@@ -33,6 +35,7 @@ def one_gross_error(grid: cvxgsp.Grid, model: str, seed: int) -> dict[str, float
 
 
 def bad_data() -> None:
+    warnings.simplefilter("ignore")  # every spoilt estimate is implausible
     grid = cvxgsp.Grid(cvxgsp.load_network("case118"))
     for model in ("dc", "ac"):
         seeds = tqdm(range(BAD_DATA_DRAWS), leave=False)

@@ -62,6 +62,7 @@ class Feeder:
         total = self.profiles["load", "p_mw"].sum(axis=1)
         self.peak_hour = total.groupby(total.index.hour).mean().idxmax()
         self.grid, self._actual = cvxgsp.Grid(net), copy.deepcopy(net)
+        self.source = self._actual.ext_grid
         # The substation and 5% of the buses are metered, with their lines.
         buses = [*net.trafo.lv_bus, *self.rng.choice(net.load.bus, len(net.bus) // 20, False)]
         self._meters = cvxgsp.simulate(net, buses, std_dev=0.01 * net.load.p_mw.median())

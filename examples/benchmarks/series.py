@@ -1,6 +1,6 @@
 """A series beside single estimates, its error bars beside theirs, and its violations.
 
-`probabilities` needs the CSV file of households that households.py takes, in the environment
+The last three parts need the CSV file of households that households.py takes, in the environment
 variable HOUSEHOLDS.
 """
 
@@ -22,6 +22,7 @@ from cvxgsp import estimate, estimate_series  # now, so that no timed call pays 
 
 GRIDS = {"CIGRE MV": 4, "case33bw": 8, "case118": 48, "mv_oberrhein": 30}  # and the metered buses
 COLUMNS = [("bus", "vm_pu"), ("line", "p_from_mw"), ("line", "loading_percent")]
+ONCE: dict[str, Any] = {"tune": "once", "progress": False}
 COMPARED = 6  # snapshots, with single estimates
 
 
@@ -47,7 +48,7 @@ def cliff() -> None:
         for prior, options in priors(grid):
             single = partial(estimate, grid, solver="direct", **options)
             alone = [timed(partial(single, meters.assign(value=v)))[1] for v in values[:COMPARED]]
-            run = partial(estimate_series, grid, meters, values, tune="once", progress=False)
+            run = partial(estimate_series, grid, meters, values, **ONCE)
             seconds = timed(partial(run, **options))[1]
             speed_up = np.mean(alone) * len(values) / seconds
             rows.append({"grid": name, "prior": prior, "s": seconds, "speed-up": speed_up})
@@ -71,45 +72,91 @@ def a_day(name: str, rng: np.random.Generator) -> tuple[cvxgsp.Grid, pd.DataFram
     return grid, tables[0].assign(std_dev=noise), values
 
 
+def bars_beside_singles(
+    run: Callable[[], Any], single: Callable[[int], Any], rng: np.random.Generator
+) -> dict[str, float]:
+    series, seconds = timed(run)
+    stds, for_bars = timed(lambda: [series.std_of(*key) for key in COLUMNS])
+    misses = []
+    for row in rng.choice(len(series.status), COMPARED, replace=False):
+        own = single(row)
+        for key, std in zip(COLUMNS, stds, strict=True):
+            exact = own.std_of(*key)
+            misses += (std.iloc[row] / exact - 1).abs()[exact > 1e-3 * exact.max()].tolist()
+    return {
+        "s": seconds,
+        "bars over series": for_bars / seconds,
+        "median miss": np.median(misses),
+        "largest": np.max(misses),
+        "within 10%": np.mean(np.less(misses, 0.1)),
+    }
+
+
 def error_bars() -> None:
-    warnings.simplefilter("ignore")
-    rows, rng = [], np.random.default_rng(0)
-    for name in GRIDS:
+    def compare(name: str) -> Iterator[dict[str, Any]]:
         grid, meters, values = a_day(name, rng)
-        mu = estimate(grid, meters, solver="direct").mu
+
+        def under(**options: Any) -> dict[str, float]:
+            return bars_beside_singles(
+                partial(estimate_series, grid, meters, values, **ONCE, **options),
+                lambda k: estimate(
+                    grid, meters.assign(value=values[k]), solver="direct", **options
+                ),
+                rng,
+            )
+
         for prior, options in (
             ("stated deviation", {"prior": cvxgsp.LoadForecast(grid, deviation=0.1)}),
-            ("stated mu", {"mu": mu}),
             ("forecast, tuned once", {"prior": cvxgsp.LoadForecast(grid)}),
+            ("stated mu", {"mu": estimate(grid, meters, solver="direct").mu}),
+            ("smoothness, tuned once", {}),
         ):
-            run = partial(estimate_series, grid, meters, values, tune="once", progress=False)
-            series, seconds = timed(partial(run, **options))
-            stds, for_bars = timed(lambda: [series.std_of(*key) for key in COLUMNS])  # noqa: B023
-            misses = []
-            for row in rng.choice(len(values), COMPARED, replace=False):
-                own = estimate(grid, meters.assign(value=values[row]), solver="direct", **options)
-                for key, std in zip(COLUMNS, stds, strict=True):
-                    exact = own.std_of(*key)
-                    misses += (std.iloc[row] / exact - 1).abs()[exact > 1e-3 * exact.max()].tolist()
-            rows.append(
-                {"grid": name, "prior": prior, "s": seconds, "bars over series": for_bars / seconds}
-                | {"median miss": np.median(misses), "largest": np.max(misses)}
-                | {"within 10%": np.mean(np.less(misses, 0.1))}
-            )
+            yield {"grid": name, "prior": prior} | under(**options)
+
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    rows = [row for name in GRIDS for row in compare(name)]
     show("Three columns of error bars for 96 snapshots, beside those of single estimates", rows)
 
 
-def stated_and_real(name: str, kwh: pd.DataFrame) -> pd.DataFrame:
-    """Every hour of two weeks, each week under the history of the four before it."""
+def reported_households() -> pd.DataFrame:
+    kwh = pd.read_csv(os.environ["HOUSEHOLDS"], index_col=0, parse_dates=True)
+    return kwh.iloc[:, kwh.shape[1] // 2 :]
+
+
+def history_error_bars() -> None:
+    def compare(feeder: Feeder) -> dict[str, float]:
+        times = pd.date_range(feeder.start + 5 * WEEK, periods=96, freq=feeder.step)
+        tables, history = [feeder.readings(feeder.solved(t)) for t in times], feeder.history(1, 4)
+        values = pd.DataFrame([table.value for table in tables], times)
+        return bars_beside_singles(
+            partial(estimate_series, feeder.grid, tables[0], values, prior=history, **ONCE),
+            lambda k: estimate(feeder.grid, tables[k], prior=history.at(times[k]), solver="direct"),
+            feeder.rng,
+        )
+
+    warnings.simplefilter("ignore")
+    kwh = reported_households()
+    rows = [{"feeder": name} | compare(Feeder(name, kwh)) for name in FEEDERS]
+    show("The same with measured households and their history, tuned once", rows)
+
+
+def stated_and_real(name: str, kwh: pd.DataFrame, swing: float) -> pd.DataFrame:
+    """Every hour of two weeks, each week under the history of the four before it.
+
+    `swing` is the standard deviation of the source's voltage from hour to hour.
+    """
     feeder, found = Feeder(name, kwh), []
+    level = feeder.source.vm_pu.copy()
     for week in (5, 6):
         times = pd.date_range(feeder.start + week * WEEK, periods=168, freq="h")
         values, truths = [], {"vm_pu": [], "loading_percent": []}
         for moment in times:
+            feeder.source.vm_pu = level * feeder.rng.normal(1, swing)
             values.append((meters := feeder.readings(now := feeder.solved(moment))).value)
             truths["vm_pu"].append(now.res_bus.vm_pu.copy())
             truths["loading_percent"].append(now.res_line.loading_percent.copy())
-        options = {"prior": feeder.history(week - 4, 4), "tune": "once", "progress": False}
+        options = {"prior": feeder.history(week - 4, 4)} | ONCE
         series = estimate_series(feeder.grid, meters, pd.DataFrame(values, times), **options)
         # These feeders are never overloaded, so the limits are those that 5% of estimates pass.
         low = np.nanquantile(series.vm_pu, 0.05)
@@ -126,16 +173,25 @@ def stated_and_real(name: str, kwh: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(found)
 
 
-def probabilities() -> None:
+def probabilities(swing: float) -> None:
     warnings.simplefilter("ignore")
-    kwh = pd.read_csv(os.environ["HOUSEHOLDS"], index_col=0, parse_dates=True)
-    table = pd.concat(stated_and_real(name, kwh.iloc[:, kwh.shape[1] // 2 :]) for name in FEEDERS)
-    band = pd.cut(table.stated, [-1, 0.009, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1]).rename("band")
-    summary = table.groupby(["column", band.to_numpy()], observed=True).agg(
+    kwh = reported_households()
+    table = pd.concat(stated_and_real(name, kwh, swing) for name in FEEDERS)
+    table["band"] = pd.cut(table.stated, [-1, 0.009, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1]).array
+    summary = table.groupby(["column", "band"], observed=True).agg(
         cases=("real", "size"), stated=("stated", "mean"), real=("real", "mean")
     )
     show("How often a violation is real", summary.reset_index().to_dict("records"))
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {"cliff": cliff, "error-bars": error_bars, "probabilities": probabilities})
+    run_parts(
+        __doc__,
+        {
+            "cliff": cliff,
+            "error-bars": error_bars,
+            "history": history_error_bars,
+            "probabilities": partial(probabilities, 0.005),
+            "steady-source": partial(probabilities, 0.0),
+        },
+    )

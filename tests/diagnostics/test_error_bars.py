@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 from hypothesis import given
-from hypothesis import strategies as st
 from support import (
     case,
     dense_dc,
@@ -20,8 +19,11 @@ from cvxgsp.diagnostics import error_bars
 from cvxgsp.solvers import covariance
 
 
-@given(seeds, st.booleans())
-def test_std_is_the_diagonal_of_the_dense_covariance(seed, selected):
+@pytest.mark.parametrize(
+    "limits", [(400, 0), (0, 10**6), (0, 0)], ids=["dense", "solves", "sparse"]
+)
+@given(seeds)
+def test_std_is_the_diagonal_of_the_dense_covariance(limits, seed):
     rng = np.random.default_rng(seed)
     net = per_unit_net(random_lines(rng, 12))
     readings, h = random_readings(net, rng)
@@ -30,11 +32,25 @@ def test_std_is_the_diagonal_of_the_dense_covariance(seed, selected):
     basis = scipy.linalg.null_space(np.vstack([np.eye(12)[0], laplacian[empty]]))
     dense = basis @ np.linalg.inv(basis.T @ (h.T @ h + 2 * laplacian) @ basis) @ basis.T
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(covariance, "_SMALL", 0 if selected else 10**6)
+        patch.setattr(covariance, "_DENSE", limits[0])
+        patch.setattr(covariance, "_SMALL", limits[1])
         std = cvxgsp.estimate(net, readings, model="dc", mu=2, zero_injection=empty).std
     np.testing.assert_allclose(
         np.radians(std.va_degree) ** 2, dense.diagonal(), rtol=1e-3, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("name", ["create_cigre_network_lv", "example_multivoltage"])
+def test_dense_factors_agree_with_refined_solves_on_stiff_grids(name, monkeypatch):
+    readings = cvxgsp.simulate(grid(name), 8, noise=False)
+    readings.loc[readings.index[readings.measurement_type == "p"][::3], "std_dev"] *= 1e-4
+    prior, found = cvxgsp.LoadForecast(grid(name), deviation=0.2), []
+    monkeypatch.setattr(covariance, "_SMALL", 10**9)
+    for most in (10**4, 0):
+        monkeypatch.setattr(covariance, "_DENSE", most)
+        result = cvxgsp.estimate(grid(name), readings, prior=prior, solver="direct")
+        found.append(result.std_of("line", "p_from_mw"))
+    np.testing.assert_allclose(*found, rtol=1e-3, atol=1e-5 * found[0].max())
 
 
 def test_std_predicts_the_scatter_of_ac_estimates():

@@ -213,6 +213,23 @@ def test_shared_error_bars_follow_the_load_the_gaps_and_the_meters(options, monk
             np.testing.assert_allclose(series.std_of(*key).iloc[row], own, 0.1, 1e-3 * own.max())
 
 
+def test_an_angles_error_bar_grows_with_the_angle_without_more_anchors(monkeypatch):
+    rng = np.random.default_rng(0)
+    hours = [other_hour(case("cigre"), rng, level) for level in np.linspace(0.2, 1, 9)]
+    tables = [cvxgsp.simulate(hour, std_dev=1e-4, noise=False) for hour in hours]
+    # With precise powers and vague voltmeters, the error of the level is all of an angle's.
+    meters = tables[0].assign(std_dev=np.where(tables[0].measurement_type == "v", 0.02, 1e-3))
+    meters = meters[(meters.element_type == "bus") & ((meters.element > 0) | (meters.value > 0.9))]
+    values = np.array([table.value[meters.index] for table in tables])
+    series = cvxgsp.estimate_series(grid("cigre"), meters, values, mu=0)
+    monkeypatch.setattr("cvxgsp.series.error_bars._agree", lambda *_: True)
+    std = series.std_of("bus", "va_degree")
+    assert (std.iloc[-1] > 3 * std.iloc[0]).iloc[1:].all()
+    for row in (2, 6):
+        single = cvxgsp.estimate(grid("cigre"), meters.assign(value=values[row]), mu=0)
+        np.testing.assert_allclose(std.iloc[row], single.std.va_degree, 0.1, 1e-12)
+
+
 @may_misfit
 def test_tuning_once_sees_the_constraints():
     net = case("create_cigre_network_lv")
