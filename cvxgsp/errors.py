@@ -1,11 +1,14 @@
-"""The errors that cvxgsp raises on purpose."""
+"""The errors that cvxgsp raises on purpose, and its warnings."""
 
 from __future__ import annotations
 
+import sys
+import warnings
 from collections.abc import Collection, Iterable, Sequence
 from itertools import islice
 
 FAULTS_SHOWN = 20
+_OWN_FRAMES = ("cvxgsp", "functools")  # cached properties run in the second
 
 
 class CvxgspError(Exception):
@@ -34,6 +37,14 @@ class SolveError(CvxgspError):
     def __init__(self, cause: str = "", remedy: str = "") -> None:
         super().__init__(f"{cause}; {remedy}" if remedy else cause)
         self.cause = cause
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line that called cvxgsp, however deep the cause lies."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _OWN_FRAMES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def listing(items: Collection[object], most: int = 10) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import pandas as pd
 
 import cvxgsp
 from cvxgsp.cli.output import check_destinations
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.folders import files_among
 from cvxgsp.files.states import read_state
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
@@ -31,7 +30,7 @@ def load_grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
     net = cvxgsp.load_network(args.grid, args.numbering)
     names_buses = args.command == "place" or any(map(vars(args).get, ("at", "reference_bus")))
     if net.get(SHIFTED) and names_buses:
-        warnings.warn(SHIFT_NOTE, stacklevel=1)
+        warn(SHIFT_NOTE)
     return cvxgsp.Grid(net, reference_bus=getattr(args, "reference_bus", None))
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ from cvxgsp._arrays import Array, scale_rows
 from cvxgsp._checks import positive, whole
 from cvxgsp.diagnostics import symptoms
 from cvxgsp.diagnostics.hints import explaining, find_hints, has_odd_units
-from cvxgsp.errors import InputError, SolveError
+from cvxgsp.errors import InputError, SolveError, warn
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.modelling.estimator import Estimator, pose_table
@@ -82,13 +81,12 @@ def find_bad_data(
         with explaining(estimator, problem):  # a table in the wrong unit mostly ends here
             estimator.solve(problem)
         for hint in hints:
-            warnings.warn(f"these suspects share a cause: {hint}", stacklevel=2)
+            warn(f"these suspects share a cause: {hint}")
     elif found.exhausted:
-        warnings.warn(
+        warn(
             f"the fit is still implausible without {max_suspects} readings; the deviations may be "
             "too small, or a tap or a switch wrong (see find_model_errors). Raise max_suspects to "
-            "go on",
-            stacklevel=2,
+            "go on"
         )
 
     table = problem.readings.meters.table

@@ -86,5 +86,5 @@ def observability(
         model = "dc" if np.isin(meters.kind, [Kind.P, Kind.VA]).all() else "ac"
     estimator = Estimator(model, zero_injection=zero_injection, angle_reference=angle_reference)
     problem = estimator.pose(grid, meters, value, std_dev)
-    warn_of_unused(problem.readings, stacklevel=3)
+    warn_of_unused(problem.readings)
     return Observability(problem)

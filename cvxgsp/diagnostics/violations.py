@@ -95,19 +95,22 @@ def violations(
 
 
 def worst_of(net: Any, table: pd.DataFrame) -> list[str]:
-    """For a summary: the worst likely violation of each kind, and a word on the less likely."""
-    is_likely = table.probability > 0.5
-    found = list(_worst_of_each_kind(net, table[is_likely]))
-    if len(possible := table[~is_likely]):
+    """For a summary: the worst estimated violation of each kind, and a word on the possible."""
+    # A very vague loading is probably too high whatever its estimate, which would be no news.
+    is_estimated = (table.probability > 0.5) & (
+        (table.element_type == "bus") | (table.value > table.limit)
+    )
+    found = list(_worst_of_each_kind(net, table[is_estimated]))
+    if len(possible := table[~is_estimated]):
         count = f"{len(possible)} {'more ' * bool(found)}{'is' if len(possible) == 1 else 'are'}"
-        likeliest = "" if found else f"; at worst, {_in_words(net, possible.iloc[0])}"
-        found.append(f"{count} possible but not likely{likeliest}")
+        likeliest = "" if found else f"; above all, {_in_words(net, possible.iloc[0], True)}"
+        found.append(f"{count} possible within the error bars{likeliest}")
     return found or ["none"]
 
 
-def _worst_of_each_kind(net: Any, likely: pd.DataFrame) -> Iterator[str]:
-    kinds = [likely.element_type, likely.value > likely.limit]
-    for _, rows in likely.groupby(kinds, sort=False):
+def _worst_of_each_kind(net: Any, table: pd.DataFrame) -> Iterator[str]:
+    kinds = [table.element_type, table.value > table.limit]
+    for _, rows in table.groupby(kinds, sort=False):
         text = _in_words(net, rows.iloc[np.argmax(np.abs(rows.value - rows.limit))])
         if len(rows) > 1:
             text += f"; this is the worst of {len(rows)}"
@@ -116,15 +119,16 @@ def _worst_of_each_kind(net: Any, likely: pd.DataFrame) -> Iterator[str]:
         yield text
 
 
-def _in_words(net: Any, row: pd.Series) -> str:
+def _in_words(net: Any, row: pd.Series, with_std: bool = False) -> str:
     name = net[row.element_type].name[row.element]
     who = f"{row.element_type} {row.element}"
     if pd.notna(name) and str(name).casefold() not in ("", str(row.element), who):
         who += f' (named "{name}")' if str(name).isdigit() else f" ({name})"
     who += "".join(f" in phase {phase}" for phase in PHASES if f"_{phase}_" in row.column)
-    size = f"is loaded to {row.value:.0f}%"
-    limit = f"{row.limit:.4g}%"
+    digits = 3 if row.element_type == "bus" else 0
+    value = f"{row.value:.{digits}f}" + f" +/- {row['std']:.{digits}f}" * with_std
+    size, limit = f"is loaded to {value}%", f"{row.limit:.4g}%"
     if row.element_type == "bus":
-        size, limit = f"is at {row.value:.3f} p.u.", f"{row.limit:.4g}"
+        size, limit = f"is at {value} p.u.", f"{row.limit:.4g}"
     when = f" at {row.time}" if "time" in row else ""
     return f"{who} {size}{when} (limit {limit}, probability {row.probability:.2f})"

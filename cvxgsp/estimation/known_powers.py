@@ -6,13 +6,11 @@ says, with NaN where it is silent, and `implied` is what its voltages give on to
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.grid.model import Grid
 from cvxgsp.solvers.laplacian import solve_grounded
 
@@ -35,10 +33,9 @@ def check_conventions(grid: Grid, given: Array, implied: Array) -> None:
         rated = known[name].where(known.table == "load", np.nan)
         along = np.bincount(known.node, rated, grid.n_nodes) * ours
         if factor is None and np.sum(along < 0) > np.sum(along > 0):
-            warnings.warn(
+            warn(
                 f"around: {name} has the opposite sign to the ratings of most loads; check that "
-                "consumption is positive, as in res_bus",
-                stacklevel=2,
+                "consumption is positive, as in res_bus"
             )
 
 
@@ -74,10 +71,9 @@ def without_marks(grid: Grid, given: Array, implied: Array) -> Array:
             at_nodes[node] = abs(own @ misfit) > own @ own / 2
         if at_nodes.any():
             buses = listing(grid.buses[grid.by_bus(at_nodes, False).astype(bool)].unique())
-            warnings.warn(
+            warn(
                 f"around: {name} at bus {buses} is far beyond its ratings, and the voltages do not "
-                "bear it out, so it counts as missing; if it is right, correct the ratings",
-                stacklevel=2,
+                "bear it out, so it counts as missing; if it is right, correct the ratings"
             )
     return np.where(is_mark, np.nan, given)
 

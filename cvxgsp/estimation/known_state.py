@@ -6,7 +6,6 @@ still give those powers. After a switch, a tap or a shunt has moved, a power flo
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ from scipy.sparse.linalg import spsolve
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, selection
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.estimation.known_powers import POWERS, check_conventions, without_marks
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import continuous_angles, from_references
@@ -74,10 +73,10 @@ class KnownState:
         return self._last[2]
 
     def _bound(self, grid: Grid, model: Model) -> Known:
-        state, was_dead = self._voltages(grid, model)
+        state, was_dead = self.voltages(grid, model)
         # An AC state's angles give its powers only in AC, so that is where it is checked.
         own = MODELS["ac"] if not model.is_ac and self._has_ac_flow(grid) else model
-        old = state if own is model else self._voltages(grid, own)[0]
+        old = state if own is model else self.voltages(grid, own)[0]
         given, implied = self._powers(grid, old)
         is_free, kinds = _is_free(grid), slice(1 + own.is_ac)
         # A table with no powers at all leaves only the voltages to go by.
@@ -85,11 +84,10 @@ class KnownState:
         if lacking := [
             POWERS[k] for k in np.flatnonzero((is_absent & ~is_free.all(axis=1))[kinds])
         ]:
-            warnings.warn(
+            warn(
                 f"the known state has no {' or '.join(lacking)}, so its voltages stand in. That is "
                 "far off if they are rounded, or if a switch, tap or shunt has moved since; add "
-                "the buses' powers, as in res_bus",
-                stacklevel=2,
+                "the buses' powers, as in res_bus"
             )
         given[is_absent] = implied[is_absent]
         given = np.where(is_free | was_dead, np.nan, given)
@@ -123,10 +121,10 @@ class KnownState:
         theirs = Grid(
             grid, reference_bus=grid._options["reference_bus"], dc_susceptance="reactance"
         )
-        other = self._powers(theirs, self._voltages(theirs, model)[0])[1]
+        other = self._powers(theirs, self.voltages(theirs, model)[0])[1]
         return other if _agree(theirs, model, given, other) else implied
 
-    def _voltages(self, grid: Grid, model: Model) -> tuple[Array, Array]:
+    def voltages(self, grid: Grid, model: Model) -> tuple[Array, Array]:
         """The state, and the nodes that were dead. Those stand at no load."""
         angle = np.radians(self._at_nodes(grid, "va_degree"))
         was_dead, level = np.isnan(angle), grid.references.magnitude[grid.references.island]

@@ -100,7 +100,7 @@ class Problem:
         """The problem with every term tuned, setting out from x, and a point near its answer."""
         problem = self
         for term in filter(lambda term: term.tunable, self.terms):
-            tuning, (x,) = term.tune([problem.as_least_squares()], [x])
+            tuning, x = term.tune(problem.as_least_squares(), x)
             problem = problem.with_tuning({type(term): term.under_constraints(problem, tuning, x)})
         return problem, x
 

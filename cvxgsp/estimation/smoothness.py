@@ -196,10 +196,23 @@ class Smoothness(Term):
         near = from_flows(problem) if problem.is_ac and self.is_idle else None
         yield from_no_load(problem) if near is None else near
 
-    def tune(self, problems: list[Problem], starts: list[Array]) -> tuple[Array, list[Array]]:
-        found = [self._tune_one(*pair) for pair in zip(problems, starts, strict=True)]
-        # Each μ is γ / energy, so this is the μ of all the energies together.
-        return 1 / np.mean([1 / (mu + 1e-300) for mu, _ in found], axis=0), [x for _, x in found]
+    def tune(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+        mu, variables = self.mu, self.variables
+        if self.epsilon is not None and variables.is_known and problem.is_ac:
+            own = energies(problem.grid, variables.model, variables.flat, None).sum()
+            # No change within so tight a bound can be far wrong, so if it binds, it alone decides.
+            if self.epsilon.sum() < assumptions.TIGHT_BOUND * own:
+                with suppress(SolveError):
+                    exact = Loop(DirectSolver()).minimise(problem.with_smoothness(mu=0 * mu), x)
+                    if exact.solution.active.all():
+                        return 0 * mu, exact.x
+        for count in range(tolerances.TUNING_LINEARISATIONS):
+            mu, before = _best_mu(problem, problem.linearise(x), mu), mu
+            is_settled = count and np.allclose(mu, before, rtol=5 * tolerances.TUNING, atol=0)
+            if is_settled or not problem.is_ac:
+                break
+            x = rough_solve(problem.with_smoothness(mu=mu, epsilon=None), x)
+        return mu, x
 
     def pooled(self, tunings: Array) -> Array:
         # Each μ is γ / energy, so this is the μ of all the energies together.
@@ -226,24 +239,6 @@ class Smoothness(Term):
 
     def with_tuning(self, tuning: Array) -> Smoothness:
         return replace(self, mu=tuning, tunable=False) if self.is_auto else self
-
-    def _tune_one(self, problem: Problem, x: Array) -> tuple[Array, Array]:
-        mu, variables = self.mu, self.variables
-        if self.epsilon is not None and variables.is_known and problem.is_ac:
-            own = energies(problem.grid, variables.model, variables.flat, None).sum()
-            # No change within so tight a bound can be far wrong, so if it binds, it alone decides.
-            if self.epsilon.sum() < assumptions.TIGHT_BOUND * own:
-                with suppress(SolveError):
-                    exact = Loop(DirectSolver()).minimise(problem.with_smoothness(mu=0 * mu), x)
-                    if exact.solution.active.all():
-                        return 0 * mu, exact.x
-        for count in range(tolerances.TUNING_LINEARISATIONS):
-            mu, before = _best_mu(problem, problem.linearise(x), mu), mu
-            is_settled = count and np.allclose(mu, before, rtol=5 * tolerances.TUNING, atol=0)
-            if is_settled or not problem.is_ac:
-                break
-            x = rough_solve(problem.with_smoothness(mu=mu, epsilon=None), x)
-        return mu, x
 
     def require_feasible(self, problem: Problem) -> None:
         """Taps and charging make even an empty grid rough. To meet a bound below that, the loop

@@ -91,19 +91,19 @@ class SupplyUnbalance(Term):
     def pooled(self, tunings: Array) -> Array:
         return tunings.max(axis=0)  # wide if any snapshot shows an unbalance
 
-    def tune(self, problems: list[Problem], starts: list[Array]) -> tuple[Array, list[Array]]:
+    def tune(self, problem: Problem, x: Array) -> tuple[Array, Array]:
         """Hold each island's sources, unless that raises χ² by more than noise would."""
-        rise, points = np.zeros(self._island.max() + 1), []
-        for problem, x in zip(problems, starts, strict=True):
-            free = problem.with_tuning({SupplyUnbalance: self._wide})
-            found = Loop(DirectSolver(), tolerances.ROUGH_STEP).minimise(*free.tuned(x))
-            points.append(found.x)
-            at_answer = found.x, np.zeros(len(x)), found.solution.factorised
-            for island in np.unique(self._island):
-                rise[island] += np.sum(self._holding(*at_answer, self._island == island)[1] ** 2)
-        freedom = 2 * len(problems) * np.bincount(self._island)
-        is_shown = (chdtrc(freedom, rise) < assumptions.UNBALANCE_CHANCE)[self._island]
-        return np.where(is_shown, self._wide, assumptions.HELD_UNBALANCE), points
+        free = problem.with_tuning({SupplyUnbalance: self._wide})
+        found = Loop(DirectSolver(), tolerances.ROUGH_STEP).minimise(*free.tuned(x))
+        at_answer, spread = (
+            (found.x, np.zeros(len(x)), found.solution.factorised),
+            self._wide.copy(),
+        )
+        for sources in (self._island == island for island in np.unique(self._island)):
+            rise = np.sum(self._holding(*at_answer, sources)[1] ** 2)
+            if chdtrc(2 * sources.sum(), rise) >= assumptions.UNBALANCE_CHANCE:
+                spread[sources] = assumptions.HELD_UNBALANCE
+        return spread, found.x
 
     def further_errors(self, posterior: Posterior) -> list[Array]:
         """What holding took from the covariance, and how far it moved the answer."""

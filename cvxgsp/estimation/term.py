@@ -83,9 +83,13 @@ class Term(Part):
         """The term for the same meters with other values."""
         return self
 
-    def tune(self, problems: list[Problem], starts: list[Array]) -> tuple[Array, list[Array]]:
-        """The one tuning that suits all these snapshots best, and points near their answers."""
-        return self.tuning, starts
+    def shift(self, x: Array, prior: Any) -> Array:
+        """What its residuals would gain under another prior, which differs only in its mean."""
+        return np.zeros(len(self.residual(x)))
+
+    def tune(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+        """The tuning that suits the readings best, sought from x, and a point near the answer."""
+        return self.tuning, x
 
     def pooled(self, tunings: Array) -> Array:
         """One tuning for a series, from a row for each snapshot of a sample."""

@@ -13,7 +13,7 @@ from zipfile import ZipFile
 
 import pandas as pd
 
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 
 Profile = dict[str, pd.DataFrame]  # a table for each class
 _REMEDY = "it needs all the model's profiles and its boundary set, in one archive or folder"
@@ -133,10 +133,9 @@ def _warn_of_losses(path: Path, net: Any, equipment: Profile) -> None:
         if key in missing
     ]
     if lost:
-        warnings.warn(
+        warn(
             f"{path} has equipment that pandapower does not convert: {listing(lost, 3)}. The net "
-            "lacks it, so add whatever carries power",
-            stacklevel=4,
+            "lacks it, so add whatever carries power"
         )
 
 

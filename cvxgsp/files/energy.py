@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from scipy.ndimage import grey_opening
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock import times_of
 from cvxgsp.files.times import Stamps, interval_of
 from cvxgsp.measurements import units
@@ -158,6 +157,4 @@ def _say_what_was_assumed(path: Path, hours: list[Array], shown: str) -> None:
     else:
         said += f"The stamps {'start' if shown else 'are taken to start'} their intervals"
     other = "start" if shown == "end" else "end"
-    warnings.warn(
-        f"{said}; if they {other} them, pass stamps='{other}' (--stamps {other})", stacklevel=2
-    )
+    warn(f"{said}; if they {other} them, pass stamps='{other}' (--stamps {other})")

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
-from cvxgsp.errors import listing
+from cvxgsp.errors import listing, warn
 from cvxgsp.files.times import Stamps, interval_of, may_repeat
 
 _CLOSE = np.timedelta64(60, "s")
@@ -49,10 +48,9 @@ def second_pass(path: Path, stamps: Stamps, moment: Array, meter: Array, value: 
     share = pd.Series(twice).groupby(moment).transform("mean").to_numpy()
     doubled = share > np.where(at_change, 0.0, 0.5)
     if len(odd := np.unique(moment[doubled & ~at_change])):
-        warnings.warn(
+        warn(
             f"{path} has two sets of readings at {listing(stamps.labels[odd], 3)}, and each is a "
-            "snapshot; if one corrects the other, delete the old one",
-            stacklevel=2,
+            "snapshot; if one corrects the other, delete the old one"
         )
     return doubled & (repeat >= usual)
 
@@ -71,8 +69,7 @@ def warn_of_fragments(path: Path, stamps: Stamps, chosen: Array, values: Array) 
     close = np.diff(stamps.guess.values[chosen][order]) < _CLOSE
     present = ~np.isnan(values)[order]
     if count := np.sum(close & ~(present[1:] & present[:-1]).any(axis=1) & present[1:].any(axis=1)):
-        warnings.warn(
+        warn(
             f"{path}: {count} snapshots come seconds after another and hold other meters, so they "
-            "look like fragments; gather them with --interval, as in --interval 1min",
-            stacklevel=2,
+            "look like fragments; gather them with --interval, as in --interval 1min"
         )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._checks import within_memory
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock import Times, times_of
 from cvxgsp.files.folders import files_among, named_in_path
 from cvxgsp.files.gathering import moments
@@ -170,7 +169,7 @@ def _powers_among(read: SeriesReadings, path: Path, net: Any) -> Iterator[tuple[
         )
         if not is_power.any():
             raise InputError(f"{others}; give a file that has such readings")
-        warnings.warn(f"{others}, so the history leaves it out", stacklevel=2)
+        warn(f"{others}, so the history leaves it out")
     meters = meters[is_power]
     values = read.values[meters.index] * units.in_megawatts(meters, path)
     phases = units.phase_names(meters)
@@ -178,10 +177,9 @@ def _powers_among(read: SeriesReadings, path: Path, net: Any) -> Iterator[tuple[
         labels = element_labels(net[table], table, own.element.tolist(), str(path))
         names = own.reindex(columns=["name"]).name.groupby(labels).nunique()
         if len(shared := names.index[names > 1]):
-            warnings.warn(
+            warn(
                 f"{path}: several meters read {kind} of {table} {listing(shared)}, and are "
-                "averaged; if each reads only a part, give it a load of its own in the net",
-                stacklevel=2,
+                "averaged; if each reads only a part, give it a load of its own in the net"
             )
         yield (table, _column(kind, phase)), values[own.index].T.groupby(labels).mean().T
 

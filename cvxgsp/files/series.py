@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,7 +13,7 @@ import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import as_path, within_memory
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files import energy
 from cvxgsp.files.gathering import labels_of, moments, second_pass, warn_of_fragments
 from cvxgsp.files.measurements import measurement_table, read_measurement_sheet
@@ -84,10 +83,9 @@ def read_series(
         sheet = read_sheet(path, lambda cells: names_meters(cells, listed), expected, encoding)
         found = from_meter_list(sheet, listed, options)
     if len(absent := listed.table.index.difference(found.measurements.index)):
-        warnings.warn(
+        warn(
             f"{path} has no readings for row {listing(absent)} of {listed.source}, so those meters "
-            "take no part in the snapshots",
-            stacklevel=2,
+            "take no part in the snapshots"
         )
     return found
 

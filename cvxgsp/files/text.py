@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import codecs
-import warnings
 from pathlib import Path
 
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, warn
 
 # UTF-32 first: its little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -34,10 +33,9 @@ def decode(path: Path, encoding: str | None = None) -> str:
         if known:
             raise InputError(f"{path} is not valid {known} ({error}); save it as UTF-8") from None
         text = data.decode("cp1252", errors="replace")
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8 and was read as Windows-1252. If names look wrong, give its "
-            "encoding (such as cp1250) or save it as UTF-8",
-            stacklevel=2,
+            "encoding (such as cp1250) or save it as UTF-8"
         )
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")
     if "\x00" in text:

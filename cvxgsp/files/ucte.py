@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.text import decode
 
 _POWERS = ["p_load", "q_load", "p_gen", "q_gen"]
@@ -32,10 +32,9 @@ def read_ucte(path: Path) -> Any:
         _prepare(path, blocks)
         net = from_ucte_dict(parser, slack_as_gen=False, clip_small_x_values=False)
     if len(blocks["TT"]):
-        warnings.warn(
+        warn(
             f"the ##TT block of {path} is not read, so its transformers keep the impedances of "
-            "##T and the even steps of ##R",
-            stacklevel=3,
+            "##T and the even steps of ##R"
         )
     net.bus["geographical_name"], net.bus["name"] = net.bus.name, net.bus.pop("ucte_name")
     return net

@@ -20,7 +20,7 @@ from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
 from cvxgsp._arrays import Array, take
-from cvxgsp.errors import InputError, SolveError, listing
+from cvxgsp.errors import InputError, SolveError, listing, warn
 from cvxgsp.grid import elements
 
 # For each branch table and side: which of the element's branches, and which end of it.
@@ -204,10 +204,9 @@ def _refuse_unusable(net: Any) -> None:
                 "them by loads, generators or impedances, or take the table out of the net"
             )
     if net.user_pf_options.get("tdpf"):
-        warnings.warn(
+        warn(
             "the option tdpf makes resistances follow the currents, which the estimate does not; "
-            "set the lines' temperatures, and consider_line_temperature",
-            stacklevel=4,
+            "set the lines' temperatures, and consider_line_temperature"
         )
     if net.tcsc.in_service.any():
         raise InputError(

@@ -3,7 +3,6 @@ pandapower's internals, and only ever changes copies."""
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from pandapower.pypower import idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
 
 from cvxgsp._arrays import Array
-from cvxgsp.errors import InputError, SolveError, faults_error, listing
+from cvxgsp.errors import InputError, SolveError, faults_error, listing, warn
 from cvxgsp.grid import elements
 from cvxgsp.grid.adapter import Circuit, circuit_of, private_copy, quiet
 
@@ -90,10 +89,9 @@ def run_power_flow_3ph(net: Any) -> Any:
         rows = net[table][net[table].in_service.to_numpy(bool)]
         is_taken = table not in ("storage", "motor", "ward") and rows.type.isin(["wye", "delta"])
         if len(left_out := rows.index[~np.broadcast_to(is_taken, len(rows))]):
-            warnings.warn(
+            warn(
                 f"runpp_3ph leaves out {table} {listing(left_out)}; it takes only loads and static "
-                "generators whose type is wye or delta",
-                stacklevel=2,
+                "generators whose type is wye or delta"
             )
     try:
         with quiet():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array, take
-from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing
+from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing, warn
 from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.elements import ASYMMETRIC, PHASES, POWER_SIGN
 from cvxgsp.grid.model import Grid
@@ -240,9 +239,7 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
             faults.add(unfit, column, f"is not a unit of this reading; {units.ADVICE}")
             scale = in_units
         elif unfit.any():
-            warnings.warn(
-                f"the column {column} holds no unit, and is ignored; {units.ADVICE}", stacklevel=2
-            )
+            warn(f"the column {column} holds no unit, and is ignored; {units.ADVICE}")
     return Meters(table, kind, terminal, scale, bus, injector, note, phase, between)
 
 
@@ -258,10 +255,9 @@ def _phases(grid: Grid, table: pd.DataFrame, kind: Array, faults: _Faults) -> tu
     single = np.isin(kind, (Kind.I, Kind.IA, Kind.VA)) & (code == 0)
     faults.add(single, "measurement_type", "belongs to one phase; name it in a column phase")
     if column is None and (other := units.column_like_phases(table)) is not None:
-        warnings.warn(
+        warn(
             f"the column {other} seems to name phases, but is ignored, so every reading counts as "
-            "a total; rename it phase",
-            stacklevel=2,
+            "a total; rename it phase"
         )
     return np.where(code > 0, (code - 1) % 3, -1), code > 3
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,7 +12,7 @@ import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, positive, whole
-from cvxgsp.errors import CvxgspError, InputError, listing
+from cvxgsp.errors import CvxgspError, InputError, listing, warn
 from cvxgsp.estimation.ammeters import Directions, PowerFactors
 from cvxgsp.estimation.balances import Balances
 from cvxgsp.estimation.clocks import ClockOffsets
@@ -232,12 +231,12 @@ def pose_table(
     located = check_table(grid, measurements, weighted=weighted, sentinels=sentinels)
     problem = estimator.pose(grid, *located)
     if warn:
-        warn_of_unused(problem.readings, stacklevel=4)
+        warn_of_unused(problem.readings)
     return problem
 
 
-def warn_of_unused(readings: Readings, stacklevel: int) -> None:
+def warn_of_unused(readings: Readings) -> None:
     for why, rows in readings.unused().items():
         if why not in (MISSING, NOT_DC):  # those are expected, and only counted in the summary
             message = f"{len(rows)} readings were left out (rows {listing(rows)}): {why}"
-            warnings.warn(message, stacklevel=stacklevel)
+            warn(message)

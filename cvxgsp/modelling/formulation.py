@@ -138,7 +138,7 @@ def formulate(
 def _point(problem: Problem, at: Any) -> Array:
     try:
         known = KnownState(at if isinstance(at, pd.DataFrame) else getattr(at, "bus", None))
-        return problem.at(known.on(problem.grid, problem.variables.model).state)
+        return problem.at(known.voltages(problem.grid, problem.variables.model)[0])
     except InputError as error:
         raise InputError("at" + str(error).removeprefix("around")) from None
 

@@ -15,7 +15,7 @@ import pandas as pd
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array
 from cvxgsp._checks import positive, whole
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.placement.design import Design, dense
 
 
@@ -42,10 +42,9 @@ class Plan:
                 "leave the rule out, or widen candidates"
             )
         if others:
-            warnings.warn(
+            warn(
                 f"constraints: bus {others} has a meter already or is not a candidate, so the "
-                "rule does not count it",
-                stacklevel=2,
+                "rule does not count it"
             )
         return pd.unique(sites[sites >= 0])
 

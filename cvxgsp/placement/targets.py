@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, selection, take
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.model import Grid
 from cvxgsp.placement.linearised import Linearised
@@ -64,10 +63,9 @@ def aimed_rows(argument: str, space: Linearised, key: Column) -> list[Any]:
             f"{argument}: the net has no {key[0]} with a {key[1]}; {remedy}choose another column"
         )
     if len(unrated):
-        warnings.warn(
+        warn(
             f"{argument}: {key[0]} {listing(unrated)} has no rating in {rating} and so no loading. "
-            "The plan says nothing of it",
-            stacklevel=2,
+            "The plan says nothing of it"
         )
     return blocks
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import pandas as pd
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.grid.elements import POWER_SIGN
 from cvxgsp.grid.model import Grid
 
@@ -86,7 +85,7 @@ def dead_meters(grid: Grid, table: str, column: str, frame: pd.DataFrame, source
 def _object(message: str, *, is_sure: Any) -> None:
     if is_sure:
         raise InputError(message)
-    warnings.warn(message, stacklevel=5)
+    warn(message)
 
 
 def _owned(grid: Grid, table: str) -> tuple[pd.DataFrame, Any]:
@@ -160,8 +159,7 @@ def _check_units(
         if usual < least:
             raise InputError(f"{source} is {usual:.1g} of the net's ratings at most; give it in MW")
         if len(small := ratios[ratios < least * min(usual, 1)]):
-            warnings.warn(
+            warn(
                 f"{source} is at most {small.max():.1g} of the rating of {table} "
-                f"{listing(small.index)}; check that this column is in the unit of the others",
-                stacklevel=5,
+                f"{listing(small.index)}; check that this column is in the unit of the others"
             )

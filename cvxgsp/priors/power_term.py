@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -96,8 +97,8 @@ class PowerTerm(Term):
         gradient[: len(on_state)] += on_state
         return gradient
 
-    def shift(self, mean: Array) -> Array:
-        """What the residuals would gain if the powers had this other mean."""
+    def shift(self, x: Array, prior: Any) -> Array:
+        mean = prior._powers(self._variables.model).mean
         moved = self._slots.adding @ np.nan_to_num(self._powers.mean - mean).ravel()
         return self._whitener[:, : len(moved)] @ moved / self._variables.grid.base_mva
 
@@ -106,30 +107,27 @@ class PowerTerm(Term):
         if problem.grid.has_power_flow:
             yield problem.at(np.concatenate(suggested_state(problem.grid)))
 
-    def tune(self, problems: list[Problem], starts: list[Array]) -> tuple[Array, list[Array]]:
+    def tune(self, problem: Problem, x: Array) -> tuple[Array, Array]:
         """Maximise the evidence, as smoothness does for μ."""
         # At no load the linearisation has no losses, and their absence would look like deviations.
         if self._variables.is_ac:
-            starts = [rough_solve(*pair) for pair in zip(problems, starts, strict=True)]
-        is_large, variance = len(starts[0]) > assumptions.LARGE_PROBLEM, self._variance
+            x = rough_solve(problem, x)
+        is_large, variance = len(x) > assumptions.LARGE_PROBLEM, self._variance
         rounds = tolerances.TUNING_ROUNDS_IF_LARGE if is_large else tolerances.TUNING_ROUNDS
-        solvers = [DirectSolver() for _ in problems]
+        solver, own = DirectSolver(), problem.prior_rows(x)[PowerTerm]
         for count in range(rounds):
-            evidence = []
-            for untuned, x, solver in zip(problems, starts, solvers, strict=True):
-                problem = untuned.with_tuning({PowerTerm: variance})
-                sub, own = problem.linearise(x), problem.prior_rows(x)[PowerTerm]
-                step = solver.solve(sub, final=not is_large).step
-                redundancy = 1 - Covariance(solver.linear).rough_variances(sub.priors.matrix)
-                seen = x + step, sub.priors(step)[own], redundancy[own]
-                evidence.append(problem.term(PowerTerm)._evidence(*seen))
-            before, variance = variance, self._spreads.towards_evidence(*np.sum(evidence, axis=0))
+            tried = problem.with_tuning({PowerTerm: variance})
+            step = solver.solve(sub := tried.linearise(x), final=not is_large).step
+            redundancy = 1 - Covariance(solver.linear).rough_variances(sub.priors.matrix)
+            seen = x + step, sub.priors(step)[own], redundancy[own]
+            evidence = tried.term(PowerTerm)._evidence(*seen)
+            before, variance = variance, self._spreads.towards_evidence(*evidence)
             if is_large and count < rounds - 2:
                 # The spreads creep towards their values, so where rounds are few, some overshoot.
                 variance = variance * np.clip(variance / before, 0.25, 4.0) ** tolerances.OVERSHOOT
             if np.abs(np.log(variance / before)).max() < 10 * tolerances.TUNING:
                 break
-        return variance, starts
+        return variance, x
 
     def with_tuning(self, tuning: Array) -> PowerTerm:
         tuned = copy.copy(self)
@@ -140,8 +138,8 @@ class PowerTerm(Term):
     def _evidence(self, x: Array, residual: Array, redundancy: Array) -> Array:
         """Each spread's share of the squared residuals, and of their expectation.
 
-        The probability of the readings is stationary where the two are equal. The last two rows
-        are the usual variances at these factors, and a count by which to average them.
+        The probability of the readings is stationary where the two are equal. The last row has
+        the usual variances at these factors.
         """
         count, variance = len(self._floor), self._variance
         share = scale_rows(self._squares, 1 / self._row_variance).T
@@ -151,7 +149,7 @@ class PowerTerm(Term):
         factors = np.minimum(np.abs(x[self._variables.of_prior[: len(powers.groups)]]), 1.0)
         least = np.tile(powers.scatter * factors, len(powers.mean))
         usual[: len(least)] = np.maximum(usual[: len(least)], least)
-        return np.array([seen, expected, usual**2, np.ones(len(usual))])
+        return np.array([seen, expected, usual**2])
 
     def _whiten(self, variance: Array) -> None:
         """Whiten each row, and each Q row given its P row."""

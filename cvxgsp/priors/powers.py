@@ -29,12 +29,8 @@ class Spreads:
     against_narrower: Array | float = assumptions.USUAL_WEIGHT
     houses: Array | bool = False
 
-    def towards_evidence(self, seen: Array, expected: Array, usual: Array, count: Array) -> Array:
-        """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms.
-
-        All three are sums over `count` snapshots.
-        """
-        usual = usual / count
+    def towards_evidence(self, seen: Array, expected: Array, usual: Array) -> Array:
+        """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms."""
         weight = np.where(seen > expected * usual, self.against_wider, self.against_narrower)
         pooled = (seen + weight * usual) / (expected + weight)
         margin = stdtrit(expected + assumptions.USUAL_WEIGHT, 0.975) / ndtri(0.975)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock import Times, times_of
 from cvxgsp.grid.elements import POWER_SIGN
 from cvxgsp.grid.model import Grid
@@ -58,10 +57,9 @@ def side_by_side(grid: Grid, profiles: Any) -> tuple[dict[Key, Array], Times | N
             "and a few weeks are best. Without one, use LoadForecast (--forecast)"
         )
     if short := [f"{key[0]} {key[1]}" for key, count in counts.items() if count < fewest]:
-        warnings.warn(
+        warn(
             f"the history of {listing(dict.fromkeys(short))} has under {fewest} values, so "
-            "the ratings stand in",
-            stacklevel=3,
+            "the ratings stand in"
         )
     series = {key: row for key, row in series.items() if counts[key] >= fewest}
     return _without_shunts(grid, series), times
@@ -144,10 +142,9 @@ def _without_shunts(grid: Grid, series: dict[Key, Array]) -> dict[Key, Array]:
                 parts |= {active: own.real, (table, bus, column): own.imag}
     if not parts:
         return series
-    warnings.warn(
+    warn(
         f"the history of bus {listing(dict.fromkeys(key[1] for key in parts))} seems to include "
-        "its shunts, as net.res_bus does, so their power at the net's present step is taken out",
-        stacklevel=4,
+        "its shunts, as net.res_bus does, so their power at the net's present step is taken out"
     )
     # A shunt's power goes with the square of the voltage, which the history's power flows give.
     at_rated = series | {key: series[key] - part for key, part in parts.items()}

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import lru_cache
 from zoneinfo import ZoneInfo, available_timezones
 
 import pandas as pd
 
+from cvxgsp.errors import warn
 from cvxgsp.files.clock import Times
 
 
@@ -23,11 +23,10 @@ def on_history_clock(times: Times, history: Times) -> Times:
         instants, local = found.instants[is_guess].tz_localize("UTC"), found.local[is_guess]
         for zone in _zones(*((history.instants[k], history.local[k]) for k in (0, -1))):
             if (differs := instants.tz_convert(zone).tz_localize(None) != local).any():
-                warnings.warn(
+                warn(
                     f"the clocks may have changed between the history and {instants[differs][0]}, "
                     "which would shift the day by an hour; give the time on the local clock, or "
-                    'the history in a named zone, as in table.tz_convert("Europe/Zurich")',
-                    stacklevel=4,
+                    'the history in a named zone, as in table.tz_convert("Europe/Zurich")'
                 )
                 break
     return found

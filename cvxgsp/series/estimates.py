@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -18,7 +17,7 @@ from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, workers
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.verdict import cautions_of_meters
-from cvxgsp.errors import CvxgspError, InputError, listing
+from cvxgsp.errors import CvxgspError, InputError, listing, warn
 from cvxgsp.estimation.own_model import Constraints, Penalty
 from cvxgsp.files.energy import energies_as_powers, with_units_of_power
 from cvxgsp.measurements.table import check_table, unsigned_sentinels
@@ -139,7 +138,7 @@ def estimate_series(
     result = EstimateSeries(times, runs, solved, pool)
     of_meters = [text for one in filter(None, problems) for text in cautions_of_meters(plain, one)]
     for message in (*dict.fromkeys(of_meters), *_warnings(result.status, runs, solved)):
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return result
 
 

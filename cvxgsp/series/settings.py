@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock import times_of
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.settings import FLAGS, SETTINGS, Setting, positions_allowed, with_settings
@@ -103,10 +102,9 @@ def _held_at(times: pd.Index, frame: pd.DataFrame, source: str) -> Array:
         return np.where(frame.isna(), held[np.argsort(order)], frame)
     latest = np.searchsorted(then[order], now, side="right") - 1
     if len(frame) and (latest < 0).all():
-        warnings.warn(
+        warn(
             f"{source} begins at {frame.index[order[0]]}, after the last snapshot, so it has no "
-            "effect; check its times",
-            stacklevel=4,
+            "effect; check its times"
         )
     return np.vstack([held, np.full(frame.shape[1], np.nan)])[latest]
 

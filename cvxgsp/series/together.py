@@ -14,7 +14,6 @@ from cvxgsp.diagnostics.bad_data import passes
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.table import Kind, Meters
-from cvxgsp.priors.power_term import PowerTerm
 from cvxgsp.series.shared_gain import MOST_ROWS, SharedGain
 from cvxgsp.series.snapshots import Job, Run, Snapshots
 
@@ -126,8 +125,7 @@ def _shifts(job: Job, base: Posterior, priors: Array) -> Array:
     shifts = np.zeros((len(problem.prior_residual(base.x)), max(len(distinct), 1)))
     for k, prior in enumerate(distinct):
         if prior is not job.estimator.prior:
-            mean = prior._powers(job.estimator.physics).mean
-            shifts[problem.prior_rows(base.x)[PowerTerm], k] = problem.term(PowerTerm).shift(mean)
+            shifts[:, k] = np.concatenate([term.shift(base.x, prior) for term in problem.terms])
     return shifts[:, which]
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
 from cvxgsp.diagnostics.hints import explaining
+from cvxgsp.errors import warn
 from cvxgsp.estimation.own_model import Constraints, Penalty
 from cvxgsp.estimation.quantities import Quantities
 from cvxgsp.modelling.estimator import Estimator, pose_table, warn_of_unused
@@ -99,11 +99,11 @@ def estimate(
     problem = pose_table(estimator, grid, measurements, warn=False)
     with explaining(estimator, problem):
         posterior = solve_snapshot(estimator, problem)
-    warn_of_unused(posterior.problem.readings, stacklevel=3)
+    warn_of_unused(posterior.problem.readings)
     if (own := estimator.own) is not None:
         y = Quantities(posterior.problem.variables, own.quantities).values(posterior.x)
         own.show_solution(y, posterior.solution.user_duals)
     result = Estimate(estimator, posterior)
     for message in result._warnings():
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return result

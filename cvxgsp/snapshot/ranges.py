@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -14,7 +13,7 @@ from joblib import delayed
 from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import one_of, workers
 from cvxgsp._progress import in_parallel, progress_bar
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, warn
 from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.state import State
 from cvxgsp.estimation.symbols import Symbols
@@ -76,10 +75,9 @@ def _in_blocks(
             bar.update(len(part))
     found = np.concatenate(parts)
     if failed := int(np.isnan(found).sum()):
-        warnings.warn(
+        warn(
             f"the solver could not prove {failed} of {found.size} extremes, so those are given as "
-            "infinite; tighter limits or more meters make the problems easier",
-            stacklevel=5,
+            "infinite; tighter limits or more meters make the problems easier"
         )
     return np.where(np.isnan(found), [-np.inf, np.inf], found)
 

@@ -37,3 +37,12 @@ def test_probabilities_are_the_closed_form_and_the_negligible_are_left_out():
     assert single.violations().iloc[0].tolist() == pytest.approx(found.iloc[2, :-1].tolist())
     assert "120% at windy" in str(series) and "1 more is possible" in str(series)
     assert series.violations(loading_percent=200).columns.equals(found.columns)
+
+
+def test_a_vague_loading_is_only_possible_in_the_summary():
+    net = per_unit_net([(0, 1, 0.0, 0.1)])
+    meter = table([("p", "line", 0, 0.1 * 3**0.5, 5 * 3**0.5, "from")])
+    result = cvxgsp.estimate(net, meter, model="dc", mu=0)
+    assert result.violations().probability[0] > 0.8
+    assert "1 is possible within the error bars; above all, line 0" in str(result)
+    assert "loaded to 10 +/- 500%" in str(result)

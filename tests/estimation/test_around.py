@@ -188,3 +188,10 @@ def test_one_load_of_a_busbar_counts_with_a_prior(model):
     assert result.std_of("bus", "p_mw")[1] == pytest.approx(np.sqrt(weight * 0.01 + 0.04), rel=1e-2)
     assert result.measurements.fitted[0] == pytest.approx(2 + 0.5 * weight, abs=1e-3)
     assert not result.observable[1]
+
+
+def test_a_warning_points_at_the_users_line_however_deep_its_cause():
+    net = case("case14")
+    with pytest.warns(UserWarning, match="the known state has no p_mw") as caught:
+        cvxgsp.estimate(net, cvxgsp.simulate(net, 6), around=net.res_bus[["vm_pu", "va_degree"]])
+    assert {w.filename for w in caught if w.category is UserWarning} == {__file__}

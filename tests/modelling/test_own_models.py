@@ -256,6 +256,17 @@ def test_the_ac_loop_written_by_hand_reaches_the_estimate(kind):
         cvxgsp.formulate(grid("case14"), readings, model="ac", at=at[:3])
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("columns", [["vm_pu", "va_degree"], slice(None)])
+def test_the_point_to_linearise_at_is_its_voltages_whatever_its_powers(columns):
+    net = case("case14")
+    at = net.res_bus.assign(va_degree=net.res_bus.va_degree / 2).loc[:, columns]
+    form = cvxgsp.formulate(net, cvxgsp.simulate(net, 6), model="ac", mu=(1, 1), at=at)
+    (step,) = form.problem.variables()
+    step.value = np.zeros(step.size)
+    np.testing.assert_allclose(form.state.va_degree.value, at.va_degree, atol=1e-9)
+
+
 def test_placement_takes_an_own_prior_alone_or_beside_smoothness():
     net = per_unit_net([(0, 1, 0, 0.1), (1, 2, 0, 0.2), (1, 3, 0, 0.3), (2, 3, 0, 0.1)])
     pp.create_loads(net, [1, 2, 3], 0.1)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, warn
 from cvxgsp.placement.bounds.coverage import coverage_bound
 from cvxgsp.placement.bounds.cuts import can_cut
 from cvxgsp.placement.bounds.relaxation import relax
@@ -105,10 +104,9 @@ def check_methods(name: str, methods: list[str], criterion: str, meters: str) ->
     if criterion == "crb" and "exact" in methods:
         raise InputError("method='exact' needs a lower bound, which only criterion='a-optimal' has")
     if criterion == "crb" and meters == "all":
-        warnings.warn(
+        warn(
             "criterion='crb' counts only variance, so with meters='all' it rewards learning "
-            "nothing and can do worse than chance; use 'a-optimal', or meters='injection'",
-            stacklevel=3,
+            "nothing and can do worse than chance; use 'a-optimal', or meters='injection'"
         )
 
 
