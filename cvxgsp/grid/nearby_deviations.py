@@ -27,7 +27,7 @@ def nearby_deviations(
 class _Nearby(DeviationTables):
     """The errors of powers and voltages hardly depend on the state, since readings and priors are
     of those. A current's error does: it is the power's error along that power, which turns. So
-    does an angle's, since a flow opens an angle that is inverse to the square of the voltage."""
+    does an angle's, since a flow opens an angle that is inverse to the square of the voltage level."""
 
     states: ResultTables
 
@@ -35,11 +35,16 @@ class _Nearby(DeviationTables):
     def _node_std(self) -> tuple[Array, Array]:
         if not self._is_ac:
             return super()._node_std
+        references = self._grid.references
+        level = references.magnitude_node[references.island]
         by_angle = sp.eye_array(*self._by_magnitude.shape, format="csr")
-        errors = [by_angle, self._by_magnitude, by_angle + self._by_magnitude]
+        errors = [by_angle, self._by_magnitude, by_angle + self._by_magnitude[level]]
         angle, magnitude, of_sum = np.square(self._std(errors))
-        share = -2 * (self.states._angle - self._angle) / self._vm
-        angle = angle + share * (of_sum - angle - magnitude) + share**2 * magnitude
+        share, of_level = (
+            -2 * (self.states._angle - self._angle) / self._vm[level],
+            magnitude[:, level],
+        )
+        angle = angle + share * (of_sum - angle - of_level) + share**2 * of_level
         return np.degrees(np.sqrt(np.maximum(angle, 0.0))), np.sqrt(magnitude)
 
     def _current_std(self, terminal: Array) -> Array:

@@ -129,6 +129,9 @@ class PowerTerm(Term):
                 break
         return variance, x
 
+    def pooled(self, tunings: Array) -> Array:
+        return self._spreads.pooled(tunings)
+
     def with_tuning(self, tuning: Array) -> PowerTerm:
         tuned = copy.copy(self)
         tuned.tunable = False

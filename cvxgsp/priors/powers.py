@@ -37,6 +37,12 @@ class Spreads:
         unsure = np.where(self.houses, pooled, np.maximum(pooled - assumptions.SURPRISE * usual, 0))
         return np.where(self.tuned, pooled + (margin**2 - 1) * unsure, self.usual**2)
 
+    def pooled(self, variances: Array) -> Array:
+        """One row for many. A usual spread that cannot shrink holds on average as it is, so one
+        surprising snapshot must not widen it for all."""
+        is_least = np.greater(self.against_narrower, self.against_wider)
+        return np.where(is_least, np.median(variances, axis=0), variances.mean(axis=0))
+
     def __add__(self, other: Spreads) -> Spreads:
         fields = (np.broadcast_arrays(*astuple(one)) for one in (self, other))
         return Spreads(*map(np.append, *fields))
