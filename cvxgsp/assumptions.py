@@ -179,6 +179,8 @@ LEAST_PAIRED = 0.5
 SAME_POWERS = 1e-4
 #: A unit or sign is named if undoing it gives a known state's drops to within this share. Judged.
 SAME_DROPS = 0.2
+#: A load's Q over P may stray this far from its rating's before a shunt's step is doubted. Judged.
+POWER_FACTOR_DRIFT = 0.3
 #: A known state's error bars count this many times, up to the prior's own. Set by chains' coverage.
 KNOWN_STATE_MARGIN = 2.0
 #: The deviation of a reactive power that was never read, over the active power. Judged.

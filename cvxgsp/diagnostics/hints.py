@@ -27,6 +27,9 @@ _VOLTAGE_UNITS = {
     "kV, line to neutral: divide them by vn_kv / sqrt(3)": 1 / np.sqrt(3),
 }
 _BETWEEN = {"line to neutral": ("L-N", 3**-0.5), "line to line": ("L-L", 3**0.5)}
+_REVERSED_END = (
+    "seem to have the wrong sign: positive is into the branch at that end, so change their sign"
+)
 _CLOCK = (
     "the va readings seem to share an offset, as angles from a clock do: pass "
     "angle_reference='readings' (--angle-reference readings)"
@@ -54,8 +57,13 @@ def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | No
     to_beat = posterior.chi_square - assumptions.LEAST_GAIN if posterior and is_misfit else np.inf
     for hint, value, std_dev in trials + _promising(posterior, others):
         trying = replace(estimator, angle_reference="readings") if hint == _CLOCK else estimator
+        # Any flow can be turned round, if a bus with nothing on it may make up for that.
+        if _REVERSED_END in hint and problem.grid.total_rating:
+            trying = replace(estimator, zero_injection="no_inj_bus")
         mended = trying.attempt(trying.pose(problem.grid, readings.meters, value, std_dev))
-        if mended is not None and _is_sound(mended) and mended.chi_square < to_beat:
+        if mended is None or not _is_sound(mended) or mended.chi_square >= to_beat:
+            continue
+        if not symptoms.loads_generate(mended):
             return [f"{hint} (the fit would then be {mended.chi_square:.3g})"]
     return []
 
@@ -225,8 +233,7 @@ def _convention_corrections(problem: Problem, posterior: Posterior | None) -> It
         yield hint, value - included, std_dev
 
     for where, rows in _branch_ends(problem, posterior):
-        hint = f"the powers {where} seem to have the wrong sign: positive is into the branch"
-        yield f"{hint} at that end, so change their sign", np.where(rows, -value, value), std_dev
+        yield f"the powers {where} {_REVERSED_END}", np.where(rows, -value, value), std_dev
 
 
 def _branch_ends(problem: Problem, posterior: Posterior | None) -> Iterator[tuple[str, Array]]:

@@ -66,6 +66,14 @@ def reversed_groups(posterior: Posterior) -> dict[str, float]:
     return {name: share for name, share in surely.items() if name.partition(":")[0] in _ONE_WAY}
 
 
+def loads_generate(posterior: Posterior) -> bool:
+    """Whether the nodes that hold nothing but loads together supply power."""
+    known = posterior.problem.grid.injectors
+    is_load = (known.table == "load") & (known.p_mw > 0)
+    nodes = np.setdiff1d(known.node[is_load], known.node[~is_load])
+    return bool(posterior.tables.power.real[nodes].sum() < 0)
+
+
 def burden(grid: Grid, flow: Array) -> Array:
     """The highest loading, and Σ|z||S|², of branch flows in p.u. along the last axis."""
     loading = np.max(flow / grid.ratings.limit, axis=-1, initial=0)

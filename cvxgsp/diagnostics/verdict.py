@@ -5,6 +5,8 @@ The cautions at the end are about what the readings cannot tell, however well th
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -17,7 +19,7 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import ac_state
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.table import DEAD, Kind, Meters
 from cvxgsp.modelling.estimator import Estimator
 
 POOR_FIT = "the fit is too large for noise alone"
@@ -193,6 +195,21 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
     if _may_be_file_numbers(problem):
         found.append(f"the readings may be one bus off: {SHIFT_NOTE}")
     return found
+
+
+def false_outages(meters: Meters, values: Array, std_dev: Array, times: Any = None) -> list[str]:
+    """Whether readings show life where the net has none. `values` may have a row for each time."""
+    dead = np.flatnonzero((meters.note == DEAD) & ~np.isin(meters.kind, (Kind.VA, Kind.IA)))
+    is_live = np.abs(np.atleast_2d(values)[:, dead]) > 2 * assumptions.STRAY * std_dev[..., dead]
+    if not is_live.any():
+        return []
+    rows, first = meters.table.index[dead[is_live.any(axis=0)]], is_live.any(axis=1).argmax()
+    when = "" if times is None else f", first at {times[first]}"
+    return [
+        f"row {listing(rows, _NAMED)} reads far from zero on an element that the net has out of "
+        f"service or cut off{when}. If that element is live, the estimate is wrong; check "
+        "in_service, the switches and any settings"
+    ]
 
 
 def cautions_of_terms(problem: Problem) -> list[str]:

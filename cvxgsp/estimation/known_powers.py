@@ -29,6 +29,11 @@ def check_conventions(grid: Grid, given: Array, implied: Array) -> None:
         factor = _factor_between(grid, ours, theirs)
         if factor in _MISTAKES:
             raise InputError(f"around: {name} {_MISTAKES[factor]}")
+        if factor is not None and not 0.5 < factor < 2:
+            raise InputError(
+                f"around: {name} is {factor:.3g} times what its voltages give; give powers in MW "
+                "and Mvar, not energies"
+            )
         known = grid.injectors
         rated = known[name].where(known.table == "load", np.nan)
         along = np.bincount(known.node, rated, grid.n_nodes) * ours
@@ -44,13 +49,43 @@ def _factor_between(grid: Grid, given: Array, implied: Array) -> float | None:
     spoils them all, but averages out in the drops that they would cause."""
     has_power = np.abs(given) > 0
     drops = _drops(grid, np.array([np.where(np.isnan(given), implied, given), implied]))
+
+    def suits_most(factor: float) -> bool:
+        is_near = has_power & _is_near(given, factor * implied)
+        return bool(is_near.sum() > max(has_power.sum() / 2, 1))
+
     for factor in (*_MISTAKES, 1.0):
-        agreeing = np.sum(_is_near(given, factor * implied))
         apart = np.linalg.norm(drops[0] - factor * drops[1])
-        is_majority = agreeing > max(has_power.sum() / 2, 1)
-        if is_majority or apart < assumptions.SAME_DROPS * np.linalg.norm(drops[0]):
+        if suits_most(factor) or apart < assumptions.SAME_DROPS * np.linalg.norm(drops[0]):
             return factor
-    return None
+    ratios = (given / np.where(implied == 0, np.nan, implied))[has_power]
+    usual = float(np.nanmedian(ratios)) if np.isfinite(ratios).sum() > 2 else np.nan
+    return usual if suits_most(usual) else None
+
+
+def before_switching(grid: Grid, given: Array, vm: Array) -> Array:
+    """The Mvar of each node, mended where a shunt has clearly stood at another step.
+
+    res_bus has only the sum of a bus's loads and shunts, but the loads keep their power factor.
+    """
+    known, shunts, reactive = grid.injectors, grid.net.shunt, given[1].copy()
+    rated = known.groupby("node")[["p_mw", "q_mvar"]].sum().drop(known.node[known.table != "load"])
+    nodes = grid.circuit.node_of_bus[grid.buses.get_indexer(shunts.bus)]
+    for node, shunt in zip(nodes, shunts.itertuples(), strict=True):
+        if node not in rated.index or not rated.p_mw[node] or shunt.max_step != shunt.max_step:
+            continue
+        steps = np.arange(int(shunt.max_step) + 1)
+        gains = (shunt.step * shunt.in_service - steps) * shunt.q_mvar * vm[node] ** 2
+        miss = reactive[node] - given[0, node] * rated.q_mvar[node] / rated.p_mw[node]
+        best = np.abs(miss + gains).argmin()
+        doubt = assumptions.POWER_FACTOR_DRIFT * abs(given[0, node])
+        if abs(miss) > max(3 * abs(miss + gains[best]), doubt):
+            reactive[node] += gains[best]
+            warn(
+                f"around: q_mvar at bus {shunt.bus} suggests that shunt {shunt.Index} stood at "
+                f"step {best}, which is assumed; to say otherwise, add a column q_mvar_shunt"
+            )
+    return reactive
 
 
 def without_marks(grid: Grid, given: Array, implied: Array) -> Array:

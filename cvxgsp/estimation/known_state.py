@@ -17,7 +17,12 @@ from scipy.sparse.linalg import spsolve
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError, listing, warn
-from cvxgsp.estimation.known_powers import POWERS, check_conventions, without_marks
+from cvxgsp.estimation.known_powers import (
+    POWERS,
+    before_switching,
+    check_conventions,
+    without_marks,
+)
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import continuous_angles, from_references
 from cvxgsp.grid.tables import ResultTables
@@ -95,6 +100,8 @@ class KnownState:
         if not _agree(grid, own, given, implied):
             check_conventions(grid, given[kinds], implied[kinds])
             given[kinds] = without_marks(grid, given[kinds], implied[kinds])
+        if own.is_ac and grid.phases == 1 and "q_mvar_shunt" not in self._table:
+            given[1] = before_switching(grid, given, old[grid.n_nodes :])
         power, is_unknown = np.where(np.isnan(given), implied, given), was_dead
         if was_dead.any() or not _agree(grid, own, given, implied):
             is_unknown = np.isnan(given) & ~is_free

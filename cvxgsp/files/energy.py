@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -76,32 +77,64 @@ def as_table(hours: list[Array], values: Array) -> Array:
     return table
 
 
+@dataclass(frozen=True)
+class Intervals:
+    """The intervals of a file's readings, in hours.
+
+    Attributes:
+        hours: For each meter, what to divide each of its readings by to get a power.
+        shortest: For each stamp, the shortest interval that it bounds, which a reading of another
+            kind shares. It is zero if the stamps are mere instants.
+        ends: Whether the stamps end the intervals.
+        gathered_to: The length of the round intervals into which they are gathered, if any.
+    """
+
+    stamps: Stamps
+    hours: list[Array]
+    shortest: Array
+    ends: bool = False
+    gathered_to: pd.Timedelta | None = None
+
+    def starts(self, stamp: Array, hours: Array) -> Stamps:
+        """For rows with these stamps and lengths, the stamps that start their intervals."""
+        if not self.ends and self.gathered_to is None:
+            return replace(self.stamps, of_row=stamp)
+        length = pd.to_timedelta(np.round(3600 * hours), "s")
+        back = length * self.ends
+        if (whole := self.gathered_to) is not None:
+            assert self.stamps.local is not None
+            shown = self.stamps.local.tz_localize(None)[stamp]
+            back = shown - (shown - back + length.where(length < whole, whole) / 2).floor(whole)
+        return self.stamps.earlier(stamp, back)
+
+
 def intervals(
     path: Path, stamps: Stamps, meters: list[Meter], marks: str | None, interval: str | None
-) -> tuple[Stamps, list[Array]]:
-    """Stamps that start their intervals, and what to divide each reading by to get a power.
-
-    `marks` is what the user says that the stamps mark, "start" or "end".
-    """
+) -> Intervals:
+    """`marks` is what the user says that the stamps mark, "start" or "end"."""
     if marks is not None:
         one_of("stamps", marks, ("start", "end"))
+    is_told = marks is not None
+    if stamps.hours is not None:
+        marks = None  # a file that gives both ends leaves nothing to choose
     energies, divisors = [m for m in meters if m.is_energy], [np.ones(len(m.stamp)) for m in meters]
     if not energies and marks != "end":
-        return stamps, divisors
+        return Intervals(stamps, divisors, np.zeros(len(stamps.labels)))
     instants = stamps.instants(path, "energy" if energies else "--stamps end")
     ends, timed = (marks or stamps.marks) == "end", energies or meters
-    hours = _hours(path, instants, timed, ends, interval and interval_of(interval))
-    if marks is None:
-        _say_what_was_assumed(path, hours, stamps.marks)
-    if ends:
-        shortest = np.full(len(instants), np.nan)
-        for meter, own in zip(timed, hours, strict=True):
-            np.fmin.at(shortest, meter.stamp, own)
-        stamps = stamps.earlier(np.where(np.isnan(shortest), np.nanmin(shortest), shortest))
+    given = interval_of(interval) if interval else None
+    hours = _hours(path, instants, timed, ends, given, stamps.hours)
+    if not is_told:
+        _say_what_was_assumed(path, hours, stamps)
+    shortest = np.full(len(instants), np.nan)
+    for meter, own in zip(timed, hours, strict=True):
+        np.fmin.at(shortest, meter.stamp, own)
+    shortest[np.isnan(shortest)] = np.fmin.reduce(shortest, initial=24)
     of_energies = iter(hours)
-    return stamps, [
+    divisors = [
         next(of_energies) if m.is_energy else one for m, one in zip(meters, divisors, strict=True)
     ]
+    return Intervals(stamps, divisors, shortest, ends, given)
 
 
 def _hours(
@@ -109,25 +142,32 @@ def _hours(
     instants: pd.DatetimeIndex,
     meters: list[Meter],
     ends: bool = False,
-    given: Any = None,
+    given: pd.Timedelta | None = None,
+    stated: Array | None = None,
 ) -> list[Array]:
-    """The length of each reading's interval."""
+    """The length of each reading's interval. `stated` has those that the file gives, by stamp."""
     seconds = instants.as_unit("s").asi8
-    hours = [_lengths(seconds[meter.stamp], ends) for meter in meters]
-    known = [own.min() for own in hours if len(own) and not np.isnan(own).any()]
-    if not known and not given and any(len(own) for own in hours):
-        raise InputError(
-            f"{source} has only one time for each meter, which does not tell how long an interval "
-            "is; add the neighbouring rows, give the length with --interval, or give powers"
-        )
-    usual = min(known) if known else (given or pd.Timedelta(0)) / pd.Timedelta(hours=1)
     counters = [meter.name for meter in meters if meter.is_energy and _is_counter(meter, seconds)]
     if counters:
         raise InputError(
             f"{source}: the energy of {listing(counters)} only rises, as a meter's counter does; "
             "give the energy of each interval, which is the difference of two such readings"
         )
-    return [own if len(own) >= _TOO_FEW else np.full(len(own), usual) for own in hours]
+    hours = [_lengths(seconds[meter.stamp], ends) for meter in meters]
+    known = [own.min() for own in hours if len(own) and not np.isnan(own).any()]
+    usual = min(known, default=given / pd.Timedelta(hours=1) if given else np.nan)
+    hours = [own if len(own) >= _TOO_FEW else np.full(len(own), usual) for own in hours]
+    if stated is None:
+        _warn_of_changes(source, meters, hours)
+    else:
+        pairs = zip((stated[meter.stamp] for meter in meters), hours, strict=True)
+        hours = [np.where(np.isnan(theirs), own, theirs) for theirs, own in pairs]
+    if any(np.isnan(own).any() for own in hours):
+        raise InputError(
+            f"{source} has only one time for each meter, which does not tell how long an interval "
+            "is; add the neighbouring rows, give the length with --interval, or give powers"
+        )
+    return hours
 
 
 def _lengths(seconds: Array, ends: bool) -> Array:
@@ -144,12 +184,29 @@ def _lengths(seconds: Array, ends: bool) -> Array:
 
 
 def _is_counter(meter: Meter, seconds: Array) -> bool:
-    rises = np.diff(meter.value[np.argsort(seconds[meter.stamp], kind="stable")])
-    is_rising = len(rises) >= _TOO_FEW and rises.min() >= 0 and np.median(rises) > 0
-    return bool(is_rising and meter.value.min() > _COUNTER * rises.max())
+    """A counter falls only when it is reset, or its meter is replaced."""
+    value = meter.value[np.argsort(seconds[meter.stamp], kind="stable")]
+    falls = np.flatnonzero(np.diff(value) < 0) + 1
+    return len(falls) <= len(value) / _STEADY and any(
+        len(rises := np.diff(run)) >= _TOO_FEW
+        and np.median(rises) > 0
+        and run[0] > _COUNTER * rises.max()
+        for run in np.split(value, falls)
+    )
 
 
-def _say_what_was_assumed(path: Path, hours: list[Array], shown: str) -> None:
+def _warn_of_changes(source: Any, meters: list[Meter], hours: list[Array]) -> None:
+    pairs = zip(meters, hours, strict=True)
+    if changed := [m.name for m, own in pairs if m.is_energy and len(own) and np.ptp(own) > 0.02]:
+        warn(
+            f"{source}: the readings of {listing(changed, 3)} lie further apart for a while, and "
+            "are taken to cover longer intervals there; if readings are only missing, give each "
+            "interval's two ends in the columns from and to"
+        )
+
+
+def _say_what_was_assumed(path: Path, hours: list[Array], stamps: Stamps) -> None:
+    shown = stamps.marks
     minutes = [f"{60 * length:g}" for length in np.unique(np.concatenate(hours))]
     said = f"{path}: each energy became the mean power over {listing(minutes, 4)} minutes. "
     if shown == "end":
@@ -157,4 +214,5 @@ def _say_what_was_assumed(path: Path, hours: list[Array], shown: str) -> None:
     else:
         said += f"The stamps {'start' if shown else 'are taken to start'} their intervals"
     other = "start" if shown == "end" else "end"
-    warn(f"{said}; if they {other} them, pass stamps='{other}' (--stamps {other})")
+    remedy = f"; if they {other} them, pass stamps='{other}' (--stamps {other})"
+    warn(said + remedy * (stamps.hours is None))

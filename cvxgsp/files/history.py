@@ -14,7 +14,6 @@ from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock import Times, times_of
 from cvxgsp.files.folders import files_among, named_in_path
-from cvxgsp.files.gathering import moments
 from cvxgsp.files.measurements import is_measurement_header
 from cvxgsp.files.meter_list import MeterList
 from cvxgsp.files.series import (
@@ -153,8 +152,8 @@ def _by_element(
         pd.DataFrame({"unit": [power or unit for power, unit in zip(powers, stated, strict=True)]}),
         path,
     )
-    stamps, numbers, _ = read_powers(wide, path, pd.notna(powers), options)
-    times = stamps.with_zones[moments(path, stamps, options.interval)]
+    stamps, moment, numbers, _ = read_powers(wide, path, pd.notna(powers), options)
+    times = stamps.with_zones[moment]
     yield (table, _column(kind, phase)), pd.DataFrame(numbers * sizes, times, labels)
 
 

@@ -21,7 +21,7 @@ from cvxgsp.files.meter_list import MeterList
 from cvxgsp.files.numerals import read_numbers
 from cvxgsp.files.sheets import Sheet, as_text, plain, read_sheet
 from cvxgsp.files.times import TIME_HEADINGS, Stamps, read_stamps, time_columns
-from cvxgsp.files.wide import Wide, split_unit
+from cvxgsp.files.wide import Wide, split_unit, warn_of_flags
 from cvxgsp.measurements import units
 from cvxgsp.measurements.table import COLUMNS
 
@@ -70,7 +70,8 @@ def read_series(
         meters: A measurement table that names the meters, or its path. It needs no values.
         stamps: "start" or "end": which end of its interval a stamp marks. With "end", the times are
             moved back to the starts. If this is not given, a warning says what was assumed.
-        interval: Gather stamps to the nearest multiple of this, such as "15min".
+        interval: Gather stamps to the nearest multiple of this, such as "15min". Energies are
+            averaged over intervals of this length.
         encoding: The code page of a file that is not Unicode, such as "cp1250".
         decimal: "." or ",", for a file whose numbers could be read both ways.
     """
@@ -172,6 +173,7 @@ def _from_rows(
     if set(roles.values()) <= {"zone"}:
         raise InputError(f"{path} has no time column; add one, or give the values in a second file")
     stamps = read_stamps(others, roles)
+    warn_of_flags(path, others)
     if (untimed := (stamps.labels == "")[stamps.of_row]).any():
         where = (
             f"line {listing(np.array(lines)[untimed])}"
@@ -192,23 +194,28 @@ def _from_rows(
         )
         for rows in of_meter
     ]
-    stamps, divisors = energy.intervals(path, stamps, readings, options.stamps, options.interval)
-    for rows, own in zip(of_meter, divisors, strict=True):
+    found = energy.intervals(path, stamps, readings, options.stamps, options.interval)
+    for rows, own in zip(of_meter, found.hours, strict=True):
         hours[rows] = own
+    has_length = is_energy & ~np.isnan(value)
+    stamps = found.starts(stamps.of_row, np.where(has_length, hours, found.shortest[stamps.of_row]))
     std_dev = table.reindex(columns=["std_dev"]).std_dev / np.where(std_is_energy, hours, 1.0)
     table = energy.with_units_of_power(table).assign(
         value=value / hours, std_dev=std_dev.to_numpy()
     )
 
     moment = moments(path, stamps, options.interval)
-    again = second_pass(path, stamps, moment, place, table.value.to_numpy())
+    # The energies of one meter within a longer interval are no repeats, but parts of its mean.
+    own = stamps.of_row if found.gathered_to else moment
+    again = second_pass(path, stamps, own, place, table.value.to_numpy())
     snapshot, chosen = pd.factorize(2 * moment + again)
     # A quantity that is read twice at one time comes from two meters.
-    repeat = pd.Series(place).groupby([snapshot, place]).cumcount().to_numpy()
+    repeat = pd.Series(place).groupby([own, again, place]).cumcount().to_numpy()
     meter, _ = pd.factorize(place * (repeat.max() + 1) + repeat)
     meters = table.iloc[np.unique(meter, return_index=True)[1]]
+    means = table[["value", "std_dev"]].groupby(snapshot * len(meters) + meter).mean()
     cells = np.full((2, len(chosen), len(meters)), np.nan)
-    cells[:, snapshot, meter] = table.value, table.std_dev
+    cells.reshape(2, -1)[:, means.index] = means.T
     if options.interval is None:
         warn_of_fragments(path, stamps, chosen // 2, cells[0])
     labels = labels_of(stamps, chosen // 2)
@@ -225,33 +232,46 @@ def _from_columns(sheet: Sheet, listed: MeterList, options: Options) -> SeriesRe
         for unit, kind in zip(wide.units, meters.measurement_type, strict=True)
     ]
     is_energy, factor = listed.conversion(path, positions, stated)
-    stamps, numbers, hours = read_powers(wide, path, is_energy, options)
+    stamps, moment, numbers, hours = read_powers(wide, path, is_energy, options)
     hours[:, ~energy.reads_energy(meters)] = 1.0
     std_dev = meters.reindex(columns=["std_dev"]).std_dev.to_numpy(float) / hours
-
-    # Neighbouring rows are gathered, but the same stamp twice is the hour that repeats.
-    moment = moments(path, stamps, options.interval)
-    starts = np.append(True, (np.diff(moment) != 0) | (np.diff(stamps.of_row) == 0))
-    values = pd.DataFrame(numbers * factor, columns=meters.index)
-    values = values if starts.all() else values.groupby(np.cumsum(starts)).mean()
     if options.interval is None:
-        warn_of_fragments(path, stamps, moment[starts], values.to_numpy())
-    times, varies = labels_of(stamps, moment[starts]), (hours != hours[0]).any()
+        warn_of_fragments(path, stamps, moment, numbers)
+    times, varies = labels_of(stamps, moment), (hours != hours[0]).any()
     meters = energy.with_units_of_power(meters).assign(std_dev=std_dev[0])
     order = np.argsort(positions)
     return SeriesReadings(
         meters.iloc[order],
-        values.set_axis(times).iloc[:, order],
-        pd.DataFrame(std_dev[starts], times, meters.index).iloc[:, order] if varies else None,
+        pd.DataFrame(numbers * factor, times, meters.index).iloc[:, order],
+        pd.DataFrame(std_dev, times, meters.index).iloc[:, order] if varies else None,
     )
 
 
 def read_powers(
     wide: Wide, path: Path, is_energy: Array, options: Options
-) -> tuple[Stamps, Array, Array]:
-    """The stamps, the numbers with energies per hour, and the hours by which they were divided."""
+) -> tuple[Stamps, Array, Array, Array]:
+    """The stamps, and for each snapshot its stamp, its numbers with energies per hour, and the
+    hours by which those were divided."""
     stamps, numbers = wide.read(options.decimal)
     meters = energy.meters_in(numbers, stamps.of_row, wide.names, is_energy)
-    stamps, divisors = energy.intervals(path, stamps, meters, options.stamps, options.interval)
-    hours = energy.as_table(divisors, numbers)
-    return stamps, numbers / hours, hours
+    found = energy.intervals(path, stamps, meters, options.stamps, options.interval)
+    hours = energy.as_table(found.hours, numbers)
+    numbers, row = numbers / hours, np.arange(len(numbers))
+    length = found.shortest[stamps.of_row]
+    is_longer = found.ends & is_energy & ~np.isnan(numbers) & (hours > length[:, None])
+    if is_longer.any():  # such intervals began before the others of their row
+        lengths = np.where(is_longer, hours, length[:, None])
+        parts = pd.DataFrame({"row": row.repeat(len(meters)), "length": lengths.ravel()})
+        row, length = (cells.to_numpy() for _, cells in parts.drop_duplicates().items())
+        begins = stamps.instants(path, "energy").as_unit("s").asi8[stamps.of_row[row]]
+        order = np.argsort(begins - 3600 * length, kind="stable")
+        row, length = row[order], length[order]
+        numbers, hours = np.where(lengths[row] == length[:, None], numbers[row], np.nan), hours[row]
+    stamps = found.starts(stamps.of_row[row], length)
+
+    # Neighbouring rows are gathered, but the same stamp twice is the hour that repeats.
+    moment = moments(path, stamps, options.interval)
+    starts = np.append(True, (np.diff(moment) != 0) | (np.diff(stamps.of_row) == 0))
+    if not starts.all():
+        numbers = pd.DataFrame(numbers).groupby(np.cumsum(starts)).mean().to_numpy()
+    return stamps, moment[starts], numbers, hours[starts]

@@ -18,7 +18,7 @@ from cvxgsp.files.numerals import read_numbers
 from cvxgsp.files.sheets import Sheet, as_text, plain, read_sheet
 from cvxgsp.files.times import read_stamps, time_columns
 from cvxgsp.files.wide import Wide, words
-from cvxgsp.grid.settings import SETTINGS
+from cvxgsp.grid.settings import FLAGS, SETTINGS
 
 Key = tuple[str, str]
 _KEYS = {words(f"{t} {c}"): (t, c) for t, columns in SETTINGS.items() for c in columns}
@@ -50,7 +50,7 @@ def read_settings(
         with within_memory(path):
             sheet = read_sheet(path, _is_titled if named else _is_log, expected, encoding)
             if named and not _is_log(sheet.header):
-                found = [(_KEYS[named[1]], _from_columns(sheet, decimal))]
+                found = [(key := _KEYS[named[1]], _from_columns(sheet, key[1] in FLAGS, decimal))]
             else:
                 found = list(_from_log(sheet, decimal))
         for key, frame in found:
@@ -76,8 +76,11 @@ def _with_flags_as_numbers(sheet: Sheet, columns: Any) -> Sheet:
     return replace(sheet, rows=[tuple(map(spelt, range(len(row)), row)) for row in sheet.rows])
 
 
-def _from_columns(sheet: Sheet, decimal: str | None) -> pd.DataFrame:
-    wide = Wide(_with_flags_as_numbers(sheet, range(1, len(sheet.header))), str.isdecimal)
+def _from_columns(sheet: Sheet, is_flag: bool, decimal: str | None) -> pd.DataFrame:
+    spelt = _with_flags_as_numbers(sheet, range(1, len(sheet.header)))
+    # A column of words alone would pass for remarks.
+    kept = Wide(spelt, str.isdecimal).names
+    wide = Wide(spelt if is_flag else sheet, kept.__contains__)
     stamps, numbers = wide.read(decimal)
     return pd.DataFrame(numbers, stamps.with_zones[stamps.of_row], wide.names)
 
@@ -91,18 +94,26 @@ def _from_log(sheet: Sheet, decimal: str | None) -> Iterator[tuple[Key, pd.DataF
     columns = texts.get(at.get("column", at.get("setting", -1)), [""] * len(sheet.rows))
     keys = []
     for row, (table, column) in enumerate(zip(texts[at["elementtype"]], columns, strict=True)):
-        usual = SETTINGS.get(table.casefold(), [""])[0]
-        keys.append(_KEYS.get(words(f"{table} {column or usual}")))
-        if keys[-1] is None:
+        line, text = sheet.lines[row], texts[at["value"]][row]
+        is_word = text[:1].isalpha()
+        # "trafo, out" is about its service, and not its tap.
+        usual = [c for c in SETTINGS.get(table.casefold(), ()) if c in FLAGS or not is_word]
+        keys.append(key := _KEYS.get(words(f"{table} {column or ''.join(usual[:1])}")))
+        if key is None:
             known = listing([" ".join(key) for key in _KEYS.values()], len(_KEYS))
-            faults.append(f"line {sheet.lines[row]}: {table} {column} is not one of {known}")
-        elif not (stamps.labels[stamps.of_row[row]] and texts[at["value"]][row]):
-            faults.append(f"line {sheet.lines[row]} has no time or no value; fill it in")
+            faults.append(f"line {line}: {table} {column} is not one of {known}")
+        elif not (stamps.labels[stamps.of_row[row]] and text):
+            faults.append(f"line {line} has no time or no value; fill it in")
+        elif is_word and (key[1] not in FLAGS or text.casefold() not in _WORDS):
+            remedy = "1 or 0, on or off, or closed or open" if key[1] in FLAGS else "a number"
+            faults.append(f"line {line}: {text!r} is no value of {key[1]}; write {remedy}")
     if faults:
         raise faults_error(str(sheet.path), faults)
     (value,) = read_numbers(_with_flags_as_numbers(sheet, [at["value"]]), [at["value"]], decimal)
     log = pd.DataFrame({"stamp": stamps.of_row, "element": texts[at["element"]], "value": value})
+    # Of two changes with one stamp the later holds, and some logs have the newest first.
+    way = -1 if stamps.guess is not None and stamps.guess[0] > stamps.guess[-1] else 1
     for key in dict.fromkeys(filter(None, keys)):
-        own = log[np.array([other == key for other in keys])]
-        frame = own.groupby(["stamp", "element"]).value.last().unstack()
+        own = log[np.array([other == key for other in keys])][::way]
+        frame = own.groupby(["stamp", "element"]).value.last().unstack()[::way]
         yield key, frame.set_axis(stamps.with_zones[frame.index]).rename_axis(columns=None)

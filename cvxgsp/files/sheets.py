@@ -66,8 +66,9 @@ def read_sheet(path: Path, is_header: IsHeader, expected: str, encoding: str | N
 
     found = find(is_header_or_noted)
     if found is None:
-        # The likeliest header is the first of the rows with the most cells.
-        widest = max(passed_over, key=lambda cells: sum(map(bool, cells)), default=[])
+        # The likeliest header is the first of the widest rows that begin with no number or date.
+        titled = [cells for cells in passed_over if not "".join(cells[:1])[:1].isdigit()]
+        widest = max(titled or passed_over, key=lambda cells: sum(map(bool, cells)), default=[])
         nearest = f"Its headings seem to be {listing([repr(c[:40]) for c in widest if c], 6)}"
         raise InputError(
             f"{path} has no header with {expected} in its first {_MAX_TITLE_ROWS} rows. "

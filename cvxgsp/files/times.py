@@ -20,7 +20,7 @@ from cvxgsp.files.sheets import plain
 
 TIME_HEADINGS = ("time", "timestamp", "datetime", "date", "snapshot")
 _OTHER_TIME_HEADINGS = re.compile(r"(local|utc|start)?(time|timestamp|datetime)(utc|local)?|zeit")
-_BOUNDARY = "(interval|period)?({})(time|date|datetime)?(utc|local)?"
+_BOUNDARY = "(?:{0})*({{}})(?:{0}|of)*(utc|local)?".format("interval|period|time|stamp|date|zeit")
 _START_HEADINGS = re.compile(_BOUNDARY.format("start|starting|from|begin|beginning|von"))
 _END_HEADINGS = re.compile(_BOUNDARY.format("end|ending|to|until|bis"))
 _WHEN = ("time", "start", "end")
@@ -46,6 +46,7 @@ class Stamps:
         local: What the clock showed at each of them.
         doubt: Why the guess cannot be relied on, or "".
         marks: "start" or "end", if the file shows which end of an interval they mark, or "".
+        hours: The length of each interval, if the file gives both its ends. NaN where it is unsure.
     """
 
     of_row: Array
@@ -55,23 +56,25 @@ class Stamps:
     local: pd.DatetimeIndex | None
     doubt: str
     marks: str = ""
+    hours: Array | None = None
 
     @property
     def with_zones(self) -> pd.Index:
         return pd.Index(self.labels + " " + self.zones).str.strip()
 
-    def earlier(self, hours: Array) -> Stamps:
-        """Each moved back by so many hours, with a new label."""
+    def earlier(self, stamp: Array, back: pd.TimedeltaIndex) -> Stamps:
+        """For new rows, each of which has one of these stamps moved back, with a new label."""
         assert self.guess is not None and self.local is not None
-        back = pd.to_timedelta(np.round(3600 * hours), "s")
-        guess, local = self.guess - back, self.local.tz_localize(None) - back
+        of_row, first = _distinct(pd.DataFrame({"stamp": stamp, "back": back}))
+        stamp, back = stamp[first], back[first]
+        guess, local = self.guess[stamp] - back, self.local.tz_localize(None)[stamp] - back
         spelling = "%Y-%m-%d " * (local[0].year > 1900) + "%H:%M" + ":%S" * bool(local.second.any())
         labels = local.strftime(spelling)
         if guess.tz is not None:
             ahead = (local - guess.tz_localize(None)) // pd.Timedelta(minutes=1)
             labels += [f"{'-+'[m >= 0]}{abs(m) // 60:02}:{abs(m) % 60:02}" for m in ahead]
         zones = np.full(len(labels), "", object)
-        return Stamps(self.of_row, labels.to_numpy(object), zones, guess, local, "", "start")
+        return Stamps(of_row, labels.to_numpy(object), zones, guess, local, "", "start")
 
     def instants(self, path: Path, needed_by: str) -> pd.DatetimeIndex:
         if self.guess is None or self.doubt:
@@ -112,8 +115,8 @@ def time_columns(columns: Mapping[Any, Any], headings: Mapping[Any, str]) -> dic
 
 def read_stamps(columns: Mapping[Any, Any], roles: dict[Any, str]) -> Stamps:
     cells = pd.DataFrame({key: columns[key] for key in roles}, dtype=object)
-    of_row = cells.groupby(list(roles), sort=False).ngroup().to_numpy()
-    cells = cells.iloc[np.unique(of_row, return_index=True)[1]].reset_index(drop=True)
+    of_row, first = _distinct(cells)
+    cells = cells.iloc[first].reset_index(drop=True)
 
     def joined(*wanted: str) -> pd.Series:
         keys = [key for role in wanted for key in roles if roles[key] == role]
@@ -124,23 +127,49 @@ def read_stamps(columns: Mapping[Any, Any], roles: dict[Any, str]) -> Stamps:
     whole = [cells[k] for k in roles if roles[k] in _WHEN and cells[k].str.len().min() > 12]
     parts = {part: joined(part) for part in _PARTS[3:] if part in roles.values()}
     for written in (joined(*_WHEN, *_PARTS[:3]), *whole):
-        starts = _starts_of_spans(written)
+        starts, ends = _bounds_of_spans(written) or (None, joined("spare"))
         guess, local, doubt = _instants(written if starts is None else starts, zones, parts)
         if guess is not None:
             break
-    labels = joined(*_WHEN, *_PARTS)
-    marks = ""
+    labels, marks, hours = joined(*_WHEN, *_PARTS), "", None
+    closes_day = labels.str.contains(r"(?:^|[ T])24(?::00|$)").any()
+    closes_day &= "hour" in parts or ":" in labels[0]
+    if guess is not None and local is not None and (late := _closing_midnights(local)).any():
+        guess, local = (times + pd.to_timedelta(1 * late, "D") for times in (guess, local))
+        closes_day = True
     if starts is not None or "start" in roles.values():
-        marks = "start"
-    elif "end" in roles.values() or (
-        labels.str.contains(r"(?:^|[ T])24(?::00|$)").any()
-        and ("hour" in parts or ":" in labels[0])
-    ):
+        marks, hours = "start", None if local is None else _hours_until(local, ends)
+    elif "end" in roles.values() or closes_day:
         marks = "end"
-    return Stamps(of_row, labels.to_numpy(), zones.to_numpy(), guess, local, doubt, marks)
+    return Stamps(of_row, labels.to_numpy(), zones.to_numpy(), guess, local, doubt, marks, hours)
 
 
-def _starts_of_spans(texts: pd.Series) -> pd.Series | None:
+def _distinct(rows: pd.DataFrame) -> tuple[Array, Array]:
+    """Each row's number among the distinct ones, and the first row of each."""
+    number = rows.groupby(list(rows), sort=False).ngroup().to_numpy()
+    return number, np.unique(number, return_index=True)[1]
+
+
+def _closing_midnights(local: pd.DatetimeIndex) -> Array:
+    """Where 00:00 follows evenly on 23:45, or the like, under the same date, and so means 24:00."""
+    step = pd.Series(local).diff()
+    is_next = step + pd.Timedelta(days=1) == step.shift()
+    return (is_next & (step < -pd.Timedelta(hours=12))).to_numpy() & (local == local.normalize())
+
+
+def _hours_until(starts: pd.DatetimeIndex, ends: pd.Series) -> Array | None:
+    clock = ends.str.extract(r"(\d\d?):(\d\d)").astype(float)
+    if clock[0].hasnans:
+        return None
+    minutes = (60 * (clock[0] - starts.hour) + clock[1] - starts.minute - 1).to_numpy() % 1440 + 1
+    minutes += minutes % 5 == 4  # 12:00-12:14 includes its last minute
+    # Where clocks change, their difference is not the time that has passed.
+    may_change = np.isin(starts.month, (3, 4, 9, 10, 11)) & (starts.dayofweek == 6)
+    is_unusual = minutes != np.median(minutes)
+    return np.where(may_change & (starts.hour <= 3) & is_unusual, np.nan, minutes / 60)
+
+
+def _bounds_of_spans(texts: pd.Series) -> tuple[pd.Series, pd.Series] | None:
     """If the texts are like "2026-06-01 12:00-12:15", whose end might pass for an offset."""
     if not re.match(_SPAN, texts[0]) or (parts := texts.str.extract(_SPAN))[0].hasnans:
         return None
@@ -150,7 +179,7 @@ def _starts_of_spans(texts: pd.Series) -> pd.Series | None:
     is_chain = end.nunique() > 2 and end.isin(start).mean() > 0.8
     is_short = hours.between(0, 2, "right").mean() > 0.5 and not re.search(r"\dT\d", texts[0])
     is_spelt_out = parts[3].notna().all() or (parts[2].str[-1] != "-").all()
-    return parts[0] + parts[5] if is_chain or is_short or is_spelt_out else None
+    return (parts[0] + parts[5], parts[4]) if is_chain or is_short or is_spelt_out else None
 
 
 def without_zone(text: str) -> str:

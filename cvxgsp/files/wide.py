@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
+from cvxgsp.errors import listing, warn
 from cvxgsp.files.numerals import read_numbers
 from cvxgsp.files.sheets import Sheet, as_text
 from cvxgsp.files.times import Stamps, read_stamps, time_columns
 from cvxgsp.measurements import units
 
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d.*")
+_FLAG_HEADING = re.compile(r"\b(status|quality|qualität|flag|valid|validity)\b")
 _WITH_UNIT = re.compile(r"(.*?)(?:\s*[\[(]([^\[(]*)[\])]|(?:\s+in)?[\s_/]+([^\s_/]+))")
 
 
@@ -30,6 +34,16 @@ def split_unit(heading: str, is_known: Callable[[str], bool] = lambda _: False) 
     if found and units.is_unit(unit := found[2] or found[3] or ""):
         return found[1], unit
     return heading, ""
+
+
+def warn_of_flags(path: Path, columns: Mapping[str, Any]) -> None:
+    """Every utility has its own codes for a bad value, so they cannot be acted on."""
+    for heading, cells in columns.items():
+        if _FLAG_HEADING.search(words(str(heading))) and len(flags := set(map(str, cells))) > 1:
+            warn(
+                f"{path}: the column {heading} holds {listing(sorted(map(repr, flags)), 4)}, but "
+                "every value is used; leave a value empty if it is not valid"
+            )
 
 
 class Wide:
@@ -66,6 +80,8 @@ class Wide:
     def read(self, decimal: str | None) -> tuple[Stamps, Array]:
         """The stamps, and the numbers with a row for each of the sheet's."""
         sheet, stamps = self._sheet, read_stamps(self._texts, self._roles)
+        remarks = self._texts.keys() - {*self._kept, *self._roles}
+        warn_of_flags(sheet.path, {sheet.header[k]: self._texts[k] for k in sorted(remarks)})
         times = stamps.labels[stamps.of_row]
         faults = [
             f"line {line} is cut short or has no time; complete or delete it"

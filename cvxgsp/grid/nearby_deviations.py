@@ -27,7 +27,7 @@ def nearby_deviations(
 class _Nearby(DeviationTables):
     """The errors of powers and voltages hardly depend on the state, since readings and priors are
     of those. A current's error does: it is the power's error along that power, which turns. So
-    does an angle's, since a flow opens an angle that is inverse to the square of the voltage level."""
+    does an angle's, since the angle that a flow opens falls with the voltage level squared."""
 
     states: ResultTables
 

@@ -103,7 +103,10 @@ def element_labels(elements: pd.DataFrame, table: str, given: Any, source: str) 
     by_name = dict(zip(names, names.index, strict=True))
     # Where names are numbers too, the two may disagree, so one of them holds for all.
     first, second = sorted((by_index, by_name), key=lambda known: -sum(t in known for t in texts))
-    lookup = {text: label for text, label in second.items() if not text.isdecimal()} | first
+    is_doubtful = any(map(str.isdecimal, by_name))
+    lookup = {
+        t: label for t, label in second.items() if not (is_doubtful and t.isdecimal())
+    } | first
     if unknown := [
         cell for cell, text in zip(given, texts, strict=True) if text not in lookup or not text
     ]:

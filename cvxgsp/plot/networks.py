@@ -173,10 +173,23 @@ def _dot_size(grid: Grid) -> float:
 def _draw_branches(grid: Grid, ax: Axes) -> Array:
     """Returns a point per node."""
     circuit, places = grid.circuit, _coordinates(grid)
-    branches = np.stack([places[circuit.from_node], places[circuit.to_node]], axis=1)
-    ax.add_collection(LineCollection(list(branches), colors=style.GREY, linewidths=0.7, zorder=1))
+    branches = places[np.column_stack([circuit.from_node, circuit.to_node])]
+    gaps = places[_open_ends(grid)]
+    dashes: Any = ["-"] * len(branches) + [":"] * len(gaps)
+    drawn = LineCollection([*branches, *gaps], colors=style.GREY, lw=0.7, ls=dashes, zorder=1)
+    ax.add_collection(drawn)
     ax.set_axis_off()
     return places
+
+
+def _open_ends(grid: Grid) -> Array:
+    """For each open switch of a live line: the line's loose end, and the node beyond the switch."""
+    pairs = []
+    for side in SIDES["line"]:
+        beyond = grid.circuit.node_of_bus[grid.buses.get_indexer(grid.net.line[f"{side}_bus"])]
+        pairs.append(np.column_stack([grid.circuit.ends["line", side].node, beyond]))
+    ends = np.vstack(pairs)
+    return ends[(ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1])]
 
 
 def _frame(
@@ -241,8 +254,15 @@ def _coordinates(grid: Grid) -> Array:
     """A point per node."""
     given = pd.DataFrame([_point(geo) for geo in grid.net.bus.get("geo", [None] * len(grid.buses))])
     if np.isfinite(given[grid.circuit.node_of_bus >= 0]).all(axis=None) and given.std().any():
-        return np.column_stack([grid.signal(given[axis].to_numpy()) for axis in given])
-    return _layout(grid)
+        places = np.column_stack([grid.signal(given[axis].to_numpy()) for axis in given])
+    else:
+        places = _layout(grid)
+    loose, beyond = _open_ends(grid).T
+    other_end = np.zeros(grid.n_nodes, int)
+    other_end[grid.circuit.from_node] = grid.circuit.to_node
+    other_end[grid.circuit.to_node] = grid.circuit.from_node
+    places[loose] = 0.8 * places[beyond] + 0.2 * places[other_end[loose]]
+    return places
 
 
 def _point(geo: Any) -> list[float]:
@@ -257,8 +277,9 @@ def _layout(grid: Grid) -> Array:
     """Places at which distances on paper follow the number of branches between nodes."""
     references, n_nodes = grid.references.angle_node, grid.n_nodes
     # Chaining the islands' references lays the islands out side by side.
-    tails = np.append(grid.circuit.from_node, references[:-1]).astype(np.int32)
-    heads = np.append(grid.circuit.to_node, references[1:]).astype(np.int32)
+    loose, beyond = _open_ends(grid).T
+    tails = np.concatenate([grid.circuit.from_node, loose, references[:-1]]).astype(np.int32)
+    heads = np.concatenate([grid.circuit.to_node, beyond, references[1:]]).astype(np.int32)
     edges = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(n_nodes, n_nodes))
     rng = np.random.default_rng(0)
     landmarks = rng.permutation(n_nodes)[:_LANDMARKS]

@@ -16,6 +16,7 @@ from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.elements import ASYMMETRIC, as_wye, injectors, phase_injectors
 from cvxgsp.grid.model import as_grid
 from cvxgsp.measurements.models import MODELS, Model
+from cvxgsp.priors.mistakes import check_ratings
 from cvxgsp.priors.power_prior import PowerPrior
 from cvxgsp.priors.powers import Powers, Spreads
 
@@ -53,7 +54,8 @@ class LoadForecast(PowerPrior):
     def __init__(
         self, net: Any, *, groups: str | None = "type", factors: Any = None, deviation: Any = None
     ) -> None:
-        self._net, self._built = as_grid(net).net, dict[str, Powers]()
+        check_ratings(grid := as_grid(net))
+        self._net, self._built = grid.net, dict[str, Powers]()
         self._options = groups, factors, deviation
         if not len(grouped(self._net, members_of(self._net, MODELS["ac"]), *self._options)[1]):
             raise InputError("the net has no load or generator with a power; fill in their p_mw")

@@ -21,6 +21,14 @@ from cvxgsp.priors.powers import Powers, Spreads
 
 _FACTOR_STD = 0.01  # like that of a voltage, since the loop measures all its steps alike
 _AGES_KEPT = 4
+_SPREADS = Spreads(
+    np.ones(2),
+    np.ones(2, bool),
+    against_wider=1.0,
+    against_narrower=1e9,  # a few meters cannot show that loads are calmer than weeks of data say
+    grows=np.array([True, False]),
+    seasonal=np.array([False, True]),
+)
 
 
 class Habits:
@@ -120,8 +128,7 @@ class Habits:
             squares=sp.csr_array(aged**2 * squares.T),
             floor=np.full(self._shape, (assumptions.FINEST_POWER * past.size) ** 2),
             correlation=np.clip(scatter.correlation, -most, most),
-            # A few meters cannot show that the loads are calmer than weeks of data say.
-            spreads=Spreads(np.ones(2), np.ones(2, bool), against_wider=1.0, against_narrower=1e9),
+            spreads=_SPREADS,
             groups=past.members.index[:0],
             size=float(past.size.sum()),
         )

@@ -11,7 +11,7 @@ import pandas as pd
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import positive
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, warn
 from cvxgsp.estimation.smoothness import energies
 from cvxgsp.files.clock import Times, times_of
 from cvxgsp.grid.model import as_grid
@@ -145,13 +145,19 @@ class LoadHistory(PowerPrior):
             return np.zeros(1, int)
         first, last = self._times.local[[0, -1]]
         apart = np.maximum(times.local - last, first - times.local) // pd.Timedelta(weeks=1)
-        return np.clip(np.asarray(apart), 0, assumptions.OLDEST_HISTORY)
+        is_dated = (times.local.year > 1900) & (first.year > 1900)  # a bare 07:00 has no age
+        return np.clip(np.asarray(apart), 0, assumptions.OLDEST_HISTORY) * is_dated
 
     def _over(self, labels: pd.Index, has_state: bool) -> tuple[Array, Array] | None:
-        # A state of no stated age is one step before every snapshot, so it has no time of day.
-        if self._times is None or self._time or (has_state and not self._known_at):
+        if self._times is None or self._time or (times := times_of(labels)) is None:
             return None
-        if (times := times_of(labels)) is None:
+        if has_state and not self._known_at:
+            if times.local.nunique() > 1:
+                warn(
+                    "the known state has no time, so it is taken to be fresh at every snapshot, "
+                    "and the time of day is not used; give its time with "
+                    "history.at(None, known_at=...) (--known-at)"
+                )
             return None
         times = on_history_clock(times, self._times)
         slot, weeks = slots_of(times.local), self._weeks(times)

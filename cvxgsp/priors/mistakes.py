@@ -1,4 +1,4 @@
-"""Common mistakes in a table of past powers. Each column is judged against its own element."""
+"""Common mistakes in ratings and past powers. Each column is judged against its own element."""
 
 from __future__ import annotations
 
@@ -21,27 +21,24 @@ _MARKS = np.outer([1, *_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31], [
 def check_columns(grid: Grid, table: str, column: str, frame: pd.DataFrame, source: str) -> None:
     """Refuse what cannot be a power of these elements, and warn of what hardly can."""
     rated, direction = _ratings(grid, table, column, frame.columns)
-    peak, is_reversed, is_counter = np.zeros(len(rated)), *np.zeros((2, len(rated)), bool)
+    peak = np.zeros(len(rated))
+    is_against, is_reversed, is_counter = np.zeros((3, len(rated)), bool)
     for k, values in enumerate(frame.to_numpy().T):
-        if len(values := values[~np.isnan(values)]):
-            name, is_active = f"{table} {frame.columns[k]}", column[0] == "p"
-            if (
-                mark := _mark(values, rated[k] or rated.max(), direction[k] * is_active)
-            ) is not None:
-                raise InputError(
-                    f"{source} has {mark:g} for {name}, far from its other values; leave such a "
-                    "mark of a missing value empty"
-                )
-            is_counter[k] = _is_counter(np.abs(values), rated[k])
-            peak[k] = np.quantile(np.abs(values), 0.99)
-            along = direction[k] * values
-            against = -along.min()
-            if is_active:
-                is_reversed[k] = against > assumptions.IDLE_SHARE * rated[k] and (
-                    along.max() < assumptions.IDLE_SHARE**2 * against
-                )
-            else:
-                is_reversed[k] = along.mean() < 0
+        if not len(values := values[~np.isnan(values)]):
+            continue
+        size, is_active = rated[k] or rated.max(), column[0] == "p"
+        if (mark := _mark(values, size, direction[k] * is_active)) is not None:
+            _object(
+                f"{source} has {mark:g} for {table} {frame.columns[k]}, far from its other values; "
+                "leave such a mark of a missing value empty",
+                is_sure=abs(mark) > size,  # a house may really export 1 kW
+            )
+        is_counter[k] = _is_counter(np.abs(values), rated[k])
+        peak[k] = np.quantile(np.abs(values), 0.99)
+        along = direction[k] * values
+        is_against[k], most = along.mean() < 0, -along.min()
+        is_reversed[k] = is_active and most > assumptions.IDLE_SHARE * rated[k]
+        is_reversed[k] &= along.max() < assumptions.IDLE_SHARE**2 * most
     if is_counter.any():
         _object(
             f"{source} only rises for {table} {listing(frame.columns[is_counter])}, apart from any "
@@ -50,20 +47,37 @@ def check_columns(grid: Grid, table: str, column: str, frame: pd.DataFrame, sour
             is_sure=(peak > rated)[is_counter].any(),
         )
     _check_units(grid, table, column, pd.Series(peak, frame.columns), rated, source)
-    is_usual = is_reversed.sum() > np.count_nonzero(direction * peak) / 2
-    if column[0] == "p" and is_reversed.any():
+    half = np.count_nonzero(direction * peak) / 2
+    convention = (
+        "as in pandapower, the power is positive where a load or a bus consumes, and where a "
+        "generator produces"
+    )
+    if is_reversed.any():
         _object(
             f"{source} has the opposite sign to the rating of {table} "
-            f"{listing(frame.columns[is_reversed])} at all times; as in pandapower, the power is "
-            "positive where a load or a bus consumes, and where a generator produces",
-            is_sure=is_usual,
+            f"{listing(frame.columns[is_reversed])} at all times; {convention}",
+            is_sure=is_reversed.sum() > half,
         )
-    elif is_usual:  # real loads can be capacitive, so a few prove nothing and many are no proof
-        _object(
-            f"{source} has on average the opposite sign to the rated q_mvar of {table} "
-            f"{listing(frame.columns[is_reversed])}; check that it is positive where a load or a "
-            "bus is inductive, as in pandapower",
-            is_sure=False,
+    elif is_against.sum() > half:  # real loads can export or be capacitive, so this is no proof
+        warn(
+            f"{source} has on average the opposite sign to the rated {column} of {table} "
+            f"{listing(frame.columns[is_against])}; check that, {convention}"
+        )
+
+
+def check_ratings(grid: Grid) -> None:
+    """Warn if most loads have a rating that no reading will bear out."""
+    loads = grid.injectors.query("table == 'load' and p_mw != 0")
+    circuit, limit = grid.circuit, np.tile(grid.ratings.limit, 2) * grid.base_mva
+    reach = np.bincount(np.append(circuit.from_node, circuit.to_node), limit, grid.n_nodes)
+    if 2 * np.sum(loads.p_mw < 0) > len(loads):
+        warn(
+            "most loads have a negative p_mw; check that consumption is positive, as in pandapower"
+        )
+    elif 2 * np.sum(loads.p_mw > assumptions.WILD_VALUE * reach[loads.node]) > len(loads):
+        warn(
+            "most loads are rated far beyond what their lines can carry; if p_mw and q_mvar are in "
+            "kW and kvar, divide them by 1000"
         )
 
 
@@ -160,6 +174,6 @@ def _check_units(
             raise InputError(f"{source} is {usual:.1g} of the net's ratings at most; give it in MW")
         if len(small := ratios[ratios < least * min(usual, 1)]):
             warn(
-                f"{source} is at most {small.max():.1g} of the rating of {table} "
+                f"{source} is nearly always under {small.max():.1g} of the rating of {table} "
                 f"{listing(small.index)}; check that this column is in the unit of the others"
             )

@@ -148,10 +148,8 @@ class PowerTerm(Term):
         share = scale_rows(self._squares, 1 / self._row_variance).T
         seen = variance**2 * (share @ residual[:count] ** 2)
         expected = np.maximum(variance * (share @ redundancy[:count]), 0.0)
-        powers, usual = self._powers, self._spreads.usual.copy()
-        factors = np.minimum(np.abs(x[self._variables.of_prior[: len(powers.groups)]]), 1.0)
-        least = np.tile(powers.scatter * factors, len(powers.mean))
-        usual[: len(least)] = np.maximum(usual[: len(least)], least)
+        usual = self._powers.usual_spreads(x[self._variables.of_prior])
+        usual = np.append(usual, assumptions.SET_POINT_SPREAD)
         return np.array([seen, expected, usual**2])
 
     def _whiten(self, variance: Array) -> None:

@@ -20,7 +20,8 @@ class Spreads:
     A usual one counts for some readings' worth of evidence `against_wider`, or `against_narrower`.
     The spread of `houses` rests on few of them, so it is widened until a Gaussian 95% interval is
     as wide as Student's for that much evidence. So is the part of any spread that is far beyond the
-    usual, since it shows that the usual one was wrong.
+    usual, since it shows that the usual one was wrong. A spread that `grows` does so with the
+    loads' level, which the factors of the spreads that are `seasonal` move.
     """
 
     usual: Array
@@ -28,6 +29,8 @@ class Spreads:
     against_wider: Array | float = assumptions.USUAL_WEIGHT
     against_narrower: Array | float = assumptions.USUAL_WEIGHT
     houses: Array | bool = False
+    grows: Array | bool = False
+    seasonal: Array | bool = False
 
     def towards_evidence(self, seen: Array, expected: Array, usual: Array) -> Array:
         """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms."""
@@ -89,6 +92,32 @@ class Powers:
     def usual(self) -> Array:
         """The powers at the factors' mean, as one vector. They are 0 where nothing is known."""
         return np.nan_to_num(self.mean.ravel()) + self.loadings @ self.factor_mean
+
+    def usual_spreads(self, factors: Array) -> Array:
+        """The spreads to expect at these factors, since loads that draw more also scatter more."""
+        usual, spreads = self.spreads.usual.copy(), self.spreads
+        share = np.tile(np.abs(factors[: len(self.groups)]), len(self.mean))
+        least = np.tile(self.scatter * np.ones(len(self.groups)), len(self.mean))
+        own = usual[: len(share)]
+        own[:] = np.maximum(own * np.maximum(share, 1.0), least * np.minimum(share, 1.0))
+        if np.any(spreads.grows):
+            usual *= np.where(spreads.grows, max(self._level(factors), 1.0), 1.0)
+        return usual
+
+    def _level(self, factors: Array) -> float:
+        """The loads' typical size after the seasons' move, over that in the history."""
+        grows, seasonal = (
+            np.append(flags, False)[self.factor_spread]
+            for flags in (self.spreads.grows, self.spreads.seasonal)
+        )
+        variance = self.squares @ np.multiply(self.spreads.grows, 1.0)
+        variance += self.loadings.power(2) @ (grows / self.factor_rows.power(2).sum(axis=0))
+        loads = np.flatnonzero(self.members.table.isin(["load", "asymmetric_load", "bus"]))
+        now, then = (
+            np.sqrt(mean**2 + variance)[loads].sum() + 1e-300
+            for mean in (self.usual + self.loadings @ (seasonal * factors), self.usual)
+        )
+        return float(now / then)
 
     def with_scatter_of(self, other: Powers, common: Array, own: Array) -> Powers:
         """Plus these multiples of the factors and deviations of another model of its members."""

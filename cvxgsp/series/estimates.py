@@ -16,7 +16,7 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, workers
 from cvxgsp.diagnostics.hints import find_hints
-from cvxgsp.diagnostics.verdict import cautions_of_meters
+from cvxgsp.diagnostics.verdict import cautions_of_meters, false_outages
 from cvxgsp.errors import CvxgspError, InputError, listing, warn
 from cvxgsp.estimation.own_model import Constraints, Penalty
 from cvxgsp.files.energy import energies_as_powers, with_units_of_power
@@ -152,6 +152,8 @@ def _warnings(status: pd.DataFrame, runs: list[Run], solved: list[Snapshots]) ->
     for why, rows in unused.items():
         labels = listing(runs[0].job.meters.table.index[sorted(rows)])
         yield f"readings were left out at some times (rows {labels}): {why}"
+    outages = (false_outages(r.job.meters, r.values, r.std_dev, status.index[r.rows]) for r in runs)
+    yield from next(filter(None, outages), [])
     if cautions := [text for part in solved for text in part.caution if text]:
         yield f"in {share(cautions)}, {cautions[0]}"
     if len(failed := np.flatnonzero(~status.ok)):

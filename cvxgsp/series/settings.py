@@ -11,6 +11,7 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock import times_of
+from cvxgsp.files.times import may_repeat
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.settings import FLAGS, SETTINGS, Setting, positions_allowed, with_settings
 from cvxgsp.measurements.table import element_labels
@@ -60,12 +61,15 @@ def _checked(net: Any, key: Any, frame: Any) -> pd.DataFrame:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"{source} must be a DataFrame with a row per time, a column per element")
     labels = element_labels(net[table], table, frame.columns.tolist(), source)
-    if not labels.is_unique:
-        raise InputError(f"{source} has {table} {labels[labels.duplicated()][0]} twice; remove one")
     try:
         values = frame.to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"{source} must hold numbers, or True and False ({error})") from None
+    # A log may name one element now by its index, and now by its name.
+    by_element = pd.DataFrame(values.T).groupby(labels, sort=False)
+    if (twice := (by_element.min() < by_element.max()).any(axis=1)).any():
+        raise InputError(f"{source} has two values at once for {table} {twice.idxmax()}; keep one")
+    values, labels = by_element.first().to_numpy().T, labels.unique()
     is_given = ~np.isnan(values)
     if column in FLAGS:
         is_odd, rule = is_given & ~np.isin(values, (0, 1)), "give True or False"
@@ -115,7 +119,7 @@ def _on_one_axis(times: pd.Index, labels: pd.Index, source: str) -> tuple[Array,
     if ours and theirs and (ours.local[0].year == 1900) == (theirs.local[0].year == 1900):
         if ours.zoned and theirs.zoned:
             return ours.instants.asi8, theirs.instants.asi8
-        return ours.local.asi8, theirs.local.asi8
+        return _with_second_pass(ours.local, theirs.local)
     numbers = [pd.to_numeric(index.astype(str), errors="coerce") for index in (times, labels)]
     if not (numbers[0].hasnans or numbers[1].hasnans):
         return numbers[0].to_numpy(), numbers[1].to_numpy()
@@ -125,3 +129,19 @@ def _on_one_axis(times: pd.Index, labels: pd.Index, source: str) -> tuple[Array,
         f"the times of {source}, such as {labels[0]!r}, cannot be put in order with those of the "
         f"snapshots, such as {times[0]!r}; write both like 2026-06-01 18:00"
     )
+
+
+def _with_second_pass(
+    snapshots: pd.DatetimeIndex, settings: pd.DatetimeIndex
+) -> tuple[Array, Array]:
+    """Where the snapshots show an hour twice, its two passes are squeezed into it in turn."""
+    twice = snapshots[snapshots.duplicated() & may_repeat(snapshots)].floor("h")
+
+    def squeezed(clock: pd.DatetimeIndex) -> Array:
+        hour = clock.floor("h")
+        is_back = pd.Series(clock).groupby(hour).diff() <= pd.Timedelta(0)
+        passes = pd.to_timedelta(is_back.groupby(hour).cummax().to_numpy(int), "h")
+        return clock.where(~hour.isin(twice), hour + (clock - hour + passes) / 2).asi8
+
+    way = -1 if snapshots[0] > snapshots[-1] else 1
+    return squeezed(snapshots[::way])[::way], squeezed(settings)

@@ -250,7 +250,9 @@ class Estimate:
     def _cautions(self) -> list[str]:
         of_meters = cautions_of_meters(self._estimator, self._problem)
         of_terms = verdict.cautions_of_terms(self._problem)
-        return of_meters + of_terms + unknown_directions(self._posterior)
+        read = self._problem.readings
+        outages = verdict.false_outages(read.meters, read.table_value, read.table_std)
+        return of_meters + outages + of_terms + unknown_directions(self._posterior)
 
     @cached_property
     def _doubt(self) -> str:

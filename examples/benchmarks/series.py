@@ -1,6 +1,6 @@
 """A series beside single estimates, its error bars beside theirs, and its violations.
 
-The last three parts need the CSV file of households that households.py takes, in the environment
+The last two parts need the CSV file of households that households.py takes, in the environment
 variable HOUSEHOLDS.
 """
 
@@ -141,10 +141,10 @@ def history_error_bars() -> None:
     show("The same with measured households and their history, tuned once", rows)
 
 
-def stated_and_real(name: str, kwh: pd.DataFrame, swing: float) -> pd.DataFrame:
+def stated_and_real(name: str, kwh: pd.DataFrame) -> pd.DataFrame:
     """Every hour of two weeks, each week under the history of the four before it.
 
-    `swing` is the standard deviation of the source's voltage from hour to hour.
+    The source's voltage varies by 0.5% from hour to hour.
     """
     feeder, found = Feeder(name, kwh), []
     level = feeder.source.vm_pu.copy()
@@ -152,7 +152,7 @@ def stated_and_real(name: str, kwh: pd.DataFrame, swing: float) -> pd.DataFrame:
         times = pd.date_range(feeder.start + week * WEEK, periods=168, freq="h")
         values, truths = [], {"vm_pu": [], "loading_percent": []}
         for moment in times:
-            feeder.source.vm_pu = level * feeder.rng.normal(1, swing)
+            feeder.source.vm_pu = level * feeder.rng.normal(1, 0.005)
             values.append((meters := feeder.readings(now := feeder.solved(moment))).value)
             truths["vm_pu"].append(now.res_bus.vm_pu.copy())
             truths["loading_percent"].append(now.res_line.loading_percent.copy())
@@ -173,10 +173,10 @@ def stated_and_real(name: str, kwh: pd.DataFrame, swing: float) -> pd.DataFrame:
     return pd.concat(found)
 
 
-def probabilities(swing: float) -> None:
+def probabilities() -> None:
     warnings.simplefilter("ignore")
     kwh = reported_households()
-    table = pd.concat(stated_and_real(name, kwh, swing) for name in FEEDERS)
+    table = pd.concat(stated_and_real(name, kwh) for name in FEEDERS)
     table["band"] = pd.cut(table.stated, [-1, 0.009, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1]).array
     summary = table.groupby(["column", "band"], observed=True).agg(
         cases=("real", "size"), stated=("stated", "mean"), real=("real", "mean")
@@ -191,7 +191,6 @@ if __name__ == "__main__":
             "cliff": cliff,
             "error-bars": error_bars,
             "history": history_error_bars,
-            "probabilities": partial(probabilities, 0.005),
-            "steady-source": partial(probabilities, 0.0),
+            "probabilities": probabilities,
         },
     )

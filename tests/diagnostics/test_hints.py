@@ -142,3 +142,18 @@ def test_a_tight_bound_on_a_large_grid_sets_off_no_round_of_trials(share, sign, 
     with pytest.warns(UserWarning, match="epsilon binds" if sign > 0 else "change their sign"):
         cvxgsp.estimate(large, readings, model="dc", epsilon=epsilon, solver="direct")
     assert len(solves) == (1 if sign > 0 else 2)
+
+
+def test_a_wrong_tap_is_not_blamed_on_the_signs_of_its_meters():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [110, 20, 20])
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer_from_parameters(net, 0, 1, 6.3, 110, 20, 0.5, 10, 0, 0)
+    pp.create_line_from_parameters(net, 1, 2, 1, 0.4, 0.35, 0, 0.2)
+    pp.create_load(net, 2, 2, 0.6)
+    # Turned round, these powers would raise the voltage by as much as a tap has.
+    rows = [("v", "bus", 0, 1.0, 0.001, None), ("v", "bus", 1, 1.0105, 0.001, None)]
+    rows += [("p", "trafo", 0, -2.0, 0.02, "lv"), ("q", "trafo", 0, -0.6, 0.02, "lv")]
+    rows += [("p", "line", 0, 2.0, 0.02, "from"), ("q", "line", 0, 0.6, 0.02, "from")]
+    with pytest.warns(UserWarning, match="wrong tap"):
+        assert not cvxgsp.estimate(net, table(rows)).hints

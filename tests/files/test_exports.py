@@ -1,5 +1,7 @@
 """Files as meter systems export them. Every meter here draws 2 kW, 4 kW, 6 kW and so on in turn."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,6 +105,7 @@ def test_gaps_and_clock_changes_do_not_lengthen_an_interval(read, day, zoned):
 
 @said
 @pytest.mark.parametrize("marks", ["start", "end"])
+@pytest.mark.filterwarnings("ignore:.*further apart for a while")
 def test_a_meter_may_change_its_interval(read, marks):
     hours = np.repeat([1.0, 0.25], 40)
     ends = pd.Timestamp("2026-06-01") + pd.to_timedelta(hours.cumsum(), "h")
@@ -191,3 +194,67 @@ def test_a_header_that_does_not_fit_is_quoted(tmp_path, capsys):
     (path := tmp_path / "costs.csv").write_text("Costs of 2026\nNode;Price\n1;900\n")
     assert main(["place", "case9", "--budget", "900", "--costs", str(path)]) == 1
     assert "'Node', 'Price'" in capsys.readouterr().err
+
+
+def test_columns_for_both_ends_give_the_length_whatever_is_missing_or_said(read):
+    for stamps in (None, "end"):
+        found = read(["from,to,0047,DE2", *rows(BOTH[::2])], stamps=stamps)
+        assert_powers(found, STARTS[::2])
+    inclusive = [f"{a},{b - pd.Timedelta('1s')}" for a, b in zip(STARTS, ENDS, strict=True)]
+    assert_powers(read(["from,to,0047,DE2", *rows(inclusive[:1])]), STARTS[:1])
+
+
+def test_both_ends_on_the_local_clock_keep_their_length_when_it_changes(read):
+    times = pd.date_range("2026-03-29 01:00", periods=9, freq="15min", tz="Europe/Zurich")
+    clock = times.tz_localize(None)
+    both = [f"{a},{b}" for a, b in pairwise(clock)]
+    assert_powers(read(["from,to,0047,DE2", *rows(both)]), clock[:-1])
+
+
+@said
+def test_midnight_under_the_old_date_closes_that_day(read):
+    starts = pd.date_range("2026-06-01 23:00", periods=8, freq="15min")
+    stamps = [f"{t:%Y-%m-%d},{t + pd.Timedelta('15min'):%H:%M}" for t in starts]
+    assert_powers(read(["date,time,0047,DE2", *rows(stamps)]), starts)
+
+
+def in_layout(layout, energies):
+    if layout == "long":
+        energies = energies.stack().rename_axis(["time", "meter"]).rename("value")
+        return energies.to_csv().splitlines()
+    return energies.rename_axis("time").to_csv().splitlines()
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+def test_each_meters_end_stamps_move_back_by_its_own_interval(read, layout):
+    quarters = pd.Series(KW[:24], pd.date_range("2026-06-01", periods=24, freq="15min"))
+    hours = quarters.resample("h").mean()
+    at_ends = {"0047": quarters.shift(freq="15min") / 4, "DE2": hours.shift(freq="1h")}
+    found = read(in_layout(layout, pd.DataFrame(at_ends)), stamps="end").values
+    found = found.set_axis(pd.to_datetime(found.index)).sort_index()
+    np.testing.assert_allclose(found, pd.concat([quarters, hours], axis=1))
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+@pytest.mark.parametrize(("stamps", "times"), [("start", STARTS), ("end", ENDS)])
+def test_a_longer_interval_has_the_mean_of_those_within_it(read, layout, stamps, times):
+    energies = pd.DataFrame({"0047": KW[:16] / 4, "DE2": KW[:16] / 4}, times)
+    found = read(in_layout(layout, energies), stamps=stamps, interval="1h").values
+    assert pd.to_datetime(found.index).tolist() == list(STARTS[::4])
+    np.testing.assert_allclose(found.T, [KW[:16].reshape(4, 4).mean(axis=1)] * 2)
+
+
+def test_a_counter_is_refused_although_it_was_reset(read):
+    counter = np.cumsum(KW[:96]) + np.where(np.arange(96) < 50, 1e5, -KW[:50].sum())
+    energies = pd.DataFrame({"0047": counter}, pd.date_range("2026-06-01", periods=96, freq="h"))
+    with pytest.raises(cvxgsp.InputError, match="0047 only rises"):
+        read(in_layout("wide", energies))
+
+
+def test_flags_and_a_changed_interval_are_not_passed_over_in_silence(read):
+    flagged = [f"{line},{'bad' if k == 3 else 'ok'}" for k, line in enumerate(rows(STARTS))]
+    with pytest.warns(UserWarning, match="the column Status holds 'bad', 'ok'"):
+        read(["time,0047,DE2,Status", *flagged], stamps="start")
+    times = pd.date_range("2026-06-01", periods=120, freq="15min").delete(slice(41, None, 2))
+    with pytest.warns(UserWarning, match="lie further apart for a while"):
+        read(["time,0047,DE2", *rows(times)], stamps="start")

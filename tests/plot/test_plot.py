@@ -124,3 +124,11 @@ def test_a_series_is_drawn_against_its_limits():
         at = [line.get_label() for line in ax.lines].index(name)
         np.testing.assert_allclose(ax.lines[at].get_ydata(), true, rtol=1e-5)
         np.testing.assert_allclose(ax.lines[at + 1].get_ydata(), limit)
+
+
+def test_a_line_with_an_open_switch_still_points_at_its_bus():
+    net = case("cigre")
+    branches, dots = plot.network(net).collections[:2]
+    gaps = branches.get_segments()[-3:]
+    beyond = dots.get_offsets()[net.switch.bus[~net.switch.closed]]
+    assert sorted(gap[1].tolist() for gap in gaps) == sorted(beyond.tolist())

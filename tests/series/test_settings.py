@@ -89,3 +89,46 @@ def test_bad_settings(day, key, cells, times, message):
     net, _, meters, values, _ = day
     with pytest.raises(cvxgsp.InputError, match=message):
         cvxgsp.estimate_series(net, meters, values, settings={key: pd.DataFrame(cells, times)})
+
+
+def test_a_word_in_a_log_is_about_service_and_never_a_tap(day, tmp_path):
+    net, _, meters, values, _ = day
+    log, lines = tmp_path / "log.csv", ["time,element_type,element,value"]
+    lines += ["2026-06-01 08:00,trafo,0,-2", "2026-06-01 08:20,shunt,0,off"]
+    lines += ["2026-06-01 08:40,trafo,1,out", f"2026-06-01 08:50,trafo,{net.trafo.name[0]},0"]
+    log.write_text("\n".join(lines))
+    settings = cvxgsp.read_settings(log)
+    assert settings["trafo", "in_service"].to_dict("list") == {"1": [0]}
+    assert settings["shunt", "in_service"].to_dict("list") == {"0": [0]}
+    # The log names one transformer by its index and by its name.
+    taps = {("trafo", "tap_pos"): settings["trafo", "tap_pos"]}
+    with pytest.warns(UserWarning, match="4 of 5 snapshots are implausible"):
+        series = cvxgsp.estimate_series(net, meters, values[:5], mu=0, settings=taps)
+    assert series.status.plausible.iloc[-1]
+    log.write_text("time,element_type,element,column,value\n2026-06-01 08:00,trafo,0,tap_pos,off")
+    with pytest.raises(cvxgsp.InputError, match="line 2: 'off' is no value of tap_pos"):
+        cvxgsp.read_settings(log)
+
+
+def test_a_setting_lasts_through_the_hour_that_comes_twice(day):
+    net, _, meters, values, truths = day
+    times = pd.date_range("2026-10-25 01:15", periods=9, freq="15min", tz="Europe/Zurich")
+    settings = {
+        key: pd.DataFrame({0: [value]}, ["2026-10-25 02:30"])
+        for key, value in ((("trafo", "tap_pos"), -2), (("shunt", "step"), 2))
+    }
+    on_the_clock = values[:9].set_axis(times.tz_localize(None))
+    series = cvxgsp.estimate_series(net, meters, on_the_clock, mu=0, settings=settings)
+    assert_power_flows(series, truths[:9])
+
+
+@may_misfit
+def test_power_on_an_element_that_is_said_to_be_out_is_named(day):
+    net, _, meters, values, _ = day
+    settings = {("line", "in_service"): pd.DataFrame({11: [False]}, TIMES[2:3])}
+    with pytest.warns(UserWarning, match="reads far from zero .* first at 2026-06-01 08:30"):
+        cvxgsp.estimate_series(net, meters, values[:4], mu=0, settings=settings)
+    net = copy.deepcopy(net)
+    net.line.loc[11, "in_service"] = False
+    with pytest.warns(UserWarning, match="reads far from zero on an element that the net has out"):
+        cvxgsp.estimate(net, meters, mu=0)
