@@ -127,6 +127,10 @@ DISPATCHED_DEVIATION = 0.25
 SGEN_SCATTER = 0.2
 #: Houses differ by at least this share of their mean draw, as in an exponential distribution.
 HOUSE_SCATTER = 1.0
+#: A low-voltage load of up to this many MW may be a single house. Judged: a fuse of 25 A.
+HOUSE_RATING = 0.017
+#: That such loads scatter as houses do counts as much as this many readings. Judged.
+HOUSE_WEIGHT = 0.5
 #: The correlation of an element's P and Q, which tells load from generation. Chosen on SimBench MV.
 POWER_FACTOR_CORRELATION = 0.7
 #: How well a generator usually holds its voltage, in p.u. Judged, and then tuned from the readings.

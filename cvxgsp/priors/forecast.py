@@ -93,9 +93,10 @@ def grouped(
         rows.append((*_factor(factor), spread, in_step, is_guess))
     columns = ["mean", "std", "deviation", "in_step", "is_guess"]
     groups = pd.DataFrame(rows, names.rename("group"), columns)
-    return elements.assign(group=group), groups.assign(
-        count=np.bincount(group + 1, minlength=1)[1:]
-    )
+    is_small = elements.p_mw.between(0, assumptions.HOUSE_RATING).to_numpy()
+    is_small = is_small & (net.bus.vn_kv[elements.label].to_numpy() < 1)
+    count, small = (np.bincount(group + 1, w, len(names) + 1)[1:] for w in (None, is_small))
+    return elements.assign(group=group), groups.assign(count=count, is_small=2 * small > count)
 
 
 def rated_powers(
@@ -106,8 +107,8 @@ def rated_powers(
     Args:
         elements: A row per element, with its `group` position, `p_mw` and `q_mvar`.
         groups: A row per group, with the factor's `mean` and `std`, a `deviation` or NaN, its
-            `count`, whether it is `in_step` with the other loads, and whether the factor
-            `is_guess` rather than stated.
+            `count`, whether it is `in_step` with the other loads, whether the factor
+            `is_guess` rather than stated, and whether its usual member `is_small` as a house.
         typical: The MW of a typical element, if these are not all that there are.
     """
     given = elements[["p_mw", "q_mvar"]].to_numpy(float).T[:n_kinds]
@@ -118,8 +119,10 @@ def rated_powers(
 
     tables = pd.Index(map(_table_of, groups.index), dtype=object)
     houses = (tables == "asymmetric_load") & groups.is_guess.to_numpy(bool) & ("phase" in elements)
+    # A small load may be a house, or a model's even share of many, so few readings can tell.
+    may_be_houses = (groups.in_step & groups.is_small).to_numpy(bool) & ~houses
     scatter = np.where(
-        houses,
+        houses | may_be_houses,
         assumptions.HOUSE_SCATTER,
         assumptions.SGEN_SCATTER * tables.isin(["sgen", "asymmetric_sgen"]),
     )
@@ -140,7 +143,13 @@ def rated_powers(
     )
     alignment = rated[0] * rated[-1] / np.maximum(scale[0] * scale[-1], 1e-300)
     tuned = np.isnan(deviation)
-    spreads = Spreads(np.where(tuned, usual, deviation), tuned, houses=np.tile(houses, n_kinds))
+    weight = np.where(may_be_houses, assumptions.HOUSE_WEIGHT, assumptions.USUAL_WEIGHT)
+    spreads = Spreads(
+        np.where(tuned, usual, deviation),
+        tuned,
+        against_narrower=np.tile(weight, n_kinds),
+        houses=np.tile(houses, n_kinds),
+    )
     # If the factors that the meters see are far from the guess, so may be those that they do not.
     is_guess = np.pad(groups.is_guess.to_numpy(bool), (0, len(deviation) - len(groups)))
     of_guesses = Spreads(np.ones(1), np.array([spreads.tuned.any()]), 1.0, against_narrower=1e9)

@@ -189,10 +189,11 @@ class PowerTerm(Term):
     def cautions(self, problem: Problem) -> list[str]:
         groups, spreads = self._powers.groups, self._powers.spreads
         # Single houses and generators stray far from any rating, however right it is.
-        is_load = [name.partition(":")[0] == "load" for name in groups]
+        is_load = np.array([name.partition(":")[0] == "load" for name in groups], bool)
+        is_load &= np.equal(self._powers.scatter, 0)
         is_wide = spreads.tuned & (self._variance[:-1] > assumptions.WRONG_RATINGS**2)
         is_wide &= problem.smoothness.is_idle  # a bound on the energy strains the loads too
-        if not len(wrong := groups[is_wide[: len(groups)] & np.array(is_load, bool)]):
+        if not len(wrong := groups[is_wide[: len(groups)] & is_load]):
             return []
         return [
             f"the readings show that the loads of group {listing(wrong)} are far from proportional "

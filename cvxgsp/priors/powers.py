@@ -99,7 +99,7 @@ class Powers:
         share = np.tile(np.abs(factors[: len(self.groups)]), len(self.mean))
         least = np.tile(self.scatter * np.ones(len(self.groups)), len(self.mean))
         own = usual[: len(share)]
-        own[:] = np.maximum(own * np.maximum(share, 1.0), least * np.minimum(share, 1.0))
+        own[:] = np.maximum(own * np.maximum(share, 1.0), least * share)
         if np.any(spreads.grows):
             usual *= np.where(spreads.grows, max(self._level(factors), 1.0), 1.0)
         return usual
@@ -136,7 +136,13 @@ class Powers:
     def as_changes(self) -> Powers:
         """For want of a history: changes that are like the levels, on a scale that is tuned."""
         count = len(self.spreads.usual)
-        spreads = Spreads(assumptions.USUAL_CHANGE * self.spreads.usual, np.ones(count, bool))
+        weight = np.minimum(self.spreads.against_narrower, assumptions.USUAL_WEIGHT)
+        usual = np.where(
+            weight < assumptions.USUAL_WEIGHT,  # houses, whose powers do not last
+            self.usual_spreads(self.factor_mean),
+            assumptions.USUAL_CHANGE * self.spreads.usual,
+        )
+        spreads = Spreads(usual, np.ones(count, bool), against_narrower=weight)
         return replace(
             self,
             mean=0 * self.mean + self.usual.reshape(self.mean.shape),

@@ -41,7 +41,7 @@ COLUMNS = {
 class Feeder:
     """Each load is a sum of households, scaled so that its first four weeks peak at its rating."""
 
-    def __init__(self, name: str, kwh: pd.DataFrame) -> None:
+    def __init__(self, name: str, kwh: pd.DataFrame, share: float = 0.05) -> None:
         code, per_load, interval = FEEDERS[name]
         self.net = net = load(code)
         self.rng, self.step = np.random.default_rng(0), pd.Timedelta(interval)
@@ -63,8 +63,9 @@ class Feeder:
         self.peak_hour = total.groupby(total.index.hour).mean().idxmax()
         self.grid, self._actual = cvxgsp.Grid(net), copy.deepcopy(net)
         self.source = self._actual.ext_grid
-        # The substation and 5% of the buses are metered, with their lines.
-        buses = [*net.trafo.lv_bus, *self.rng.choice(net.load.bus, len(net.bus) // 20, False)]
+        # The substation and this share of the buses are metered, with their lines.
+        count = int(share * len(net.bus))
+        buses = [*net.trafo.lv_bus, *self.rng.choice(net.load.bus, count, False)]
         self._meters = cvxgsp.simulate(net, buses, std_dev=0.01 * net.load.p_mw.median())
 
     def history(self, first_week: int, weeks: int) -> cvxgsp.LoadHistory:
@@ -128,8 +129,8 @@ class Scores:
         return rows
 
 
-def compare(name: str, kwh: pd.DataFrame, count: int) -> None:
-    feeder, scores = Feeder(name, kwh), Scores()
+def compare(name: str, kwh: pd.DataFrame, count: int, share: float) -> None:
+    feeder, scores = Feeder(name, kwh, share), Scores()
     grid, step, peer = feeder.grid, feeder.step, copy.deepcopy(feeder.net)
     forecast, stale = cvxgsp.LoadForecast(grid), feeder.history(0, 2)
     estimate = partial(cvxgsp.estimate, grid, solver="direct")
@@ -144,6 +145,7 @@ def compare(name: str, kwh: pd.DataFrame, count: int) -> None:
             scores.squares["af-wls"].append(np.mean(error**2))
             for label, prior, around in (
                 ("forecast", forecast, None),
+                ("forecast, last state", forecast, last),
                 ("history", history, None),
                 ("at", history.at(time), None),
                 ("last state", history.at(time), last),
@@ -170,6 +172,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("households", help="the CSV file of measured households")
     parser.add_argument("--times", type=int, default=40)
+    parser.add_argument("--share", type=float, default=0.05, help="of the buses that are metered")
     parser.add_argument("--feeders", nargs="+", choices=FEEDERS, default=list(FEEDERS))
     args = parser.parse_args()
     quieten()
@@ -177,7 +180,7 @@ def main() -> None:
     kwh = pd.read_csv(args.households, index_col=0, parse_dates=True)
     for name in args.feeders:
         # The first half of the households served to choose the method, on other feeders.
-        compare(name, kwh.iloc[:, kwh.shape[1] // 2 :], args.times)
+        compare(name, kwh.iloc[:, kwh.shape[1] // 2 :], args.times, args.share)
 
 
 if __name__ == "__main__":

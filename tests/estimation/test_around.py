@@ -17,6 +17,7 @@ from support import (
     random_net,
     random_readings,
     seeds,
+    solve,
     table,
 )
 
@@ -195,3 +196,22 @@ def test_a_warning_points_at_the_users_line_however_deep_its_cause():
     with pytest.warns(UserWarning, match="the known state has no p_mw") as caught:
         cvxgsp.estimate(net, cvxgsp.simulate(net, 6), around=net.res_bus[["vm_pu", "va_degree"]])
     assert {w.filename for w in caught if w.category is UserWarning} == {__file__}
+
+
+def test_energies_in_a_known_state_are_refused():
+    net = case("cigre")
+    known = net.res_bus.assign(p_mw=net.res_bus.p_mw / 4)
+    with pytest.raises(cvxgsp.InputError, match=r"p_mw is 0\.25 times what its voltages give"):
+        cvxgsp.estimate(net, cvxgsp.simulate(net, 3), around=known)
+
+
+@pytest.mark.parametrize(("then", "now"), [(0, 2), (3, 1)])
+def test_res_bus_gives_away_the_old_step_of_a_capacitor_beside_a_load(then, now):
+    net = case("cigre")
+    pp.create_shunt(net, 8, -0.3, step=then, max_step=3)
+    known = solve(net).res_bus.copy()
+    net.shunt["step"] = now
+    readings = cvxgsp.simulate(solve(net), [0], noise=False)
+    with pytest.warns(UserWarning, match=f"shunt 0 stood at step {then}"):
+        result = cvxgsp.estimate(net, readings, around=known)
+    np.testing.assert_allclose(result.bus.q_mvar, net.res_bus.q_mvar, atol=1e-3)

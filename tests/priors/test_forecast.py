@@ -130,3 +130,11 @@ def test_the_forecast_solves_a_large_stiff_grid():
     result = cvxgsp.estimate(grid, readings, prior=cvxgsp.LoadForecast(grid), solver="direct")
     assert result.plausible and len(result.history) < 10
     assert result.factors.factor["load"] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(("factor", "message"), [(-1, "negative p_mw"), (1000, "divide them by")])
+def test_ratings_in_another_unit_or_sign_are_named(factor, message):
+    net = case("cigre")
+    net.load[["p_mw", "q_mvar"]] *= factor
+    with pytest.warns(UserWarning, match=message):
+        cvxgsp.LoadForecast(net)

@@ -206,3 +206,14 @@ def test_the_command_reads_a_history_and_a_known_state(feeder, tmp_path, monkeyp
     for folder, expected in {"one": first, "two": second}.items():
         assert_same_voltages(pd.read_csv(f"{folder}/bus.csv", index_col=0), expected.bus, vm=1e-5)
     assert flow_error(second, actual) < 2 * flow_error(first, actual)
+
+
+def test_a_house_may_export_but_most_of_them_seldom_do():
+    net = per_unit_net([(0, 1, 0.01, 0.01), (1, 2, 0.01, 0.01)])
+    pp.create_loads(net, [1, 2], 0.005)
+    powers = pd.DataFrame(np.random.default_rng(0).uniform(0, 0.005, (48, 2)))
+    powers.loc[7] = -0.001
+    with pytest.warns(UserWarning, match="has -0.001 for load"):
+        cvxgsp.LoadHistory(net, {("load", "p_mw"): powers})
+    with pytest.warns(UserWarning, match="on average the opposite sign to the rated p_mw"):
+        cvxgsp.LoadHistory(net, {("load", "p_mw"): 0.0002 - powers})

@@ -209,3 +209,43 @@ def test_odd_but_valid_columns_are_taken_and_a_dead_meter_is_named():
     assert cvxgsp.estimate(net, readings, prior=history).line.p_from_mw[0] == pytest.approx(
         0.5, abs=0.01
     )
+
+
+def test_a_bare_clock_time_has_no_age(street):
+    grid, _, history = street
+    bare, dated = (expected(grid, history.at(time)) for time in ("18:00", "2026-04-13 18:00"))
+    np.testing.assert_allclose(bare[:2], dated[:2])
+
+
+def test_a_series_says_when_a_state_without_a_time_costs_it_the_time_of_day(street):
+    grid, powers, history = street
+    values, last = (
+        pd.DataFrame(0.0, powers.index[-3:], NOTHING.index),
+        state(powers.iloc[-4].values),
+    )
+    with pytest.warns(UserWarning, match="time of day is not used.*known_at"):
+        cvxgsp.estimate_series(grid, NOTHING, values, model="dc", prior=history, around=last)
+
+
+def houses(rating):
+    """A low-voltage cable with 20 houses, whose powers are exponential with a mean of 1.5 kW."""
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_buses(net, 21, 0.4)[0])
+    pp.create_lines(net, range(20), range(1, 21), 0.02, "NAYY 4x150 SE")
+    pp.create_loads(net, range(1, 21), rating)
+    return cvxgsp.Grid(net), pd.DataFrame(np.random.default_rng(0).exponential(1.5e-3, (430, 20)))
+
+
+@pytest.mark.parametrize(
+    ("rating", "history_share"), [(0.01, 1), (0.01, 0.4), (0.01, None), (0.001, None)]
+)
+def test_error_bars_follow_the_load_that_the_head_of_a_street_shows(rating, history_share):
+    grid, powers = houses(rating)
+    prior, held = cvxgsp.LoadForecast(grid), []
+    if history_share:
+        prior = cvxgsp.LoadHistory(grid, {("load", "p_mw"): history_share * powers[:400]})
+    for drawn in powers[400:].to_numpy():
+        head = table([("p", "line", 0, drawn.sum(), 1e-4, "from")])
+        mean, std, _ = expected(grid, prior, head)
+        held += list(abs(mean - drawn) < 1.96 * std)
+    assert 0.88 < np.mean(held) < 0.99
