@@ -208,7 +208,7 @@ def test_energies_in_a_known_state_are_refused():
 @pytest.mark.parametrize(("then", "now"), [(0, 2), (3, 1)])
 def test_res_bus_gives_away_the_old_step_of_a_capacitor_beside_a_load(then, now):
     net = case("cigre")
-    pp.create_shunt(net, 8, -0.3, step=then, max_step=3)
+    pp.create_shunt(net, 14, -0.3, step=then, max_step=3)
     known = solve(net).res_bus.copy()
     net.shunt["step"] = now
     readings = cvxgsp.simulate(solve(net), [0], noise=False)
