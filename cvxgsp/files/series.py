@@ -143,6 +143,11 @@ def _from_named_rows(
     column = units.unit_column(others)
     stated = np.full(len(sheet.rows), in_heading, object) if column is None else others[column]
     which, names = pd.factorize(others[sheet.header[meter]])
+    if "" in names:
+        lines = np.array(sheet.lines)[names[which] == ""]
+        raise InputError(
+            f"{sheet.path}: line {listing(lines)} names no meter; fill it in or delete it"
+        )
     position = listed.positions(sheet.path, names.tolist(), "the name")[which]
     kind, kinds = pd.factorize(pd.MultiIndex.from_arrays([position, stated]))
     is_energy, factor = listed.conversion(sheet.path, *(kinds.get_level_values(k) for k in (0, 1)))

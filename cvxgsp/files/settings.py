@@ -99,11 +99,11 @@ def _from_log(sheet: Sheet, decimal: str | None) -> Iterator[tuple[Key, pd.DataF
         # "trafo, out" is about its service, and not its tap.
         usual = [c for c in SETTINGS.get(table.casefold(), ()) if c in FLAGS or not is_word]
         keys.append(key := _KEYS.get(words(f"{table} {column or ''.join(usual[:1])}")))
-        if key is None:
+        if not (table and stamps.labels[stamps.of_row[row]] and text):
+            faults.append(f"line {line} lacks a time, an element_type or a value; fill it in")
+        elif key is None:
             known = listing([" ".join(key) for key in _KEYS.values()], len(_KEYS))
-            faults.append(f"line {line}: {table} {column} is not one of {known}")
-        elif not (stamps.labels[stamps.of_row[row]] and text):
-            faults.append(f"line {line} has no time or no value; fill it in")
+            faults.append(f"line {line}: {f'{table} {column}'.strip()!r} is not one of {known}")
         elif is_word and (key[1] not in FLAGS or text.casefold() not in _WORDS):
             remedy = "1 or 0, on or off, or closed or open" if key[1] in FLAGS else "a number"
             faults.append(f"line {line}: {text!r} is no value of {key[1]}; write {remedy}")

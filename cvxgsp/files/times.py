@@ -31,6 +31,7 @@ _ZONES |= {"CEST": 2, "MESZ": 2, "EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "PST
 _ZONE = rf"(?:UTC|GMT)?\s*[-+]\d\d?(?::?\d\d)?|{'|'.join(_ZONES)}|[A-Z]\w+/[A-Z][\w/]+"
 _ZONED = re.compile(rf"(.*\d:\d\d(?:[:.,]\d+)*(?:\s*[AaPp][Mm])?)\s*({_ZONE})")
 _SPAN = r"^(.*?(\d\d?:\d\d)(?::\d\d)?)(\s*[-–]\s*)(\S*\d\d[ T])?(\d\d?:\d\d)(?::\d\d)?(.*)$"
+_SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 _NO_TIMES = "are not all times in one spelling"
 _TWO_WAYS = "could have the day or the month first"
 
@@ -231,6 +232,9 @@ def _on_the_clock(texts: pd.Series) -> tuple[pd.DatetimeIndex, str]:
     if texts.str.fullmatch(r"1\d{9}(\d{3})?").all():
         unit = "s" if len(texts[0]) == 10 else "ms"
         return pd.DatetimeIndex(pd.to_datetime(texts.astype(np.int64), unit=unit, utc=True)), ""
+    if texts.str.fullmatch(r"[45]\d{4}([.,]\d+)?").all() and not texts.str.isdecimal().all():
+        days = pd.to_timedelta(texts.str.replace(",", ".").astype(float), "D")
+        return pd.DatetimeIndex(_SPREADSHEET_EPOCH + days).round("s"), ""
     if texts.str.fullmatch(r"\d\d?:\d\d(:\d\d(\.\d+)?)?").all():
         texts = "1900-01-01 " + texts
     if not texts.str.contains(r"\d{8}|\w+[-/. ]+\w+[-/., ]+\d").all():

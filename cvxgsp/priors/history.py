@@ -149,7 +149,14 @@ class LoadHistory(PowerPrior):
         return np.clip(np.asarray(apart), 0, assumptions.OLDEST_HISTORY) * is_dated
 
     def _over(self, labels: pd.Index, has_state: bool) -> tuple[Array, Array] | None:
-        if self._times is None or self._time or (times := times_of(labels)) is None:
+        if self._times is None or self._time:
+            return None
+        if (times := times_of(labels)) is None:
+            if ":" in str(labels[0]):
+                warn(
+                    f"the series' stamps, such as {labels[0]!r}, are not clearly times, so the "
+                    "history's time of day is not used; write them like 2026-06-01 18:00"
+                )
             return None
         if has_state and not self._known_at:
             if times.local.nunique() > 1:

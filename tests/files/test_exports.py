@@ -218,6 +218,11 @@ def test_midnight_under_the_old_date_closes_that_day(read):
     assert_powers(read(["date,time,0047,DE2", *rows(stamps)]), starts)
 
 
+def test_a_spreadsheets_day_numbers_are_times(read):
+    days = (ENDS - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    assert_powers(read(["time,0047,DE2", *rows(np.round(days, 8))], stamps="end"))
+
+
 def in_layout(layout, energies):
     if layout == "long":
         energies = energies.stack().rename_axis(["time", "meter"]).rename("value")

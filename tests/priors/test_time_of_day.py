@@ -217,7 +217,7 @@ def test_a_bare_clock_time_has_no_age(street):
     np.testing.assert_allclose(bare[:2], dated[:2])
 
 
-def test_a_series_says_when_a_state_without_a_time_costs_it_the_time_of_day(street):
+def test_a_series_says_when_it_cannot_use_the_time_of_day(street):
     grid, powers, history = street
     values, last = (
         pd.DataFrame(0.0, powers.index[-3:], NOTHING.index),
@@ -225,6 +225,9 @@ def test_a_series_says_when_a_state_without_a_time_costs_it_the_time_of_day(stre
     )
     with pytest.warns(UserWarning, match="time of day is not used.*known_at"):
         cvxgsp.estimate_series(grid, NOTHING, values, model="dc", prior=history, around=last)
+    values.index = ["03/04/2026 10:00", "03/04/2026 11:00", "03/04/2026 12:00"]
+    with pytest.warns(UserWarning, match="not clearly times"):
+        cvxgsp.estimate_series(grid, NOTHING, values, model="dc", prior=history)
 
 
 def houses(rating):
