@@ -186,7 +186,7 @@ def test_both_layouts_of_settings(tmp_path):
     assert found["trafo", "tap_pos"].to_dict("list") == {"1": [-2]}
     np.testing.assert_array_equal(found["line", "in_service"], [[1, 0], [0, np.nan]])
     (tmp_path / "log.csv").write_text("time,element_type,element,value\n08:00,load,1,2\n")
-    with pytest.raises(cvxgsp.InputError, match="line 2: load"):
+    with pytest.raises(cvxgsp.InputError, match="line 2: 'load'"):
         cvxgsp.read_settings(tmp_path)
 
 
