@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections import defaultdict
+from contextlib import suppress
 from functools import partial
 from itertools import product
 from typing import Any
@@ -111,7 +112,8 @@ def with_one_fault(net: Any, kind: str, rng: np.random.Generator) -> tuple[Any, 
                 element = int(rng.choice(is_on.index[~is_on]))
             changed[kind].loc[element, column] = not is_on[element]
         if not pp.topology.unsupplied_buses(changed):
-            return other_hour(changed, rng), (kind, element)
+            with suppress(RuntimeError):  # the grid may not survive this fault
+                return other_hour(changed, rng), (kind, element)
 
 
 def culprits(name: str, kind: str) -> dict[str, Any]:
