@@ -68,8 +68,22 @@ class Posterior:
         is_possible = bool(noise_explains(self.chi_square, most))
         if is_possible and not noise_explains(self.chi_square, fewest):
             with suppress(SolveError):
-                return bool(noise_explains(self.chi_square, self.freedom))
+                return bool(noise_explains(self.chi_square, self.freedom)) or self._fits_if_rougher
         return is_possible
+
+    @cached_property
+    def _fits_if_rougher(self) -> bool:
+        """Real loads add up along a feeder, so on a long one even the best μ holds the state away
+        from clean readings. That is no fault of theirs, and a weaker μ shows it."""
+        problem, smoothness = self.problem, self.problem.smoothness
+        is_plain = problem.loss == "squares" and len(problem.constraints) == 1
+        if smoothness.is_stated or smoothness.is_idle or not is_plain:
+            return False
+        sub, linear = self.linearised, LeastSquares()
+        linear.use(sub, assumptions.WEAKER_MU * sub.mu)
+        left = sub.readings(linear.minimise(1e-3)[0])
+        fixed = Covariance(linear).rough_variances(sub.readings.matrix).sum()
+        return bool(noise_explains(left @ left, len(left) - fixed))
 
     @cached_property
     def freedom(self) -> float:

@@ -86,3 +86,18 @@ def test_one_bus_off_its_level_is_named_and_the_units_are_not_blamed():
     pp.create_load(net, 77, 2)
     with pytest.warns(UserWarning, match=r"at bus 77 .* 0\.5\d+ p.u.; check vn_kv"):
         cvxgsp.estimate(net, cvxgsp.simulate(net, noise=False), prior=cvxgsp.LoadForecast(net))
+
+
+@may_misfit
+@pytest.mark.filterwarnings("ignore:the net has unbalanced")
+def test_clean_readings_are_not_blamed_where_smoothness_holds_a_long_feeder_back():
+    compiled, chances = grid("ieee_european_lv_asymmetric"), []
+    for seed in range(4):
+        readings = cvxgsp.simulate(compiled, 90, seed=seed)
+        clean = cvxgsp.estimate(compiled, readings, solver="direct")
+        chances.append(chi2.sf(clean.fit, clean._posterior.freedom))
+        assert "too large for noise" not in str(clean)
+    assert min(chances) < 1e-3
+    voltmeter = readings.index[readings.measurement_type == "v"][0]
+    readings.loc[voltmeter, "value"] += 14 * readings.std_dev[voltmeter]
+    assert "too large for noise" in str(cvxgsp.estimate(compiled, readings, solver="direct"))
