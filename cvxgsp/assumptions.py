@@ -42,8 +42,8 @@ POWER_ANGLE_STD = 0.1
 
 #: The Huber loss is linear beyond this many deviations. It is Huber's value for 95% efficiency.
 HUBER_THRESHOLD = 1.345
-#: The default μ, and not the readings, is to blame if they fit at this share of it. Judged.
-WEAKER_MU = 0.01
+#: Readings pass if they fit at this share of the default μ. Chosen on the European LV feeder.
+WEAKER_MU = 0.1
 #: Beyond this many deviations, a robust loss counts a reading less in the error bars. Judged.
 OVERRULED = 3.0
 #: A residual of this many deviations is named, and left out of the second estimate. Judged.
