@@ -141,10 +141,10 @@ def history_error_bars() -> None:
     show("The same with measured households and their history, tuned once", rows)
 
 
-def stated_and_real(name: str, kwh: pd.DataFrame) -> pd.DataFrame:
+def stated_and_real(name: str, kwh: pd.DataFrame, swing: float) -> pd.DataFrame:
     """Every hour of two weeks, each week under the history of the four before it.
 
-    The source's voltage varies by 0.5% from hour to hour.
+    The source's voltage varies from hour to hour, with `swing` as its standard deviation.
     """
     feeder, found = Feeder(name, kwh), []
     level = feeder.source.vm_pu.copy()
@@ -152,7 +152,7 @@ def stated_and_real(name: str, kwh: pd.DataFrame) -> pd.DataFrame:
         times = pd.date_range(feeder.start + week * WEEK, periods=168, freq="h")
         values, truths = [], {"vm_pu": [], "loading_percent": []}
         for moment in times:
-            feeder.source.vm_pu = level * feeder.rng.normal(1, 0.005)
+            feeder.source.vm_pu = level * feeder.rng.normal(1, swing)
             values.append((meters := feeder.readings(now := feeder.solved(moment))).value)
             truths["vm_pu"].append(now.res_bus.vm_pu.copy())
             truths["loading_percent"].append(now.res_line.loading_percent.copy())
@@ -176,12 +176,15 @@ def stated_and_real(name: str, kwh: pd.DataFrame) -> pd.DataFrame:
 def probabilities() -> None:
     warnings.simplefilter("ignore")
     kwh = reported_households()
-    table = pd.concat(stated_and_real(name, kwh) for name in FEEDERS)
-    table["band"] = pd.cut(table.stated, [-1, 0.009, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1]).array
-    summary = table.groupby(["column", "band"], observed=True).agg(
-        cases=("real", "size"), stated=("stated", "mean"), real=("real", "mean")
-    )
-    show("How often a violation is real", summary.reset_index().to_dict("records"))
+    bands = [-1, 0.009, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1]
+    for swing in (0.005, 0.02):
+        table = pd.concat(stated_and_real(name, kwh, swing) for name in FEEDERS)
+        table["band"] = pd.cut(table.stated, bands).array
+        summary = table.groupby(["column", "band"], observed=True).agg(
+            cases=("real", "size"), stated=("stated", "mean"), real=("real", "mean")
+        )
+        title = f"How often a violation is real, if the source's voltage varies by {swing:.1%}"
+        show(title, summary.reset_index().to_dict("records"))
 
 
 if __name__ == "__main__":
