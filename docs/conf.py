@@ -33,8 +33,8 @@ _CONTENTS = {
         *("modelling", "priors", "three-phase", "diagnostics", "placement", "series", "files"),
         *("tutorial/README", "mathematics", "assumptions", "paper", "benchmarks"),
         *("benchmarks-priors", "benchmarks-modelling"),
-        *("benchmarks-placement", "benchmarks-three-phase", "api", "docstrings", "glossary"),
-        "contributing",
+        *("benchmarks-placement", "benchmarks-three-phase", "benchmarks-speed"),
+        *("api", "docstrings", "glossary", "contributing"),
     ],
     "tutorial/README": [*(lesson.stem for lesson in _LESSONS), "solutions"],
 }
