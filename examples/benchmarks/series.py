@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from hours import load
 from households import FEEDERS, WEEK, Feeder
-from measuring import run_parts, show
+from measuring import in_parallel, run_parts, show
 
 import cvxgsp
 from cvxgsp import estimate, estimate_series  # now, so that no timed call pays for the import
@@ -24,6 +24,7 @@ GRIDS = {"CIGRE MV": 4, "case33bw": 8, "case118": 48, "mv_oberrhein": 30}  # and
 COLUMNS = [("bus", "vm_pu"), ("line", "p_from_mw"), ("line", "loading_percent")]
 ONCE: dict[str, Any] = {"tune": "once", "progress": False}
 COMPARED = 6  # snapshots, with single estimates
+NOISE_DRAWS = 20  # all of a snapshot's voltages err together, so one draw gives too few trials
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -146,39 +147,41 @@ def stated_and_real(name: str, kwh: pd.DataFrame, swing: float) -> pd.DataFrame:
 
     The source's voltage varies from hour to hour, with `swing` as its standard deviation.
     """
+    warnings.simplefilter("ignore")
     feeder, found = Feeder(name, kwh), []
     level = feeder.source.vm_pu.copy()
     for week in (5, 6):
         times = pd.date_range(feeder.start + week * WEEK, periods=168, freq="h")
-        values, truths = [], {"vm_pu": [], "loading_percent": []}
+        exact, voltages, loadings = [], [], []
         for moment in times:
             feeder.source.vm_pu = level * feeder.rng.normal(1, swing)
-            values.append((meters := feeder.readings(now := feeder.solved(moment))).value)
-            truths["vm_pu"].append(now.res_bus.vm_pu.copy())
-            truths["loading_percent"].append(now.res_line.loading_percent.copy())
+            meters = feeder.readings(now := feeder.solved(moment))
+            exact.append(meters.value - meters.noise)
+            voltages.append(now.res_bus.vm_pu.copy())
+            loadings.append(now.res_line.loading_percent.copy())
+        # These feeders are never overloaded, so the limits are those that 5% of the truths pass.
+        low, high = np.nanquantile(voltages, 0.05), np.nanquantile(loadings, 0.95)
+        is_real = {
+            "vm_pu": (pd.DataFrame(voltages, times) < low).stack(),
+            "loading_percent": (pd.DataFrame(loadings, times) > high).stack(),
+        }
         options = {"prior": feeder.history(week - 4, 4)} | ONCE
-        series = estimate_series(feeder.grid, meters, pd.DataFrame(values, times), **options)
-        # These feeders are never overloaded, so the limits are those that 5% of estimates pass.
-        low = np.nanquantile(series.vm_pu, 0.05)
-        high = np.nanquantile(series.table("line", "loading_percent"), 0.95)
-        listed = series.violations((low, 2), high).query("element_type != 'trafo'")
-        for column, is_real in (
-            ("vm_pu", pd.DataFrame(truths["vm_pu"], times) < low),
-            ("loading_percent", pd.DataFrame(truths["loading_percent"], times) > high),
-        ):
-            stated = listed[listed.column == column].set_index(["time", "element"]).probability
-            real = is_real.stack()
-            stated = stated.reindex(real.index, fill_value=0.0)
-            found.append(pd.DataFrame({"column": column, "stated": stated, "real": real}))
-    return pd.concat(found)
+        for _ in range(NOISE_DRAWS):
+            values = pd.DataFrame(feeder.rng.normal(exact, meters.std_dev), times)
+            series = estimate_series(feeder.grid, meters, values, **options)
+            listed = series.violations((low, 2), high).query("element_type != 'trafo'")
+            for column, real in is_real.items():
+                stated = listed[listed.column == column].set_index(["time", "element"]).probability
+                stated = stated.reindex(real.index, fill_value=0.0)
+                found.append(pd.DataFrame({"column": column, "stated": stated, "real": real}))
+    return pd.concat(found, ignore_index=True)
 
 
 def probabilities() -> None:
-    warnings.simplefilter("ignore")
     kwh = reported_households()
     bands = [-1, 0.009, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1]
     for swing in (0.005, 0.02):
-        table = pd.concat(stated_and_real(name, kwh, swing) for name in FEEDERS)
+        table = pd.concat(in_parallel(partial(stated_and_real, kwh=kwh, swing=swing), FEEDERS))
         table["band"] = pd.cut(table.stated, bands).array
         summary = table.groupby(["column", "band"], observed=True).agg(
             cases=("real", "size"), stated=("stated", "mean"), real=("real", "mean")
