@@ -76,7 +76,7 @@ def find_model_errors(
         max_iterations=20,
         angle_reference=angle_reference,
     )
-    problem = pose_table(estimator, net, measurements, warn=False)
+    problem = pose_table(estimator, net, measurements, quiet=True)
     trials = _Trials(estimator, problem)
     if not trials.fits(trials.before):
         _search(trials, Candidates(problem, trials.base))

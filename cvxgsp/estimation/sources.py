@@ -95,10 +95,8 @@ class SupplyUnbalance(Term):
         """Hold each island's sources, unless that raises χ² by more than noise would."""
         free = problem.with_tuning({SupplyUnbalance: self._wide})
         found = Loop(DirectSolver(), tolerances.ROUGH_STEP).minimise(*free.tuned(x))
-        at_answer, spread = (
-            (found.x, np.zeros(len(x)), found.solution.factorised),
-            self._wide.copy(),
-        )
+        at_answer = found.x, np.zeros(len(x)), found.solution.factorised
+        spread = self._wide.copy()
         for sources in (self._island == island for island in np.unique(self._island)):
             rise = np.sum(self._holding(*at_answer, sources)[1] ** 2)
             if chdtrc(2 * sources.sum(), rise) >= assumptions.UNBALANCE_CHANCE:

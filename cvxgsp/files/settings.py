@@ -77,10 +77,9 @@ def _with_flags_as_numbers(sheet: Sheet, columns: Any) -> Sheet:
 
 
 def _from_columns(sheet: Sheet, is_flag: bool, decimal: str | None) -> pd.DataFrame:
-    spelt = _with_flags_as_numbers(sheet, range(1, len(sheet.header)))
-    # A column of words alone would pass for remarks.
-    kept = Wide(spelt, str.isdecimal).names
-    wide = Wide(spelt if is_flag else sheet, kept.__contains__)
+    wide = Wide(_with_flags_as_numbers(sheet, range(1, len(sheet.header))), str.isdecimal)
+    if not is_flag:  # its words are faults, but a column of nothing else would pass for remarks
+        wide = Wide(sheet, wide.names.__contains__)
     stamps, numbers = wide.read(decimal)
     return pd.DataFrame(numbers, stamps.with_zones[stamps.of_row], wide.names)
 

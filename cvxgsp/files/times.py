@@ -165,9 +165,9 @@ def _hours_until(starts: pd.DatetimeIndex, ends: pd.Series) -> Array | None:
     minutes = (60 * (clock[0] - starts.hour) + clock[1] - starts.minute - 1).to_numpy() % 1440 + 1
     minutes += minutes % 5 == 4  # 12:00-12:14 includes its last minute
     # Where clocks change, their difference is not the time that has passed.
-    may_change = np.isin(starts.month, (3, 4, 9, 10, 11)) & (starts.dayofweek == 6)
+    may_change = _early_on_sunday(starts, months=(3, 4, 9, 10, 11))
     is_unusual = minutes != np.median(minutes)
-    return np.where(may_change & (starts.hour <= 3) & is_unusual, np.nan, minutes / 60)
+    return np.where(may_change & is_unusual, np.nan, minutes / 60)
 
 
 def _bounds_of_spans(texts: pd.Series) -> tuple[pd.Series, pd.Series] | None:
@@ -196,8 +196,11 @@ def interval_of(text: Any) -> pd.Timedelta:
 
 def may_repeat(instants: pd.DatetimeIndex) -> Array:
     """Which stamps without a zone lie where clocks go back: early on an autumn Sunday."""
-    autumn = np.isin(instants.month, (4, 10, 11)) & (instants.dayofweek == 6)
-    return autumn & (instants.hour <= 3) & (instants.tz is None)
+    return _early_on_sunday(instants, months=(4, 10, 11)) & (instants.tz is None)
+
+
+def _early_on_sunday(times: pd.DatetimeIndex, months: tuple[int, ...]) -> Array:
+    return np.isin(times.month, months) & (times.dayofweek == 6) & (times.hour <= 3)
 
 
 def _instants(

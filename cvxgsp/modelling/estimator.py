@@ -222,7 +222,7 @@ def pose_table(
     net: Any,
     measurements: pd.DataFrame | None,
     *,
-    warn: bool = True,
+    quiet: bool = False,
     sentinels: bool = False,
 ) -> Problem:
     """The problem for a user's net and table, with a warning for readings that it cannot use."""
@@ -230,7 +230,7 @@ def pose_table(
     weighted, sentinels = estimator.covariance is None, sentinels or estimator.loss != "squares"
     located = check_table(grid, measurements, weighted=weighted, sentinels=sentinels)
     problem = estimator.pose(grid, *located)
-    if warn:
+    if not quiet:
         warn_of_unused(problem.readings)
     return problem
 

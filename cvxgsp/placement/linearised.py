@@ -96,7 +96,7 @@ def of_estimator(
     if existing is not None:
         readings = pose_table(estimator, grid, existing).readings
         both, kinds = pd.concat([levels, existing], ignore_index=True), {*map(type, problem.terms)}
-        posed = pose_table(estimator, grid, both, warn=False)
+        posed = pose_table(estimator, grid, both, quiet=True)
         # A term that these meters bring in would rest on their values, which a plan does not have.
         terms = [term for term in posed.terms if type(term) in kinds]
         problem = Problem(posed.variables, posed.readings, posed.balances).with_parts(terms)

@@ -96,10 +96,9 @@ class Powers:
     def usual_spreads(self, factors: Array) -> Array:
         """The spreads to expect at these factors, since loads that draw more also scatter more."""
         usual, spreads = self.spreads.usual.copy(), self.spreads
-        share = np.tile(np.abs(factors[: len(self.groups)]), len(self.mean))
-        least = np.tile(self.scatter * np.ones(len(self.groups)), len(self.mean))
-        own = usual[: len(share)]
-        own[:] = np.maximum(own * np.maximum(share, 1.0), least * share)
+        share = np.abs(factors[: len(self.groups)])
+        growth, least = np.tile([np.maximum(share, 1.0), self.scatter * share], len(self.mean))
+        usual[: len(least)] = np.maximum(usual[: len(least)] * growth, least)
         if np.any(spreads.grows):
             usual *= np.where(spreads.grows, max(self._level(factors), 1.0), 1.0)
         return usual

@@ -96,7 +96,7 @@ def estimate(
         angle_reference=angle_reference,
         around=around,
     ).on(net, constraints, penalty)
-    problem = pose_table(estimator, grid, measurements, warn=False)
+    problem = pose_table(estimator, grid, measurements, quiet=True)
     with explaining(estimator, problem):
         posterior = solve_snapshot(estimator, problem)
     warn_of_unused(posterior.problem.readings)

@@ -38,6 +38,12 @@ COLUMNS = {
 }
 
 
+def reported_households(path: str) -> pd.DataFrame:
+    """The second half of the file's households. The first half served to choose the methods."""
+    kwh = pd.read_csv(path, index_col=0, parse_dates=True)
+    return kwh.iloc[:, kwh.shape[1] // 2 :]
+
+
 class Feeder:
     """Each load is a sum of households, scaled so that its first four weeks peak at its rating."""
 
@@ -177,10 +183,9 @@ def main() -> None:
     args = parser.parse_args()
     quieten()
     warnings.simplefilter("ignore")
-    kwh = pd.read_csv(args.households, index_col=0, parse_dates=True)
+    kwh = reported_households(args.households)
     for name in args.feeders:
-        # The first half of the households served to choose the method, on other feeders.
-        compare(name, kwh.iloc[:, kwh.shape[1] // 2 :], args.times, args.share)
+        compare(name, kwh, args.times, args.share)
 
 
 if __name__ == "__main__":

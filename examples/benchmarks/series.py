@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from hours import load
-from households import FEEDERS, WEEK, Feeder
+from households import FEEDERS, WEEK, Feeder, reported_households
 from measuring import in_parallel, run_parts, show
 
 import cvxgsp
@@ -120,11 +120,6 @@ def error_bars() -> None:
     show("Three columns of error bars for 96 snapshots, beside those of single estimates", rows)
 
 
-def reported_households() -> pd.DataFrame:
-    kwh = pd.read_csv(os.environ["HOUSEHOLDS"], index_col=0, parse_dates=True)
-    return kwh.iloc[:, kwh.shape[1] // 2 :]
-
-
 def history_error_bars() -> None:
     def compare(feeder: Feeder) -> dict[str, float]:
         times = pd.date_range(feeder.start + 5 * WEEK, periods=96, freq=feeder.step)
@@ -137,7 +132,7 @@ def history_error_bars() -> None:
         )
 
     warnings.simplefilter("ignore")
-    kwh = reported_households()
+    kwh = reported_households(os.environ["HOUSEHOLDS"])
     rows = [{"feeder": name} | compare(Feeder(name, kwh)) for name in FEEDERS]
     show("The same with measured households and their history, tuned once", rows)
 
@@ -178,7 +173,7 @@ def stated_and_real(name: str, kwh: pd.DataFrame, swing: float) -> pd.DataFrame:
 
 
 def probabilities() -> None:
-    kwh = reported_households()
+    kwh = reported_households(os.environ["HOUSEHOLDS"])
     bands = [-1, 0.009, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1]
     for swing in (0.005, 0.02):
         table = pd.concat(in_parallel(partial(stated_and_real, kwh=kwh, swing=swing), FEEDERS))

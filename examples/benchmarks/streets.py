@@ -16,6 +16,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+from households import reported_households
 from measuring import quieten, show
 
 import cvxgsp
@@ -164,9 +165,7 @@ def main() -> None:
     args = parser.parse_args()
     quieten()
     warnings.simplefilter("ignore")
-    # The first half of the households served to choose among the rules for the houses' spread.
-    kwh = pd.read_csv(args.households, index_col=0).to_numpy()
-    given = 4e-3 * kwh[:, kwh.shape[1] // 2 :], args.draws
+    given = 4e-3 * reported_households(args.households).to_numpy(), args.draws
     for name in args.feeders:
         if args.part == "wrong-phase":
             cases = [(0.3, 0), (0.3, 1), (1.0, 0), (1.0, 1), (1.0, 3)]
