@@ -14,7 +14,8 @@ import pytest
 import cvxgsp
 from cvxgsp.cli import main
 
-RELEASES = FIRST, SECOND = [Path(__file__).parent / f"release_{number}" for number in (1, 2)]
+RELEASES = [Path(__file__).parent / f"release_{number}" for number in (1, 2, 3)]
+FIRST, SECOND, THIRD = RELEASES
 COMMANDS = [
     pytest.param(release, command, id=f"{release.name}-{command.split('/')[-1]}")
     for release in RELEASES
@@ -46,6 +47,19 @@ def test_the_program_gives_the_same_answers(release):
         np.testing.assert_allclose(answer, stored, rtol=1e-4, atol=1e-7, err_msg=name)
     for name, (stored, std) in stored_in(release / "tuned.json"):
         np.testing.assert_array_less(abs(found["tuned"][name][0] - stored), np.add(std, 1e-7), name)
+    for name, stored in stored_in(release / "ranges.json"):
+        assert_near_ranges(found["ranges"][name].to_numpy().T, np.array(stored))
+
+
+def assert_near_ranges(ends, stored):
+    """A range may narrow or be corrected, but no end moves by more than the old width."""
+    assert (abs(ends - stored) <= stored[1] - stored[0] + 1e-6).all()
+
+
+def in_fixed_order(table):
+    """Violations are ranked, and rounding decides between those that tie."""
+    keys = table.columns.intersection(["time", "element_type", "element", "column", "limit"])
+    return table.drop(columns="index").sort_values(list(keys), ignore_index=True)
 
 
 @pytest.mark.parametrize(("release", "command"), COMMANDS)
@@ -56,6 +70,12 @@ def test_a_command_writes_the_same_columns_first(release, command):
         old = pd.read_csv(path)
         new = pd.read_csv(path.relative_to(release)).iloc[:, : old.shape[1]]
         old, new = (table.drop(columns="iterations", errors="ignore") for table in (old, new))
+        if path.stem == "violations":
+            old, new = in_fixed_order(old), in_fixed_order(new)
+        if path.stem.endswith("_ranges"):
+            assert new.columns.tolist() == old.columns.tolist()
+            assert_near_ranges(*(table.iloc[:, 1:3].to_numpy().T for table in (new, old)))
+            continue
         if not stored.name.startswith("tuned"):
             pd.testing.assert_frame_equal(new, old, rtol=1e-3, atol=1e-3, obj=path.name)
             continue
