@@ -13,6 +13,7 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp.errors import InputError
+from cvxgsp.estimation.rewriting import private_leaves, rewritten
 from cvxgsp.estimation.state import State
 from cvxgsp.estimation.symbols import Symbols, affine_leaves, require_numbers, two_sided
 from cvxgsp.grid.model import Grid
@@ -54,6 +55,15 @@ class OwnModel(Symbols):
             else:
                 continue
             self.sources.append(Source(name, written, kept))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A copy has new cvxpy objects. The ids of another process could clash with this one's.
+        vars(self).update(state)
+        penalties = [] if self.penalty is None else [self.penalty]
+        swaps = private_leaves([*self._symbols, *self.constraints, *penalties])
+        self._symbols = rewritten(self._symbols, swaps)
+        self.constraints = rewritten(self.constraints, swaps)
+        self.penalty = next(iter(rewritten(penalties, swaps)), None)
 
     def _entries_that_count(self, constraint: cp.Constraint) -> Array | None:
         """Those that are about a live element and can be broken, or None if all of them count.

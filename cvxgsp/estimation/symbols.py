@@ -5,7 +5,6 @@ So a model means the same at every step and in every later calculation, and it c
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
@@ -17,6 +16,7 @@ import scipy.sparse as sp
 from cvxgsp._arrays import Array, Sparse, scale_rows
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.quantities import Quantity
+from cvxgsp.estimation.rewriting import rewritten
 from cvxgsp.estimation.state import State
 from cvxgsp.grid.model import Grid
 from cvxgsp.solvers.subproblem import Affine
@@ -31,10 +31,6 @@ class Symbols:
     def __init__(self) -> None:
         self.quantities: list[Quantity] = []
         self._symbols: list[cp.Variable] = []
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A copy has fresh cvxpy ids. Those of another process could clash with this one's.
-        vars(self).update(copy.deepcopy(state))
 
     def state(self, grid: Grid, is_ac: bool) -> State:
         def symbol(quantity: Quantity) -> cp.Variable:
@@ -97,7 +93,7 @@ class Symbols:
 
     def _swap(self, written: list[Any], values: list[Any]) -> list[Any]:
         swaps = dict(zip(map(id, self._symbols), values, strict=True))
-        return [item.tree_copy(swaps) for item in written]
+        return rewritten(written, swaps)
 
 
 def require_numbers(what: str, written: Any) -> None:
