@@ -10,8 +10,6 @@ if TYPE_CHECKING:
     from cvxgsp.diagnostics.bad_data import find_bad_data
     from cvxgsp.diagnostics.model_errors import find_model_errors
     from cvxgsp.diagnostics.observability import Observability, observability
-    from cvxgsp.estimation.smoothness import smoothness
-    from cvxgsp.estimation.state import State
     from cvxgsp.files.history import read_history
     from cvxgsp.files.measurements import read_measurements
     from cvxgsp.files.networks import load_network
@@ -19,8 +17,8 @@ if TYPE_CHECKING:
     from cvxgsp.files.settings import read_settings
     from cvxgsp.grid.model import Grid
     from cvxgsp.measurements.simulation import simulate
-    from cvxgsp.modelling.formulation import Formulation, formulate, tradeoff
     from cvxgsp.modelling.ratings import within_ratings
+    from cvxgsp.own.state import State
     from cvxgsp.placement import (
         Placement,
         PlacementFormulation,
@@ -28,6 +26,7 @@ if TYPE_CHECKING:
         formulate_placement,
         place,
     )
+    from cvxgsp.priors.energies import smoothness
     from cvxgsp.priors.forecast import LoadForecast
     from cvxgsp.priors.history import LoadHistory
     from cvxgsp.priors.prior import Prior
@@ -35,6 +34,7 @@ if TYPE_CHECKING:
     from cvxgsp.series.estimates import estimate_series
     from cvxgsp.series.result import EstimateSeries
     from cvxgsp.snapshot.estimate import estimate
+    from cvxgsp.snapshot.formulation import Formulation, formulate, tradeoff
     from cvxgsp.snapshot.result import Estimate
 
 __version__ = "0.1.0"
@@ -82,10 +82,10 @@ __all__ = [
 _NAMES_BY_MODULE = {
     "diagnostics.bad_data": ["find_bad_data"],
     "diagnostics.model_errors": ["find_model_errors"],
-    "estimation.state": ["State"],
+    "own.state": ["State"],
     "snapshot.estimate": ["estimate"],
     "priors.forecast": ["LoadForecast"],
-    "modelling.formulation": ["Formulation", "formulate", "tradeoff"],
+    "snapshot.formulation": ["Formulation", "formulate", "tradeoff"],
     "diagnostics.observability": ["Observability", "observability"],
     "snapshot.result": ["Estimate"],
     "series.estimates": ["estimate_series"],
@@ -96,7 +96,7 @@ _NAMES_BY_MODULE = {
     "priors.state": ["StatePrior"],
     "files.networks": ["load_network"],
     "grid.model": ["Grid"],
-    "estimation.smoothness": ["smoothness"],
+    "priors.energies": ["smoothness"],
     "files.measurements": ["read_measurements"],
     "files.history": ["read_history"],
     "files.series": ["read_series"],

@@ -22,8 +22,10 @@ LARGE_PROBLEM = 1000
 LOWEST_LEVEL = 0.9
 #: A bound on a change is tight below this share of the known state's own energy. Judged.
 TIGHT_BOUND = 0.02
-#: Smoothness's error bars are at most this many times the second estimate's. Set by their coverage.
+#: Smoothness's error bars are at most this many times the reference's. Set by their coverage.
 WIDEST_BARS = 2.0
+#: Values within this many deviations of an estimate may take its error bars. Judged.
+SAME_ESTIMATE = 0.1
 
 # Starts and local minima
 
@@ -42,11 +44,11 @@ POWER_ANGLE_STD = 0.1
 
 #: The Huber loss is linear beyond this many deviations. It is Huber's value for 95% efficiency.
 HUBER_THRESHOLD = 1.345
-#: Readings pass if they fit at this share of the default μ. Chosen on the European LV feeder.
-WEAKER_MU = 0.1
+#: So many fits to the residuals remove the default μ's pull. Chosen on the European LV feeder.
+REFITS = 4
 #: Beyond this many deviations, a robust loss counts a reading less in the error bars. Judged.
 OVERRULED = 3.0
-#: A residual of this many deviations is named, and left out of the second estimate. Judged.
+#: A residual of this many deviations is named, and left out of the reference estimate. Judged.
 STRAY = 5.0
 #: An error of this many deviations is gross, and takes no part in tuning. Judged.
 GROSS = 30.0
@@ -67,7 +69,8 @@ TIED = 1.0
 POOR_FIT_CHANCE = 1e-3
 #: What each fitted state adds to the χ² under a robust loss, which fits clean readings less closely
 #: than squares do. In theory it is 0.05 for Huber's loss and 0.57 for l1; these allow for scatter.
-ROBUST_EXCESS = {"huber": 0.1, "l1": 1.0}
+#: A user's own loss may be as far from squares as l1 is.
+ROBUST_EXCESS = {"huber": 0.1, "l1": 1.0, "own": 1.0}
 #: No grid runs with one voltage this far from 1 p.u. Judged.
 WIDEST_SWING = 0.45
 #: No grid runs with most voltages this far from 1 p.u. Judged.
@@ -80,12 +83,16 @@ IDLE_SHARE = 0.1
 STATED_EXCESS = (3.0, 4.0)
 #: Flows follow the noise at this many times the default's error, or its highest loading. Judged.
 NOISY_FLOWS = 1.25
+#: They do so too at this many times the highest loading, even if that is no overload. Judged.
+NOISY_PEAK = 1.5
 #: Flows that differ from the default's by less than this share need no such check. Judged.
 SAME_FLOWS = 0.02
 #: Bounds look swapped if only the other order gives each this share of the net's energy. Judged.
 SWAPPED_SHARE = 0.7
 #: Without a stated ε or μ, a loading is implausible at this many times the net's highest. Judged.
 EXCESS_LOADING = 10.0
+#: No branch carries this many times its rating, although a faulty net may say so. Judged.
+ABSURD_LOADING = 10.0
 #: A balanced estimate warns if this share of all the ratings is unbalanced. Judged.
 UNBALANCED_SHARE = 0.05
 #: A unit is suspect if it puts more than this share of its readings out of scale. Judged.

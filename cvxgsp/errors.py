@@ -39,6 +39,10 @@ class SolveError(CvxgspError):
         self.cause = cause
 
 
+class InfeasibleError(SolveError):
+    """The solver has shown that the statements contradict each other."""
+
+
 def warn(message: str) -> None:
     """Warn at the user's line that called cvxgsp, however deep the cause lies."""
     frame, level = sys._getframe(), 1

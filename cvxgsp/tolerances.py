@@ -20,8 +20,8 @@ TUNING_ROUNDS, TUNING_ROUNDS_IF_LARGE, TUNING_LINEARISATIONS = 30, 5, 4
 OVERSHOOT = 0.7  # the share by which few rounds exaggerate the change of a spread
 
 # The solvers
-ACCURATE, ACCEPTABLE = 5e-7, 5e-5  # distances from the optimum: sought, and the worst taken
-STIFF_ROW = 1e6  # deviations per rad or p.u., beyond which interior points lose their way
+OPTIMALITY = 1e-4  # the largest relative residual of the optimality conditions in an answer
+STIFF_ROW = 1e4  # deviations for each usual flow, beyond which a reading is nearly exact
 ENERGY = 1e-8  # the relative miss of a bound that binds
 JOINT_NEWTON_STEPS, NEWTON_STEPS = 15, 60  # on both multipliers at once, and in all
 ROUNDING = 1e-11  # rad or p.u.
@@ -31,6 +31,12 @@ SHARED_GAIN_STEPS = 40
 FREE_MOVE = 1e-3  # of a push, beyond which a variable that gives way to it is undetermined
 RANGE = 1e-7  # the share by which a range widens, for the solver's error
 LEAST_DUAL = 1e-6  # below this, a constraint's price is rounding
+
+# A user's own model
+FARTHEST_LIMIT = 1e3  # a constraint with more room than this is scaled down to it
+BOUNDARY, BOUNDARY_STEPS = 1e-6, 60  # how nearly, and how long, a curved limit's edge is sought
+KINK = 1e-6  # a value this near zero sits on the kink of a norm
+DEPENDENT_ROWS = 1e-9  # the relative singular value below which rows repeat each other
 
 # Error bars
 VARIANCE_DRAWS = 200  # a deviation from this many random draws is right to 5%

@@ -79,6 +79,16 @@ def without_ratings(net):
     return net
 
 
+class Rows(cvxgsp.Prior):
+    """A prior whose residuals are those of a function."""
+
+    def __init__(self, function):
+        self.function = function
+
+    def residuals(self, state):
+        return self.function(state)
+
+
 def table(rows):
     return pd.DataFrame(rows, columns=COLUMNS)
 

@@ -16,9 +16,9 @@ from cvxgsp.cli.output import inert, table_writer, with_names
 from cvxgsp.cli.planning import place
 from cvxgsp.diagnostics.violations import limits_of
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.known_state import further_columns
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.phases import phase_column
+from cvxgsp.priors.known_state import further_columns
 
 __all__ = ["estimate", "place", "series", "simulate", "smoothness"]
 
@@ -47,13 +47,13 @@ def estimate(args: Namespace) -> None:
             print(suspects.drop(columns="std_dev").to_string())
     result = cvxgsp.estimate(grid, readings, **options)
     extra["violations"] = result.violations(args.vm_pu, args.loading_percent)
+    if result.factors is not None:
+        extra["factors"] = result.factors
     print(result._summary(extra["violations"]))
 
     report = result.measurements
     if args.drop_bad_data:
         report.loc[suspects.index, ["value", "note"]] = suspects.assign(note="dropped as bad data")
-    if result.factors is not None:
-        extra["factors"] = result.factors
     tables = {name: getattr(result, name) for name in result._grid.tables if len(grid.net[name])}
     if args.std:
         extra["std"] = result.std

@@ -12,8 +12,8 @@ import pandas as pd
 
 import cvxgsp
 from cvxgsp.cli import inputs
-from cvxgsp.cli.output import Writer, table_writer, with_names, write_all
-from cvxgsp.errors import listing
+from cvxgsp.cli.output import Writer, earlier_results, table_writer, with_names, write_all
+from cvxgsp.errors import listing, warn
 
 
 def in_folder(
@@ -36,3 +36,10 @@ def finish(args: Namespace, files: dict[Path, Writer], draw: Callable[[Any], Any
     write_all(files, inputs.paths(args))
     if files and not (args.command == "simulate" and args.out is None):
         print(f"wrote {listing(files, 20)}")
+    if args.command in ("estimate", "series", "place") and args.out is not None:
+        stale = earlier_results(args.out, [*files, *inputs.paths(args)])
+        if stale:
+            warn(
+                f"{args.out} also holds {listing(stale, len(stale))} from an earlier run, which "
+                "do not belong to these results; delete them, or choose another --out"
+            )

@@ -19,6 +19,16 @@ from cvxgsp.grid.tables import TABLES
 
 Writer = Callable[[Path], None]
 
+_REPORTS = (
+    "accuracies|bad_data|binding|comparison|factors|measurements|meters|model_errors|observable|"
+    "placement|predicted_std|status|std|violations|weights"
+)
+_OF_ELEMENTS = rf"({'|'.join(TABLES)})(_(std|names|ranges|p_\w+|loading_\w+))?"
+_OF_VOLTAGES = r"(vm|va|unbalance)_\w*(pu|degree|percent)(_std|_low|_high)?"
+_RESULT = re.compile(
+    rf"({_REPORTS}|{_OF_ELEMENTS}|{_OF_VOLTAGES})\.csv|(estimate|series|place)\.png"
+)
+
 
 def table_writer(table: pd.DataFrame, index: str | None) -> Writer:
     """Writes CSV, or by the file's ending TSV or xlsx. `index` heads the index column."""
@@ -65,6 +75,13 @@ def write_all(writers: dict[Path, Writer], inputs: Iterable[Path]) -> None:
             with suppress(OSError):
                 leftover.rmdir() if leftover in created else leftover.unlink()
         raise
+
+
+def earlier_results(folder: Path, current: Iterable[Path]) -> list[str]:
+    """The other files in the folder that have a name which a command writes."""
+    known = {path.resolve() for path in current}
+    paths = (path for path in folder.iterdir() if _RESULT.fullmatch(path.name))
+    return sorted(path.name for path in paths if path.resolve() not in known)
 
 
 def _write_table(table: pd.DataFrame, index: bool, path: Path) -> None:

@@ -16,6 +16,7 @@ from cvxgsp.cli import inputs
 from cvxgsp.cli.finishing import finish, in_folder
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.costs import read_costs
+from cvxgsp.placement.searches.budget import BudgetSearch
 
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
 
@@ -48,8 +49,11 @@ def place(args: Namespace) -> None:
     ]
     plans = [cvxgsp.place(grid, **goal, **options) for goal in goals]
     for plan in plans:
+        # The summary shows the best bound found so far.
         if args.bound:
-            _ = plan.lower_bound  # the summary shows the best bound found so far
+            _ = plan.lower_bound
+        elif isinstance(plan._bound, BudgetSearch) and plan.criterion != "crb":
+            plan._bound.known_bound()
         print(plan)
     if len(plans) > 1:
         rows = [(p.cost, p.lower_bound, (p.greedy or p).cost, p.buses) for p in plans]

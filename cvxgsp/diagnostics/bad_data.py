@@ -14,38 +14,50 @@ from scipy.special import chdtrc
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, scale_rows
 from cvxgsp._checks import positive, whole
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics import symptoms
 from cvxgsp.diagnostics.hints import explaining, find_hints, has_odd_units
 from cvxgsp.errors import InputError, SolveError, warn
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.modelling.arguments import Arguments, warn_of_unused
+from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.own.statement import Constraints, Penalty
 from cvxgsp.priors.prior import Prior
+from cvxgsp.solvers.choice import DIRECT_IF_IT_CAN
 from cvxgsp.solvers.covariance import Covariance
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.subproblem import Affine
 
 
+@keeps_warning_filters
 def find_bad_data(
     net: Any,
     measurements: pd.DataFrame | None = None,
     *,
     model: str = "ac",
     epsilon: float | Sequence[float] | None = None,
-    mu: float | Sequence[float] | None = None,
-    prior: Prior | None = None,
+    mu: float | Sequence[float] | str | None = None,
+    prior: Prior | Sequence[Prior] | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
-    solver: str | None = "direct",
+    solver: str | None = DIRECT_IF_IT_CAN,
     alpha: float = assumptions.BAD_DATA_CHANCE,
     max_suspects: int = assumptions.MOST_SUSPECTS,
     angle_reference: str | None = None,
+    constraints: Constraints | None = None,
+    penalty: Penalty | None = None,
+    around: Any = None,
+    covariance: Any = None,
+    tolerance: float = 1e-6,
+    max_iterations: int = 50,
 ) -> pd.DataFrame:
     """The suspect rows of the table, worst first, under their own index.
 
     While the fit fails a χ² test, the reading with the largest normalised residual is named and
     left out. Readings that no grid could give, such as -9999, go first. Rows that are only used as
-    a sum are named together. The other arguments are those of `estimate`; a bound that binds makes
-    good readings look bad, so it is best left out.
+    a sum are named together. The other arguments are those of `estimate`; a bound that binds, or a
+    limit that is not true, makes good readings look bad. There is no `loss`, since the test is one
+    of squares.
 
     Args:
         alpha: The chance that clean readings raise an alarm.
@@ -64,16 +76,22 @@ def find_bad_data(
     if positive("alpha", alpha) >= 1:
         raise InputError(f"alpha is a probability, such as 0.05; got {alpha}")
     whole("max_suspects", max_suspects)
-    estimator = Estimator(
-        model,
-        epsilon,
-        mu,
-        prior,
+    estimator, problem, _ = Arguments.of(
+        model=model,
+        epsilon=epsilon,
+        mu=mu,
+        prior=prior,
         zero_injection=zero_injection,
         solver=solver,
         angle_reference=angle_reference,
-    )
-    problem = pose_table(estimator, net, measurements, sentinels=True)
+        constraints=constraints,
+        penalty=penalty,
+        around=around,
+        covariance=covariance,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
+    ).pose(net, measurements, sentinels=True)
+    warn_of_unused(problem.readings)
     found = screen(estimator, problem, alpha, max_suspects)
     many_odd = len(found.suspects) > 1 and has_odd_units(problem)
     hints = find_hints(estimator, problem, None) if many_odd else []
@@ -146,6 +164,13 @@ def passes(like: Posterior, chi_square: Any, alpha: float) -> Any:
     return chdtrc(max(like.redundancy.sum(), 1.0), chi_square) >= alpha
 
 
+def is_clean(posterior: Posterior, alpha: float) -> bool:
+    """Whether it passes, once any pull of the default μ is allowed for."""
+    if passes(posterior, posterior.chi_square, alpha):
+        return True
+    return bool(passes(posterior, posterior.noise_chi_square, alpha))
+
+
 def normalised_residuals(posterior: Posterior) -> Array:
     """Each residual over its own deviation; 0 where nothing checks the reading."""
     redundancy = posterior.redundancy
@@ -167,14 +192,14 @@ def _worst(
         return _largest(problem, sizes, guess=True)
     if unusable:
         with suppress(SolveError):
-            sizes = _at_first_step(estimator.pose_without(problem, []))
+            sizes = _at_first_step(estimator.pose_without(problem, []).as_least_squares())
             if sizes.max() > assumptions.GROSS:
                 return _largest(problem, sizes, guess=True)
     if posterior is None or (least and posterior.fits() and np.abs(posterior.residual).max() < 3):
         return None
     sizes = normalised_residuals(posterior)
-    is_clean = passes(posterior, posterior.chi_square, alpha) or sizes.max() <= least
-    return None if is_clean else _largest(problem, sizes, guess=False)
+    has_passed = is_clean(posterior, alpha) or sizes.max() <= least
+    return None if has_passed else _largest(problem, sizes, guess=False)
 
 
 def _is_good(posterior: Posterior | None) -> bool:

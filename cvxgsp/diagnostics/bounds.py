@@ -6,56 +6,57 @@ import numpy as np
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp.diagnostics.error_bars import second_opinion
+from cvxgsp.diagnostics.doubt import Doubt
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.diagnostics.symptoms import burden_at, tables_at
 from cvxgsp.errors import SolveError
+from cvxgsp.estimation.loop import rough_loop
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.quantities import Quantities, Quantity
-from cvxgsp.estimation.smoothness import energies
+from cvxgsp.estimation.tuning import settled
 from cvxgsp.grid.operating_point import ac_state
 from cvxgsp.measurements.table import Kind
-from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.priors.energies import energies
+from cvxgsp.solvers.direct import DirectSolver
 
 
-def follows_noise(estimator: Estimator, posterior: Posterior) -> str:
-    """A doubt if the flows are expected to be clearly worse than the default's, or else "".
+def follows_noise(review: Review) -> Doubt | None:
+    """A doubt if the flows are expected to be clearly worse than the default's.
 
     A true bound leaves room for drops that only voltmeters' noise asks for, and on short lines
-    those are large flows. The estimate that knows the ratings stands in for the truth.
+    those are large flows. The reference estimate stands in for the truth.
     """
-    problem = posterior.problem
+    posterior = review.posterior
+    problem = review.problem
     if problem.smoothness.is_auto or not problem.smoothness.is_alone:
-        return ""
-    if not _is_far_rougher_than_chosen(posterior):
-        return ""
-    default = estimator.unstated(problem, None)
+        return None
+    default = _smoother_default(posterior)
     if default is None or not default.fits():
-        return ""
-    judge = second_opinion(estimator.unsmoothed(), default) or default
+        return None
+    judge = review.reference or default
     ours, theirs, truth = (
-        _line_powers(found.problem).values(found.x) for found in (posterior, default, judge)
+        _line_powers(one.problem).values(one.x) for one in (posterior, default, judge)
     )
     errors = np.array([_squares(ours - truth), _squares(theirs - truth)])
     if errors[0] > assumptions.NOISY_FLOWS**2 * errors[1]:  # the judge's own error only lowers it
         errors += judge.variances(_line_powers(judge.problem).linearise(judge.x).matrix).sum()
     ratio = np.sqrt(errors[0] / (errors[1] + 1e-300))
-    loading, *others = (burden_at(problem, found.state)[0] for found in (posterior, default, judge))
-    if others[1] <= 1 < loading and loading > assumptions.NOISY_FLOWS * max(others):
+    loading, *others = (burden_at(problem, one.state)[0] for one in (posterior, default, judge))
+    # A peak that is merely high matters if it is an overload, and otherwise if it is far too high.
+    most = assumptions.NOISY_FLOWS if others[1] <= 1 < loading else assumptions.NOISY_PEAK
+    if loading > most * max(others):
         effect = f"give a loading of {loading:.0%} where the ratings suggest {others[1]:.0%}"
     elif ratio > assumptions.NOISY_FLOWS:
         effect = f"have about {ratio:.1f} times the error of the default estimate's"
     else:
-        return ""
-    cause = (
-        "mu is much too small"
-        if estimator.epsilon is None
-        else "even a true epsilon is much too large"
-    )
-    return (
-        f"the flows follow the meters' noise, and {effect}; {cause} to prevent that, so pass "
-        "mu='auto' (--mu auto), and state limits with constraints=cvxgsp.within_ratings(net) "
-        "(--within-ratings)"
+        return None
+    is_mu = problem.smoothness.epsilon is None
+    cause = "mu is much too small" if is_mu else "even a true epsilon is much too large"
+    return Doubt(
+        f"the flows follow the meters' noise, and {effect}",
+        f"{cause} to prevent that, so pass mu='auto' (--mu auto), and state limits with "
+        "constraints=cvxgsp.within_ratings(net) (--within-ratings)",
     )
 
 
@@ -80,19 +81,30 @@ def swapped(problem: Problem, posterior: Posterior | None) -> str:
     )
 
 
-def _is_far_rougher_than_chosen(posterior: Posterior) -> bool:
-    """A quick look at whether μ from the readings would give a smoother, and another, state."""
-    problem, smoothness = posterior.problem, posterior.problem.smoothness
-    energy, most_gamma = smoothness.energies(posterior.x), len(problem.readings.value)
+def _smoother_default(posterior: Posterior) -> Posterior | None:
+    """The default estimate, a few steps from this one, if it is smoother and clearly differs."""
+    problem = posterior.problem.as_least_squares()
+    energy = problem.smoothness.energies(posterior.x)
+    most_gamma = len(problem.readings.value)
     if (posterior.solution.mu * energy >= most_gamma).all():
-        return False
+        return None
+    sub = problem.linearise(posterior.x, damped=True)
+    solver = DirectSolver()
     try:
-        x = smoothness.as_chosen(problem, posterior.x)
+        chosen = settled(problem.smoothness.from_scratch(), sub, posterior.x, solver)
+        solution = solver.solve(chosen.added_to(sub, posterior.x), final=False)
+        problem = problem.with_smoothness(mu=chosen.mu, epsilon=None, is_auto=True)
+        x = posterior.x + solution.step
+        if (energy <= problem.smoothness.energies(x)).all():
+            return None
+        theirs = tables_at(problem, problem.variables.state(x)).power
+        if _squares(posterior.tables.power - theirs) <= assumptions.SAME_FLOWS**2 * _squares(
+            theirs
+        ):
+            return None
+        return Posterior(problem, *rough_loop(solver, x).minimise(problem, x))
     except SolveError:
-        return True
-    ours, theirs = posterior.tables.power, tables_at(problem, problem.variables.state(x)).power
-    is_other = _squares(ours - theirs) > assumptions.SAME_FLOWS**2 * _squares(theirs)
-    return is_other and bool((energy > smoothness.energies(x)).any())
+        return None
 
 
 def _line_powers(problem: Problem) -> Quantities:

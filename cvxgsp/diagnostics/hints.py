@@ -5,21 +5,38 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import bounds, limits, symptoms
-from cvxgsp.errors import SolveError, listing
-from cvxgsp.estimation.own_parts import own_constraints
+from cvxgsp.errors import InfeasibleError, SolveError, listing
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
 from cvxgsp.modelling.estimator import Estimator
 
-_Correction = tuple[str, Array, Array]  # the hint, and the corrected values and deviations
-_Unit = tuple[str, Array, Array | float]  # the hint, the rows, and what to divide them by
+
+class _Correction(NamedTuple):
+    """A hint, the table as it would be, and the options under which to try it."""
+
+    hint: str
+    value: Array
+    std_dev: Array
+    options: tuple[tuple[str, Any], ...] = ()
+
+
+class _Unit(NamedTuple):
+    """A hint, and what to divide the table's rows of these kinds by."""
+
+    hint: str
+    kinds: tuple[Kind, ...]
+    divisor: Array | float
+
+
+_POWERS = (Kind.P, Kind.Q)
 _VOLTAGE_UNITS = {
     "kV: divide them by the bus's vn_kv": 1.0,
     "volts, line to line: divide them by 1000 * vn_kv": 1e3,
@@ -27,40 +44,34 @@ _VOLTAGE_UNITS = {
     "kV, line to neutral: divide them by vn_kv / sqrt(3)": 1 / np.sqrt(3),
 }
 _BETWEEN = {"line to neutral": ("L-N", 3**-0.5), "line to line": ("L-L", 3**0.5)}
-_REVERSED_END = (
-    "seem to have the wrong sign: positive is into the branch at that end, so change their sign"
-)
-_CLOCK = (
-    "the va readings seem to share an offset, as angles from a clock do: pass "
-    "angle_reference='readings' (--angle-reference readings)"
-)
 
 
 def find_hints(estimator: Estimator, problem: Problem, posterior: Posterior | None) -> list[str]:
     """Try the likely corrections on an implausible estimate, or on a failed one (None)."""
-    if swap := bounds.swapped(problem, posterior):
+    swap = bounds.swapped(problem, posterior)
+    if swap:
         return [swap]
-    estimator = replace(estimator.direct(), max_iterations=tolerances.TRIAL_ITERATIONS)
-    # A failure may be the fault of the constraints or the solver, and not of the readings.
-    if posterior is None or (own_constraints(problem) and not _is_sound(posterior)):
-        posterior = estimator.attempt(estimator.pose_without(problem, []))
-    if posterior and _is_sound(posterior):
+    if posterior is not None and _is_sound(posterior):
         return []
-    readings = problem.readings
+    estimator = replace(estimator.direct(), max_iterations=tolerances.TRIAL_ITERATIONS)
+    # The fault may be that of the constraints or the solver, and not of the readings.
+    if posterior is None or problem.own is not None:
+        posterior = estimator.attempt_table(problem)
+        if posterior is not None and _is_sound(posterior):
+            return []
     # Where readings are out of all scale, the estimate is too wrong to judge their correction.
     trials = list(_in_other_units(problem, _unit_mistakes(problem)))
-    others = [*_per_unit_corrections(problem), *_convention_corrections(problem, posterior)]
-    if (readings.kind == Kind.VA).any() and not len(readings.clock_islands):
-        others.insert(0, (_CLOCK, _without_offset(problem, posterior), readings.table_std))
+    others = [
+        *_clock_corrections(problem, posterior),
+        *_per_unit_corrections(problem),
+        *_convention_corrections(problem, posterior),
+    ]
     # Where noise alone has spoilt a fit, almost any change that frees a reading would mend it.
     is_misfit = posterior is not None and not posterior.fits()
     to_beat = posterior.chi_square - assumptions.LEAST_GAIN if posterior and is_misfit else np.inf
-    for hint, value, std_dev in trials + _promising(posterior, others):
-        trying = replace(estimator, angle_reference="readings") if hint == _CLOCK else estimator
-        # Any flow can be turned round, if a bus with nothing on it may make up for that.
-        if _REVERSED_END in hint and problem.grid.total_rating:
-            trying = replace(estimator, zero_injection="no_inj_bus")
-        mended = trying.attempt(trying.pose(problem.grid, readings.meters, value, std_dev))
+    for hint, value, std_dev, options in trials + _promising(posterior, others):
+        trying = replace(estimator, **dict(options))
+        mended = trying.attempt(trying.pose(problem.grid, problem.readings.meters, value, std_dev))
         if mended is None or not _is_sound(mended) or mended.chi_square >= to_beat:
             continue
         if not symptoms.loads_generate(mended):
@@ -83,16 +94,13 @@ def has_odd_units(problem: Problem) -> bool:
 
 def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> SolveError:
     epsilon = problem.smoothness.epsilon
-    if estimator.is_constrained and (free := estimator.unconstrained(problem)) and _is_sound(free):
-        # Another solver than the default may be at fault itself, so its remedy stays.
-        cause = error.cause if str(estimator.solver).lower() in ("none", "clarabel") else error
-        return SolveError(
-            f"{cause}. The readings can be fitted without the constraints",
-            limits.broken(problem, free),
-        )
+    if problem.is_constrained:
+        blamed = _blame_on_constraints(error, estimator, problem)
+        if blamed is not None:
+            return blamed
     # Without equalities or constraints, the no-load state meets every bound.
-    if epsilon is not None and len(problem.balances.kind) and not estimator.is_constrained:
-        free = estimator.unstated(problem, estimator.prior)
+    elif epsilon is not None and len(problem.balances.kind):
+        free = estimator.plain().attempt_table(problem)
         needed = free.problem.smoothness.energies(free.x) if free and _is_sound(free) else epsilon
         if (needed > epsilon).any():
             fitted_at = " and ".join(f"{energy:.3g}" for energy in needed)
@@ -110,12 +118,29 @@ def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> Sol
     return error
 
 
+def _blame_on_constraints(
+    error: SolveError, estimator: Estimator, problem: Problem
+) -> SolveError | None:
+    """Constraints are blamed only if a solver has shown that no state meets them."""
+    free = estimator.direct().attempt_table(problem)
+    if free is None or not _is_sound(free):
+        return None
+    if isinstance(error, InfeasibleError):
+        cause = f"{error.cause}. The readings can be fitted without the constraints"
+        return SolveError(cause, limits.broken(problem, free))
+    return SolveError(
+        f"{error}. The readings can be fitted without the constraints, but nothing shows that "
+        "those are wrong"
+    )
+
+
 def _promising(posterior: Posterior | None, corrections: list[_Correction]) -> list[_Correction]:
     """Those that would remove most of a poor fit, as the estimate's own factorisation predicts."""
     if posterior is None or posterior.fits() or not corrections:
         return corrections
     readings = posterior.problem.readings
-    _, values, stds = map(np.array, zip(*corrections, strict=True))
+    values = np.array([correction.value for correction in corrections])
+    stds = np.array([correction.std_dev for correction in corrections])
     left = posterior.residual[:, None] + _left_of(posterior, values)
     reweighted = np.sqrt(
         (readings.mix.power(2) @ readings.table_std**2)[:, None]
@@ -133,6 +158,17 @@ def _left_of(posterior: Posterior, values: Array) -> Array:
     return posterior.left_after_refit(
         shifts if readings.whitener is None else readings.whitener @ shifts
     )
+
+
+def _clock_corrections(problem: Problem, posterior: Posterior | None) -> Iterator[_Correction]:
+    readings = problem.readings
+    if (readings.kind == Kind.VA).any() and not len(readings.clock_islands):
+        hint = (
+            "the va readings seem to share an offset, as angles from a clock do: pass "
+            "angle_reference='readings' (--angle-reference readings)"
+        )
+        value = _without_offset(problem, posterior)
+        yield _Correction(hint, value, readings.table_std, (("angle_reference", "readings"),))
 
 
 def _without_offset(problem: Problem, posterior: Posterior | None) -> Array:
@@ -161,10 +197,10 @@ def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
     if odd[is_power].sum() > assumptions.ODD_SHARE * is_power.sum():
         units = "kW and kvar" if by == 1e3 else "W and var"
         hint = f"powers look like {units}: divide them by {by:.0f} for MW and Mvar"
-        suspects.append((hint, meters.kind <= Kind.Q, by))
+        suspects.append(_Unit(hint, _POWERS, by))
     if odd[is_current].sum() > assumptions.ODD_SHARE * is_current.sum():
         hint = "currents look like A: divide them by 1000 for kA"
-        suspects.append((hint, meters.kind == Kind.I, 1e3))
+        suspects.append(_Unit(hint, (Kind.I,), 1e3))
     if odd[readings.kind == Kind.V].any():
         kv = take(
             grid.circuit.base_kv * grid.phases, take(grid.terminal_node, meters.terminal, -1), 1.0
@@ -174,9 +210,9 @@ def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
         for way, (unit, size) in _BETWEEN.items():
             if abs(np.median(readings.value[readings.kind == Kind.V]) / size - 1) < 0.2:
                 hint = f"voltages look like {way}: give their unit as V {unit} or kV {unit}"
-                return [*suspects, (hint, meters.kind == Kind.V, size)]
+                return [*suspects, _Unit(hint, (Kind.V,), size)]
         suspects += [
-            (f"voltages look like {unit} for p.u.", meters.kind == Kind.V, size * kv)
+            _Unit(f"voltages look like {unit} for p.u.", (Kind.V,), size * kv)
             for unit, size in _VOLTAGE_UNITS.items()
             if abs(level / size - 1) < 0.2
         ]
@@ -187,7 +223,7 @@ def _unit_mistakes(problem: Problem) -> list[list[_Unit]]:
     """Each wrong unit alone, all of them together, and W in place of kW."""
     suspects = _wrong_units(problem)
     mistakes = [[suspect] for suspect in suspects] + [suspects] * (len(suspects) > 1)
-    if suspects and suspects[0][0].startswith("powers"):
+    if any(suspect.kinds == _POWERS for suspect in suspects):
         mistakes.append(_wrong_units(problem, by=1e6))
     return mistakes
 
@@ -199,19 +235,19 @@ def _per_unit_corrections(problem: Problem) -> Iterator[_Correction]:
         # Scaled up, they must still be powers that the net could carry.
         if 0 < largest * grid.base_mva * base < (3 * grid.total_rating or np.inf):
             hint = f"powers look like per unit on {base:g} MVA: multiply them by {base:g}"
-            yield from _in_other_units(
-                problem, [[(hint, readings.meters.kind <= Kind.Q, 1 / base)]]
-            )
+            yield from _in_other_units(problem, [[_Unit(hint, _POWERS, 1 / base)]])
 
 
 def _in_other_units(problem: Problem, mistakes: list[list[_Unit]]) -> Iterator[_Correction]:
     readings = problem.readings
     for units in mistakes:
-        divisor = np.prod([np.where(rows, by, 1.0) for _, rows, by in units], axis=0)
-        hint, value = "; ".join(hint for hint, _, _ in units), readings.table_value / divisor
+        kind = readings.meters.kind
+        divisor = np.prod([np.where(np.isin(kind, u.kinds), u.divisor, 1.0) for u in units], axis=0)
+        hint = "; ".join(unit.hint for unit in units)
+        value = readings.table_value / divisor
         # The deviations may be in the wrong unit too, or not.
-        yield f"{hint}, and their std_dev too", value, readings.table_std / divisor
-        yield hint, value, readings.table_std
+        yield _Correction(f"{hint}, and their std_dev too", value, readings.table_std / divisor)
+        yield _Correction(hint, value, readings.table_std)
 
 
 def _convention_corrections(problem: Problem, posterior: Posterior | None) -> Iterator[_Correction]:
@@ -220,7 +256,7 @@ def _convention_corrections(problem: Problem, posterior: Posterior | None) -> It
     at_bus = (meters.kind <= Kind.Q) & (meters.bus >= 0) & (meters.injector < 0)
     if at_bus.any():
         hint = "bus powers seem to count generation as positive: pandapower counts consumption"
-        yield f"{hint}, so change their sign", np.where(at_bus, -value, value), std_dev
+        yield _Correction(f"{hint}, so change their sign", np.where(at_bus, -value, value), std_dev)
 
     if grid.shunt_power[meters.bus[at_bus]].any():
         vm = np.ones(grid.n_nodes)
@@ -230,10 +266,16 @@ def _convention_corrections(problem: Problem, posterior: Posterior | None) -> It
         included = np.where(meters.kind == Kind.P, shunt.real, shunt.imag)
         included = np.where(at_bus, included / grid.base_mva / meters.scale, 0.0)
         hint = "bus powers seem to include shunts, as res_bus does: subtract the shunts' power"
-        yield hint, value - included, std_dev
+        yield _Correction(hint, value - included, std_dev)
 
+    # Any flow can be turned round, if a bus with nothing on it may make up for that.
+    options = (("zero_injection", "no_inj_bus"),) if grid.total_rating else ()
     for where, rows in _branch_ends(problem, posterior):
-        yield f"the powers {where} {_REVERSED_END}", np.where(rows, -value, value), std_dev
+        hint = (
+            f"the powers {where} seem to have the wrong sign: positive is into the branch at that "
+            "end, so change their sign"
+        )
+        yield _Correction(hint, np.where(rows, -value, value), std_dev, options)
 
 
 def _branch_ends(problem: Problem, posterior: Posterior | None) -> Iterator[tuple[str, Array]]:

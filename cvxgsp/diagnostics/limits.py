@@ -2,77 +2,76 @@
 
 from __future__ import annotations
 
-import cvxpy as cp
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from cvxgsp import assumptions, tolerances
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array
+from cvxgsp.diagnostics.doubt import Doubt
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.errors import listing
-from cvxgsp.estimation.own_model import excess_of, is_equality
-from cvxgsp.estimation.own_parts import own_constraints
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.phases import phase_column
 from cvxgsp.grid.tables import VOLTAGES, Columns
-from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.own.binding import binding_entries, excess_at
+from cvxgsp.own.constraints import is_equality
+from cvxgsp.own.model import OwnModel
+from cvxgsp.own.parts import own_parts
+from cvxgsp.own.question import Question
 
 _SHOWN = 3
 
 
 def binding(posterior: Posterior) -> pd.DataFrame:
     """A row for each entry that binds, dearest first. `number` and `entry` find it in the model."""
-    rows, solution = [], posterior.solution
-    for own in own_constraints(posterior.problem):
-        solved = zip(own.model.constraints, solution.user_duals, solution.user_values, strict=True)
-        for number, (constraint, duals, values) in enumerate(solved):
-            dual, (name, _, kept) = _price(constraint, duals), own.model.sources[number]
-            slack = 0 if is_equality(constraint) else -_excess(constraint, values)
-            # An interior-point method leaves both slightly positive. The smaller is the zero.
-            for k in np.flatnonzero((dual > slack) & (dual > tolerances.LEAST_DUAL)):
-                rows.append((name, k if kept is None else kept[k], dual[k], number, k))
+    rows = []
+    if posterior.problem.is_constrained:
+        model = own_parts(posterior.problem).model
+        for number, entries, duals in binding_entries(model, posterior.solution):
+            source = model.sources[number]
+            for entry, dual in zip(entries, duals, strict=True):
+                rows.append((source.name, source.position(entry), dual, number, entry))
     table = pd.DataFrame(rows, columns=["constraint", "position", "dual", "number", "entry"])
     table = table.astype({"position": int, "dual": float, "number": int, "entry": int})
-    return table.sort_values("dual", ascending=False, kind="stable", ignore_index=True)
+    return table.sort_values("dual", ascending=False, kind="stable", ignore_index=True, key=abs)
 
 
 def describe(problem: Problem, x: Array, entries: pd.DataFrame) -> list[str]:
     """Rows with a `number` and an `entry` in words, with the element that each is about."""
-    found = []
-    for own in own_constraints(problem):
-        tangents = {k: own.model.tangent_of(k, own.y.values(x)) for k in set(entries.number)}
-        for number, entry in zip(entries.number, entries.entry, strict=True):
-            rows, (name, _, kept) = tangents[number], own.model.sources[number]
-            on_y = [] if rows is None else rows.matrix[[entry]].indices
-            about = {own.model.describe(problem.grid, k) for k in on_y}
-            place = f"position {entry if kept is None else kept[entry]}"
-            place = _in_words(problem, *about.pop()) if len(about) == 1 else place
-            found.append(f"constraint {name!r} at {place}")
-    return found
+    own = own_parts(problem)
+    model = own.model
+    tangents = {k: model.tangent_of(k, own.y.values(x)) for k in set(entries.number)}
+    texts = []
+    for number, entry in zip(entries.number, entries.entry, strict=True):
+        rows = tangents[number]
+        source = model.sources[number]
+        on_y = [] if rows is None else rows.matrix[[entry]].indices
+        elements = {model.symbols.describe(problem.grid, k) for k in on_y}
+        element = elements.pop() if len(elements) == 1 else None
+        place = _in_words(problem, *element) if element else f"position {source.position(entry)}"
+        texts.append(f"constraint {source.name!r} at {place}")
+    return texts
 
 
-def contradiction(estimator: Estimator, posterior: Posterior) -> str:
-    """If the constraints spoil a fit that is good without them, "symptom; remedy", or else ""."""
-    problem = posterior.problem
-    if not own_constraints(problem) or (prices := binding(posterior)).empty:
-        return ""
-    free = estimator.unconstrained(problem)
+def contradiction(review: Review) -> Doubt | None:
+    """A doubt if the constraints spoil a fit that is good without them."""
+    posterior = review.posterior
+    n_binding = len(binding(posterior)) if posterior.problem.is_constrained else 0
+    free = review.released if n_binding else None
     if free is None or not free.fits():
-        return ""
+        return None
     rises = posterior.residual**2 - free.residual**2
-    freedom = min(len(prices), len(rises))
     is_local = rises.max() > assumptions.STRAY**2
-    if (
-        posterior.fits()
-        and not is_local
-        and chdtrc(freedom, max(rises.sum(), 0)) > assumptions.POOR_FIT_CHANCE
-    ):
-        return ""
-    return (
+    chance = chdtrc(min(n_binding, len(rises)), max(rises.sum(), 0))
+    if posterior.fits() and not is_local and chance > assumptions.POOR_FIT_CHANCE:
+        return None
+    return Doubt(
         f"the constraints contradict the readings, and raise the fit from {free.chi_square:.3g} "
-        f"to {posterior.chi_square:.3g}; {broken(problem, free, posterior)}"
+        f"to {posterior.chi_square:.3g}",
+        broken(posterior.problem, free, posterior),
     )
 
 
@@ -81,17 +80,23 @@ def broken(problem: Problem, free: Posterior, held: Posterior | None = None) -> 
 
     Given the estimate that is `held` by them, it names the entries that moved it at most cost.
     """
-    (own,) = own_constraints(problem)
-    x, rows = problem.at(free.state), []
-    for number, constraint in enumerate(own.model.at(own.model.constraints, own.y.values(x))):
-        if own.model.is_closed(own.model.constraints[number]):
-            excess = _excess(constraint, [side.value for side in constraint.args])
-            excess = np.abs(excess) if is_equality(constraint) or held is not None else excess
-            rows += [(number, k, excess[k]) for k in np.flatnonzero(excess > 0)]
+    own = own_parts(problem)
+    model = own.model
+    x = problem.at(free.state)
+    if held is not None:
+        x[problem.variables.blocks["own"]] = held.x[problem.variables.blocks["own"]]
+    rows = []
+    for number, constraint in enumerate(model.symbols.at(model.constraints, own.y.values(x))):
+        with np.errstate(all="ignore"):
+            excess = excess_at(constraint, [side.value for side in constraint.args])
+        excess = np.abs(excess) if is_equality(constraint) or held is not None else excess
+        excess = excess / model.sources[number].weight
+        rows += [(number, k, excess[k]) for k in np.flatnonzero(excess > 0)]
     entries = pd.DataFrame(rows, columns=["number", "entry", "cost"])
     if held is not None:
-        x, entries = held.x, entries.merge(binding(held)[["number", "entry", "dual"]])
-        entries["cost"] *= entries.dual
+        x = held.x
+        entries = entries.merge(binding(held)[["number", "entry", "dual"]])
+        entries["cost"] *= entries.dual.abs()
     entries = entries.sort_values("cost", ascending=False)
     entries = entries[entries.cost > assumptions.NAMED_SHARE * entries.cost.max()]
     names = describe(problem, x, entries[:_SHOWN]) + [""] * len(entries[_SHOWN:])
@@ -100,37 +105,45 @@ def broken(problem: Problem, free: Posterior, held: Posterior | None = None) -> 
 
 def widest_errors(problem: Problem, table: str) -> Columns:
     """For the result columns that the constraints confine, half the width that each is left."""
-    grid, found = problem.grid, Columns()
-    for own in own_constraints(problem):
-        rows, low, high = own.model.limits
-        half_width, is_single = np.full(own.model.size, np.inf), np.diff(rows.indptr) == 1
-        half_width[rows.indices[rows.indptr[:-1][is_single]]] = (high - low)[is_single] / 2
-        for quantity, span in zip(own.model.quantities, own.model.spans, strict=True):
-            name, most = quantity.name, np.maximum(half_width[span], 0.0)
-            if quantity.table != table.replace(VOLTAGES, "bus") or quantity.per_voltage:
-                continue
-            if name == "theta":
-                name, most = "va_degree", np.degrees(most)
-            if name in ("p_mw", "q_mvar"):  # a shunt's power adds to the one that is confined
-                most = np.where(grid.shunt_power == 0, most, np.inf)
-            names = [phase_column(name, phase) for phase in PHASES] if grid.phases > 1 else [name]
-            for column, part in zip(names, np.split(most, grid.phases), strict=True):
-                found[column] = np.fmin(found.get(column, np.inf), part)
-    return found
+    widest = Columns()
+    if not problem.is_constrained:
+        return widest
+    grid = problem.grid
+    model = own_parts(problem).model
+    half_width = _half_widths(model)
+    for quantity, span in zip(model.symbols.quantities, model.symbols.spans, strict=False):
+        if quantity.table != table.replace(VOLTAGES, "bus") or quantity.per_voltage:
+            continue
+        name = quantity.name
+        most = half_width[span]
+        if name == "theta":
+            name = "va_degree"
+            most = np.degrees(most)
+        if name in ("p_mw", "q_mvar"):  # a shunt's power adds to the one that is confined
+            most = np.where(grid.shunt_power == 0, most, np.inf)
+        names = [phase_column(name, phase) for phase in PHASES] if grid.phases > 1 else [name]
+        for column, part in zip(names, np.split(most, grid.phases), strict=True):
+            widest[column] = np.fmin(widest.get(column, np.inf), part)
+    return widest
 
 
-def _price(constraint: cp.Constraint, duals: list[Array]) -> Array:
-    """The fall in the objective per unit of loosening. A matrix inequality loosens by a·I."""
-    if isinstance(constraint, cp.constraints.PSD):
-        return np.atleast_1d(np.trace(duals[0]))
-    return np.abs(np.ravel(duals[0]))
+def widest_errors_of(model: OwnModel, question: Question) -> Array | float:
+    """The same for each entry of an expression."""
+    moved = question.in_model(model) if model.constraints else None
+    if moved is None:
+        return np.inf
+    rows, is_whole = moved
+    widest = abs(model.on_the_grid(rows).matrix) @ _half_widths(model)
+    return np.where(is_whole, widest, np.inf)
 
 
-def _excess(constraint: cp.Constraint, values: list[Array]) -> Array:
-    """How far each entry is beyond its limit, for these values of the constraint's arguments."""
-    at_values = constraint.copy([cp.Constant(value) for value in values])
-    excess = excess_of(at_values)
-    return np.ravel(at_values.violation() if excess is None else excess.value)
+def _half_widths(model: OwnModel) -> Array:
+    """For each entry of y."""
+    rows, low, high = model.limits
+    half_width = np.full(model.symbols.size, np.inf)
+    is_single = np.diff(rows.indptr) == 1
+    half_width[rows.indices[rows.indptr[:-1][is_single]]] = (high - low)[is_single] / 2
+    return np.maximum(half_width, 0.0)
 
 
 def _in_words(problem: Problem, table: str, label: object, phase: int) -> str:

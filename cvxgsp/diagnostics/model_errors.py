@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp import assumptions
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics.bad_data import normalised_residuals
 from cvxgsp.diagnostics.candidates import Candidate, Candidates, Change, dead_residuals
 from cvxgsp.diagnostics.wrong_phases import wrong_phases
@@ -21,32 +21,42 @@ from cvxgsp.estimation.posterior import Posterior, noise_explains
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.settings import Setting, with_settings
-from cvxgsp.measurements.table import check_table
-from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.modelling.arguments import Arguments
+from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.own.statement import Constraints, Penalty
 from cvxgsp.priors.prior import Prior
+from cvxgsp.solvers.choice import DIRECT_IF_IT_CAN
 
 _COLUMNS = ["element_type", "element", "column", "value", "fit"]
 _BATCH, _MOST_BATCHES = 30, 5
 _fit = attrgetter("fit")
 
 
+@keeps_warning_filters
 def find_model_errors(
     net: Any,
     measurements: pd.DataFrame | None = None,
     *,
     model: str = "ac",
     epsilon: float | Sequence[float] | None = None,
-    mu: float | Sequence[float] | None = None,
-    prior: Prior | None = None,
+    mu: float | Sequence[float] | str | None = None,
+    prior: Prior | Sequence[Prior] | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
-    solver: str | None = "direct",
+    solver: str | None = DIRECT_IF_IT_CAN,
     angle_reference: str | None = None,
+    constraints: Constraints | None = None,
+    penalty: Penalty | None = None,
+    around: Any = None,
+    covariance: Any = None,
+    tolerance: float = 1e-4,
+    max_iterations: int = 20,
 ) -> pd.DataFrame:
     """Changes to the net that would explain a poor fit, best first.
 
     It tries taps, switches, shunt steps, and lines and transformers in or out of service, with one
     estimate for each change near the large residuals. The arguments are those of `estimate`; a
-    bound that binds is itself a cause of misfit, so it is best left out.
+    bound that binds is itself a cause of misfit, so it is best left out. There is no `loss`, since
+    the changes are ranked by χ².
 
     Returns:
         A row for each change: set `column` of that `element` in the table `element_type` to
@@ -65,19 +75,23 @@ def find_model_errors(
       element_type  element  column value
     0       switch        4  closed  True
     """
-    estimator = Estimator(
-        model,
-        epsilon,
-        mu,
-        prior,
+    arguments = Arguments.of(
+        model=model,
+        epsilon=epsilon,
+        mu=mu,
+        prior=prior,
         zero_injection=zero_injection,
         solver=solver,
-        tolerance=1e-4,
-        max_iterations=20,
         angle_reference=angle_reference,
+        constraints=constraints,
+        penalty=penalty,
+        around=around,
+        covariance=covariance,
+        tolerance=tolerance,
+        max_iterations=max_iterations,
     )
-    problem = pose_table(estimator, net, measurements, quiet=True)
-    trials = _Trials(estimator, problem)
+    estimator, problem, _ = arguments.pose(net, measurements)
+    trials = _Trials(arguments, estimator, problem)
     if not trials.fits(trials.before):
         _search(trials, Candidates(problem, trials.base))
     found = trials.explanations()
@@ -115,18 +129,21 @@ class _Result(NamedTuple):
 class _Trials:
     """Estimates on changed nets. All share one tuning, so that their scores compare."""
 
-    def __init__(self, estimator: Estimator, problem: Problem) -> None:
+    def __init__(self, arguments: Arguments, estimator: Estimator, problem: Problem) -> None:
         # Tuning hides part of the misfit, so terms keep their usual values. But μ has none, and
         # single houses stray so far beyond theirs that a right net would look wrong.
-        tuning = {type(term): term.tuning for term in problem.terms if term.tunable}
+        tuning = {name: part.tuning for name, part in problem.untuned.items()}
         without_usual = [
-            type(term)
-            for term in problem.terms
-            if term is problem.smoothness or (term.fills_gaps and problem.grid.phases > 1)
+            name
+            for name, part in problem.untuned.items()
+            if not part.has_usual_value or (name == "prior" and problem.grid.phases > 1)
         ]
-        if (kinds := tuning.keys() & without_usual) and (tuned := estimator.attempt(problem)):
-            tuning |= {kind: tuned.problem.term(kind).tuning for kind in kinds}
-        self._estimator, self._problem = replace(estimator, tuning=tuning), problem
+        tuned = estimator.attempt(problem) if without_usual else None
+        if tuned is not None:
+            tuning |= {name: tuned.problem.tunables[name].tuning for name in without_usual}
+        self._arguments = arguments
+        self._tuning = tuning
+        self._problem = problem
         self.results: list[_Result] = []
         self.base = estimator.attempt(problem.with_tuning(tuning))
         self.before = self._score(self.base)
@@ -185,7 +202,8 @@ class _Trials:
 
     def _estimate(self, grid: Grid, table: pd.DataFrame) -> Posterior | None:
         with suppress(CvxgspError):
-            return self._estimator.attempt(self._estimator.pose(grid, *check_table(grid, table)))
+            estimator, problem, _ = self._arguments.pose(grid, table)
+            return estimator.attempt(problem.with_tuning(self._tuning))
         return None
 
     @staticmethod

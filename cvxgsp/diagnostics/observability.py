@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.models import model_named
 from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.measurements.table import Kind, check_table
-from cvxgsp.modelling.estimator import Estimator, warn_of_unused
+from cvxgsp.modelling.arguments import warn_of_unused
+from cvxgsp.modelling.estimator import Estimator
 
 
 class Observability:
@@ -59,6 +61,7 @@ def islands(problem: Problem) -> list[list[int]]:
     return [members[key] for key in sorted(members, key=lambda k: (any(k), -len(members[k])))]
 
 
+@keeps_warning_filters
 def observability(
     net: Any,
     measurements: pd.DataFrame | None = None,

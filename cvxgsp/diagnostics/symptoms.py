@@ -11,6 +11,7 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.table import Kind
+from cvxgsp.priors.power_term import power_term
 
 _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
 
@@ -52,16 +53,19 @@ def is_absurd(posterior: Posterior) -> bool:
 
 def lowest_share(problem: Problem, x: Array) -> Array:
     """The lowest factor of a group that can only draw, or only supply; 0 if there is none."""
-    shares = {name: share for term in problem.terms for name, share in term.shares(x).items()}
+    term = power_term(problem)
+    shares = {} if term is None else term.shares(x)
     one_way = [share for name, share in shares.items() if name.partition(":")[0] in _ONE_WAY]
     return np.min([0 * x[0], *one_way], axis=0)
 
 
 def reversed_groups(posterior: Posterior) -> dict[str, float]:
     """The groups whose factor is negative beyond doubt."""
-    if lowest_share(posterior.problem, posterior.x) >= assumptions.LEAST_SHARE:
+    term = power_term(posterior.problem)
+    if term is None or lowest_share(posterior.problem, posterior.x) >= assumptions.LEAST_SHARE:
         return {}
-    factors = posterior.factors
+    factors = term.factors(posterior.x, posterior.variances)
+    assert factors is not None
     surely = factors.factor[factors.factor + 3 * factors.factor_std < assumptions.LEAST_SHARE]
     return {name: share for name, share in surely.items() if name.partition(":")[0] in _ONE_WAY}
 

@@ -13,6 +13,8 @@ import pandas as pd
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.diagnostics import bounds, limits, symptoms
+from cvxgsp.diagnostics.doubt import Doubt
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.errors import listing
 from cvxgsp.estimation.posterior import Posterior, noise_explains
 from cvxgsp.estimation.problem import Problem
@@ -21,36 +23,51 @@ from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import ac_state
 from cvxgsp.measurements.table import DEAD, Kind, Meters
 from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.priors.power_term import power_term
 
-POOR_FIT = "the fit is too large for noise alone"
 _NAMED = 3
 
 
-def doubt(estimator: Estimator, posterior: Posterior) -> str:
-    """Why the estimate cannot be trusted, as "symptom; remedy", or "" if it is plausible."""
-    problem = posterior.problem
-    if found := limits.contradiction(estimator, posterior):
-        return found
+def doubt(review: Review) -> Doubt | None:
+    """Why the estimate cannot be trusted, or None if it is plausible."""
+    posterior = review.posterior
+    problem = review.problem
+    if review.is_unsettled and not posterior.fits():
+        return Doubt("the AC steps have not settled", "formulate again, with at= this result")
+    contradiction = limits.contradiction(review)
+    if contradiction:
+        return contradiction
     if not posterior.fits():
-        return _poor_fit(estimator, posterior)
+        return _poor_fit(posterior)
     if symptoms.off_level(problem, posterior.state):
         return _off_level(posterior)
-    if symptoms.is_absurd(posterior) and (odd := symptoms.out_of_scale(problem)).any():
-        return (
-            f"the readings in {_rows_and_buses(problem, np.flatnonzero(odd))} are beyond any that "
-            "this net could carry; check their units"
+    odd = np.flatnonzero(symptoms.out_of_scale(problem))
+    if len(odd) and symptoms.is_absurd(posterior):
+        return Doubt(
+            f"the readings in {_rows_and_buses(problem, odd)} are beyond any that this net could "
+            "carry",
+            "check their units",
         )
-    if groups := symptoms.reversed_groups(posterior):
+    groups = symptoms.reversed_groups(posterior)
+    if groups:
         factors = listing([f"{name} at {share:.2f}" for name, share in groups.items()])
-        return (
-            f"ratings have a negative factor ({factors}); check the signs of readings and ratings"
+        return Doubt(
+            f"ratings have a negative factor ({factors})", "check the signs of readings and ratings"
         )
-    smoothness, is_heavy = problem.smoothness, excess(problem, posterior.state) > 1
+    return _odd_flows(review) or _circulating(posterior)
+
+
+def _odd_flows(review: Review) -> Doubt | None:
+    posterior = review.posterior
+    problem = review.problem
+    smoothness = problem.smoothness
+    is_heavy = excess(problem, posterior.state) > 1
     if smoothness.epsilon is not None or (smoothness.is_stated and is_heavy):
-        return bounds.follows_noise(estimator, posterior)
-    if is_heavy and (found := _overload(posterior)):
-        return found
-    return "" if smoothness.is_stated or estimator.is_constrained else idle_remark(posterior)
+        return bounds.follows_noise(review)
+    overload = _overload(posterior) if is_heavy else None
+    if overload or smoothness.is_stated or problem.is_constrained:
+        return overload
+    return idle_remark(posterior)
 
 
 def worth_a_look(problem: Problem, x: Array, chi_square: Array, freedom: Array) -> Array:
@@ -58,6 +75,7 @@ def worth_a_look(problem: Problem, x: Array, chi_square: Array, freedom: Array) 
     state = problem.variables.state(x)
     odd = ~noise_explains(chi_square, freedom)
     odd |= symptoms.off_level(problem, state) | symptoms.is_steep(problem.grid, state)
+    odd |= symptoms.burden_at(problem, state)[0] > assumptions.ABSURD_LOADING
     odd |= symptoms.lowest_share(problem, x) < assumptions.LEAST_SHARE
     if _rests_on_no_load(problem) and not problem.smoothness.is_stated:
         odd |= symptoms.idle_loads(problem, state).any(axis=-1)
@@ -69,17 +87,18 @@ def _rests_on_no_load(problem: Problem) -> bool:
     return smoothness.is_alone and not smoothness.is_idle and not problem.variables.is_known
 
 
-def idle_remark(posterior: Posterior) -> str:
+def idle_remark(posterior: Posterior) -> Doubt | None:
     if not _rests_on_no_load(posterior.problem):
-        return ""
-    grid, idle = posterior.problem.grid, symptoms.idle_loads(posterior.problem, posterior.state)
+        return None
+    grid = posterior.problem.grid
+    idle = symptoms.idle_loads(posterior.problem, posterior.state)
     if not idle.any():
-        return ""
+        return None
     places = "buses" if grid.phases == 1 else "phases of buses"
-    return (
+    return Doubt(
         f"smoothness leaves {idle.sum()} of the {np.sum(grid.ratings.load > 0)} {places} with a "
-        f"rated load at about zero ({_buses(grid, np.flatnonzero(idle))}); use the ratings with "
-        "prior=cvxgsp.LoadForecast(net) (--forecast)"
+        f"rated load at about zero ({_buses(grid, np.flatnonzero(idle))})",
+        "use the ratings with prior=cvxgsp.LoadForecast(net) (--forecast)",
     )
 
 
@@ -99,23 +118,67 @@ def _absurd_loading(own: float) -> float:
     return max(assumptions.EXCESS_LOADING * own, 5.0) if own else np.inf
 
 
-def _overload(posterior: Posterior) -> str:
+def _overload(posterior: Posterior) -> Doubt | None:
     problem, grid = posterior.problem, posterior.problem.grid
     loading = symptoms.burden_at(problem, posterior.state)[0]
     own = symptoms.burden(grid, grid.ratings.flow)[0]
     if problem.is_ac and grid.has_power_flow:
-        own = max(own, symptoms.burden_at(problem, np.concatenate(ac_state(grid)))[0])
+        own = max(own, _own_loading(problem))
     if loading <= _absurd_loading(own):
-        return ""
-    branch = np.argmax(symptoms.branch_flows(problem, posterior.state) / grid.ratings.limit)
-    ends = np.array([grid.circuit.from_node[branch], grid.circuit.to_node[branch]])
-    return (
-        f"the branch at {_buses(grid, ends)} is loaded to {loading:.0%}, while the highest loading "
-        f"in the net itself is {own:.0%}; check the units of the readings, and the net's ratings"
+        return None
+    return Doubt(
+        f"{_heaviest_branch(posterior)} is loaded to {loading:.0%}, while the highest loading in "
+        f"the net itself is {own:.0%}",
+        "check the units of the readings, and the net's ratings",
     )
 
 
-def _off_level(posterior: Posterior) -> str:
+def _circulating(posterior: Posterior) -> Doubt | None:
+    """An absurd loading that no load explains, and that the net's own power flow shares."""
+    problem = posterior.problem
+    grid = problem.grid
+    loading = symptoms.burden_at(problem, posterior.state)[0]
+    from_loads = symptoms.burden(grid, grid.ratings.flow)[0] if _is_absurd(loading) else np.inf
+    if loading <= assumptions.EXCESS_LOADING * from_loads or not problem.is_ac:
+        return None
+    if grid.has_power_flow and not _is_absurd(_own_loading(problem)):
+        return None
+    return Doubt(
+        f"{_heaviest_branch(posterior)} is loaded to {loading:.0%}, which no branch can carry",
+        "check that transformers in parallel have the same ratio, tap and phase shift",
+    )
+
+
+def absurd_ratings(posterior: Posterior) -> list[str]:
+    """A caution if the net's own loads would give a branch such a loading."""
+    grid = posterior.problem.grid
+    loading = symptoms.burden_at(posterior.problem, posterior.state)[0]
+    if not _is_absurd(loading) or not _is_absurd(symptoms.burden(grid, grid.ratings.flow)[0]):
+        return []
+    return [
+        f"{_heaviest_branch(posterior)} is loaded to {loading:.0%}, and the net's own loads give "
+        "such loadings too, so the loadings mean little; check max_i_ka and sn_mva"
+    ]
+
+
+def _is_absurd(loading: float) -> bool:
+    return loading > assumptions.ABSURD_LOADING
+
+
+def _own_loading(problem: Problem) -> float:
+    """The highest in the net's own AC power flow."""
+    return symptoms.burden_at(problem, np.concatenate(ac_state(problem.grid)))[0]
+
+
+def _heaviest_branch(posterior: Posterior) -> str:
+    grid = posterior.problem.grid
+    loading = symptoms.branch_flows(posterior.problem, posterior.state) / grid.ratings.limit
+    branch = np.argmax(loading)
+    ends = np.array([grid.circuit.from_node[branch], grid.circuit.to_node[branch]])
+    return f"the branch at {_buses(grid, ends)}"
+
+
+def _off_level(posterior: Posterior) -> Doubt:
     grid = posterior.problem.grid
     magnitude = posterior.state[grid.n_nodes :]
     away = np.abs(magnitude - 1)
@@ -123,9 +186,10 @@ def _off_level(posterior: Posterior) -> str:
     remedy = "check the readings' units"
     if 2 * len(odd) <= len(away):
         remedy = "check vn_kv there, the rated voltages of its transformers, and its readings"
-    return (
+    return Doubt(
         f"the voltage at {_buses(grid, odd)} is further from 1 p.u. than any grid runs, at "
-        f"{magnitude[odd[0]]:.3g} p.u.; {remedy}"
+        f"{magnitude[odd[0]]:.3g} p.u.",
+        remedy,
     )
 
 
@@ -142,30 +206,34 @@ def _rows_and_buses(problem: Problem, quantities: Array) -> str:
     return f"row {listing(readings.labels(quantities), _NAMED)} (at {_buses(grid, nodes)})"
 
 
-def _poor_fit(estimator: Estimator, posterior: Posterior) -> str:
+def _poor_fit(posterior: Posterior) -> Doubt:
+    problem = posterior.problem
     sizes = np.abs(posterior.residual)
     worst = np.argsort(-sizes)[: max(np.sum(sizes > assumptions.STRAY), 1)]
-    symptom = f"{POOR_FIT}, most of all in {_rows_and_buses(posterior.problem, worst)}"
-    if estimator.loss != "squares" and noise_explains(
-        np.sum(np.delete(sizes, worst) ** 2), len(sizes)
-    ):
-        return f"{symptom}; the {estimator.loss} loss has set that aside, but check the meters"
+    symptom = (
+        f"the fit is too large for noise alone, most of all in {_rows_and_buses(problem, worst)}"
+    )
+    rest = np.sum(np.delete(sizes, worst) ** 2)
+    if problem.loss in ("huber", "l1") and noise_explains(rest, len(sizes)):
+        return Doubt(symptom, f"the {problem.loss} loss has set that aside, but check the meters")
+    if problem.loss != "squares" and noise_explains(rest, len(sizes)):
+        return Doubt(symptom, "your loss leaves it that far off, so check the meters")
     remedy = (
         "look for a bad reading with find_bad_data (--drop-bad-data), and for a wrong tap, "
         "switch or phase with find_model_errors (--find-model-errors)"
     )
     if posterior.is_bound:
         remedy = f"epsilon binds, so raise it, or else {remedy}"
-    elif estimator.is_constrained:
+    elif problem.is_constrained:
         remedy = f"relax the constraints, or else {remedy}"
-    elif posterior.problem.smoothness.is_stated and estimator.epsilon is None:
+    elif problem.smoothness.is_stated and problem.smoothness.epsilon is None:
         remedy = f"lower mu, or else {remedy}"
-    return f"{symptom}; {remedy}"
+    return Doubt(symptom, remedy)
 
 
-def warning(found: str, hints: list[str]) -> str:
+def warning(doubt: Doubt, hints: list[str]) -> str:
     """A doubt in full. A hint, which has been tried, takes the place of the general remedy."""
-    return f"the estimate is implausible; {hints[0] if hints else found}"
+    return f"the estimate is implausible; {hints[0] if hints else doubt}"
 
 
 def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
@@ -192,6 +260,12 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
             f"the tap of {listing(taps)} is off neutral but has no effect, because pandapower "
             "ignores a tap whose tap_changer_type is empty; set that column to 'Ratio' to use it"
         )
+    open_names = estimator.own.undetermined_names() if estimator.own else []
+    if open_names:
+        found.append(
+            f"your model does not determine {listing(open_names)}, so the value is one of many "
+            "that fit equally well; add a prior or a penalty on it"
+        )
     if _may_be_file_numbers(problem):
         found.append(f"the readings may be one bus off: {SHIFT_NOTE}")
     return found
@@ -214,7 +288,8 @@ def false_outages(meters: Meters, values: Array, std_dev: Array, times: Any = No
 
 def cautions_of_terms(problem: Problem) -> list[str]:
     """Those that the terms' tuning shows."""
-    return [text for term in problem.terms for text in term.cautions(problem)]
+    term = power_term(problem)
+    return [] if term is None else term.cautions(problem)
 
 
 def _may_be_file_numbers(problem: Problem) -> bool:

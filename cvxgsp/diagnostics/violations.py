@@ -50,8 +50,10 @@ def limits_of(grid: Grid, is_ac: bool, vm_pu: Any, loading_percent: Any) -> list
     ]
     limits = []
     for element, column, way, given, own_column, usual in wanted:
-        own = pd.to_numeric(net[element].reindex(columns=[own_column])[own_column], "coerce")
-        own = own.astype(float).mask(own == _NO_LIMIT[own_column]).fillna(usual).to_numpy()
+        own = np.full(len(net[element]), np.nan)
+        if own_column in net[element]:
+            own = pd.to_numeric(net[element][own_column], "coerce").to_numpy(float, na_value=np.nan)
+        own = np.where(np.isnan(own) | (own == _NO_LIMIT[own_column]), usual, own)
         value = own if given is None else np.full(len(own), float(given))
         columns = [phase_column(column, p) for p in PHASES] if grid.phases > 1 else [column]
         limits += [Limit(element, name, way, value) for name in columns]
@@ -72,16 +74,25 @@ def _voltage_band(vm_pu: Any) -> tuple[float | None, float | None]:
 def violations(
     net: Any, limits: list[Limit], value_of: Lookup, std_of: Lookup, times: pd.Index | None = None
 ) -> pd.DataFrame:
-    """A row for each violation that is not negligible, the surest and then the largest first."""
-    parts = []
+    """A row for each violation that is not negligible, the surest and then the largest first.
+
+    Where `std_of` gives None, a value is taken at its word, and its `std` is NaN.
+    """
+    parts: list[pd.DataFrame] = []
     for limit in limits:
         key = limit.element, limit.column
-        value, std = (np.atleast_2d(lookup(*key)) for lookup in (value_of, std_of))
+        value = np.atleast_2d(value_of(*key))
+        known = std_of(*key)
+        std = np.full(value.shape, np.nan) if known is None else np.atleast_2d(known)
         with np.errstate(divide="ignore", invalid="ignore"):
             chance = ndtr(limit.way * (value - limit.value) / std)
             if limit.element != "bus":  # a vague flow may overload a branch in the other direction
                 chance += ndtr(-(value + limit.value) / std)
+        if known is None:
+            chance = 1.0 * (limit.way * (value - limit.value) > 0)
         snapshot, at = np.nonzero((chance >= assumptions.NEGLIGIBLE_CHANCE) & np.isfinite(value))
+        if parts and not len(at):
+            continue
         cells = (value[snapshot, at], std[snapshot, at], limit.value[at], chance[snapshot, at])
         names = limit.element, net[limit.element].index[at], limit.column
         part = pd.DataFrame(dict(zip(_COLUMNS, (*names, *cells), strict=True)))
@@ -105,7 +116,7 @@ def worst_of(net: Any, table: pd.DataFrame) -> list[str]:
         count = f"{len(possible)} {'more ' * bool(found)}{'is' if len(possible) == 1 else 'are'}"
         likeliest = "" if found else f"; above all, {_in_words(net, possible.iloc[0], True)}"
         found.append(f"{count} possible within the error bars{likeliest}")
-    return found or ["none"]
+    return found or ["none estimated"]
 
 
 def _worst_of_each_kind(net: Any, table: pd.DataFrame) -> Iterator[str]:
@@ -131,4 +142,5 @@ def _in_words(net: Any, row: pd.Series, with_std: bool = False) -> str:
     if row.element_type == "bus":
         size, limit = f"is at {value} p.u.", f"{row.limit:.4g}"
     when = f" at {row.time}" if "time" in row else ""
-    return f"{who} {size}{when} (limit {limit}, probability {row.probability:.2f})"
+    chance = "" if np.isnan(row["std"]) else f", probability {row.probability:.2f}"
+    return f"{who} {size}{when} (limit {limit}{chance})"

@@ -1,1 +1,1 @@
-"""The problem on one grid with one set of readings, and the loop that solves it."""
+"""The problem of one estimate, its tuning, and the loop that solves it."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +10,15 @@ import numpy as np
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
 from cvxgsp.estimation.phase_equations import phase_equations
-from cvxgsp.estimation.term import Part
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.across_phases import other_phases
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
-from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem
+from cvxgsp.solvers.subproblem import Affine
 
 
-class Balances(Part):
+class Balances:
     """The problem's equalities, each scaled so that it reads as a voltage.
 
     Args:
@@ -80,12 +78,6 @@ class Balances(Part):
         if self._phases:
             parts.append(self._phases.linearise(x))
         return Affine.stack([Affine(self._variables.widen(a), b) for a, b in parts], len(x))
-
-    def added_to(self, sub: Subproblem, x: Array) -> Subproblem:
-        return replace(sub, balances=self.linearise(x))
-
-    def priced(self, x: Array, solution: Solution) -> float:
-        return float(solution.prices @ self.residual(x))
 
     def pull_back(self, x: Array, prices: Array) -> Array:
         """Jᵀ · prices, for each column."""

@@ -5,29 +5,50 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp.errors import NotObservableError, listing
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.term import Part
 from cvxgsp.solvers.factorisations import AugmentedFactor
 
 
-def determined(problem: Problem, parts: Iterable[Part]) -> Array:
-    """For the angles, and in AC the magnitudes, a flag per node: whether these parts fix it."""
+def determined(problem: Problem, pinned: list[Sparse]) -> Array:
+    """For the angles, and in AC the magnitudes, a flag per node: whether its voltage is fixed.
+
+    Args:
+        pinned: The rows on the variables that the user's model holds.
+    """
     known = np.array([part.determined for part in problem.structure.coverage])
-    if known.all():
-        return known
-    pinned = [rows for part in parts if (rows := part.pinned(problem.start)) is not None]
-    if not any(rows.nnz for rows in pinned):
+    if known.all() or not any(rows.nnz for rows in pinned):
         return known
     sub = problem.linearise(problem.start, unloaded=True)
     rows = [sub.readings.matrix, sub.priors.matrix, sub.balances.matrix, *pinned]
     return known | ~_free_entries(problem, rows).reshape(known.shape)
+
+
+def require_determined(problem: Problem, pinned: list[Sparse]) -> None:
+    """Refuse a problem in which a part that has no smoothness leaves voltages open."""
+    smoothness = problem.smoothness
+    if smoothness.epsilon is not None or not smoothness.has_ties.any():
+        return
+    is_fixed = np.logical_and.reduce(determined(problem, pinned)[smoothness.has_ties])
+    if is_fixed.all():
+        return
+    grid = problem.grid
+    buses = grid.buses[~grid.by_bus(is_fixed, True).astype(bool)].unique().tolist()
+    where = f"{len(buses)} buses ({listing(buses)})" if buses else "points inside the branches"
+    remedy = "add meters there" if buses else "set zero_injection='aux_bus'"
+    cause = "mu=0 is plain WLS, but the readings do not determine the voltage"
+    if pinned:
+        cause = "without smoothness, the readings and your model do not determine the voltage"
+    raise NotObservableError(
+        f"{cause} at {where}; give epsilon or a positive mu, or mu='auto' to choose it from the "
+        f"readings, or {remedy}",
+        buses,
+    )
 
 
 def fills_all_gaps(problem: Problem, rows: Sparse) -> bool:

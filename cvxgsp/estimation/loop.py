@@ -2,46 +2,87 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array
 from cvxgsp.errors import SolveError
-from cvxgsp.estimation.posterior import Iterate, Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.solvers.anderson import Anderson
 from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.subproblem import Affine, Solution, Solver, Subproblem, loss_value
 
 
+class Iterate(NamedTuple):
+    """A point on the way, how far it lies from the last, and the fraction of the step taken."""
+
+    x: Array
+    step: float
+    fraction: float
+
+
+class Minimum(NamedTuple):
+    """The answer x, the last subproblem's solution, and the way there."""
+
+    x: Array
+    solution: Solution
+    path: list[Iterate]
+
+
 @dataclass(frozen=True)
 class Loop:
-    """The settings of the loop. A DC problem is linear, so it ends after one step."""
+    """The settings of the loop. A DC problem is linear, so it ends after one step.
+
+    Attributes:
+        direct: The one direct solver for all of an estimate's steps and tuning, which so share the
+            ordering of its factors. It is the `solver`, if that is direct.
+    """
 
     solver: Solver
     tolerance: float = 1e-6
     max_iterations: int = 50
+    direct: DirectSolver = field(default_factory=DirectSolver)
 
-    def minimise(self, problem: Problem, x: Array) -> Posterior:
+    def __post_init__(self) -> None:
+        if isinstance(self.solver, DirectSolver):
+            object.__setattr__(self, "direct", self.solver)
+
+    def minimise(self, problem: Problem, x: Array) -> Minimum:
+        """Where factorisations can take the steps, a cvxpy solver takes only the last one."""
         path: list[Iterate] = []
+        if problem.is_ac and problem.is_least_squares and not self._is_direct:
+            with suppress(SolveError):
+                path = replace(self, solver=self.direct).minimise(problem, x).path[:-1]
+        return self._iterate(problem, path[-1].x if path else x, path)
+
+    @property
+    def _is_direct(self) -> bool:
+        return self.solver is self.direct
+
+    def _iterate(self, problem: Problem, x: Array, path: list[Iterate]) -> Minimum:
         history = Anderson(memory=5)
+        # The user's unknowns have units of their own, and each subproblem is exact in them.
+        measured = np.delete(np.arange(len(x)), problem.variables.blocks["own"])
         for _ in range(self.max_iterations):
             sub = problem.linearise(x, damped=True)
             # Where a term decides some states, old factors would hide errors in exactly those.
             is_plain = not sub.mu.any() and not len(sub.priors.offset)
             nearby = is_plain and bool(path) and path[-1].step < tolerances.NEARBY
             solution = self.solver.solve(sub, final=not problem.is_ac, nearby=nearby)
-            length = float(np.abs(solution.step).max())
-            if not problem.is_ac or self._settled(problem, x, sub, solution, path):
+            length = float(np.abs(solution.step[measured]).max(initial=0))
+            is_patient = self._is_direct and len(path) < tolerances.PATIENCE
+            if not problem.is_ac or self._settled(problem, x, sub, solution, length, is_patient):
                 path.append(Iterate(x + solution.step, length, 1.0))
-                return Posterior(problem, path[-1].x, solution, path)
-            history.record(solution.step, x + solution.step)
+                return Minimum(path[-1].x, solution, path)
+            history.record(solution.step[measured], x + solution.step)
             is_slow = bool(path) and length > tolerances.SLOW * path[-1].step
             mixed = history.propose() if is_slow else None
             new_x, fraction = self._search(problem, x, sub, solution, mixed)
-            path.append(Iterate(new_x, float(np.abs(new_x - x).max()), fraction))
+            path.append(Iterate(new_x, float(np.abs(new_x - x)[measured].max()), fraction))
             x = new_x
         raise SolveError(
             f"the AC loop did not converge in {self.max_iterations} iterations (the last step "
@@ -50,14 +91,18 @@ class Loop:
         )
 
     def _settled(
-        self, problem: Problem, x: Array, sub: Subproblem, solution: Solution, path: list[Iterate]
+        self,
+        problem: Problem,
+        x: Array,
+        sub: Subproblem,
+        solution: Solution,
+        length: float,
+        is_patient: bool,
     ) -> bool:
-        length = np.abs(solution.step).max()
-        if length <= max(self.tolerance, 3 * solution.noise):
+        if length <= self.tolerance:
             return True
         # In a flat valley (l1 losses and current magnitudes make them) steps need never shrink.
         # They stop mattering, though: a gain of 1e-4 in χ² is 1% of a standard deviation.
-        is_patient = sub.is_least_squares and len(path) < tolerances.PATIENCE
         if is_patient or length**2 > self.tolerance:
             return False
         return problem.lagrangian(x, solution) - _promised(sub, solution) <= 100 * self.tolerance
@@ -72,6 +117,8 @@ class Loop:
             return problem.lagrangian(at, solution) if has_voltage else np.inf
 
         step, current = solution.step, problem.lagrangian(x, solution)
+        if not np.isfinite(current):  # x lies outside the domain of one of the user's functions
+            return x + step, 1.0
         wanted = tolerances.SUFFICIENT_FALL * max(current - _promised(sub, solution), 0.0)
         rounding = 1e-9 * (1 + abs(current))
 
@@ -99,11 +146,11 @@ class Loop:
         raise SolveError("the AC loop stalled: no step improves the fit", _advice(sub, solution))
 
 
-def rough_solve(problem: Problem, x: Array) -> Array:
-    """A point near enough to the answer for tuning to linearise there."""
+def rough_loop(solver: DirectSolver, x: Array) -> Loop:
+    """One that ends near enough to the answer for tuning or a check to linearise there."""
     is_large = len(x) > assumptions.LARGE_PROBLEM
     tolerance = tolerances.ROUGH_STEP_IF_LARGE if is_large else tolerances.ROUGH_STEP
-    return Loop(DirectSolver(), tolerance).minimise(problem, x).x
+    return Loop(solver, tolerance)
 
 
 def _promised(sub: Subproblem, solution: Solution) -> float:

@@ -177,6 +177,6 @@ def _element_currents(variables: Variables, readings: Readings) -> PhasorRows:
         on_currents=sp.csr_array(-across[:, nodes].T),
         across=across,
         fixed=np.zeros(len(leg)),
-        varying=scale_rows(selection(variables.offsets[offset], len(variables)), unit),
+        varying=scale_rows(selection(variables.blocks["offsets"][offset], len(variables)), unit),
     )
     return rows.mixed(sp.diags_array(1 / abs(drawn).sum(axis=1), format="csr")).both_parts()

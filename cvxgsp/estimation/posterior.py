@@ -5,29 +5,24 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.special import chdtrc
 
 from cvxgsp import assumptions
-from cvxgsp._arrays import Array, Sparse, scale_rows
+from cvxgsp._arrays import Array, Sparse
 from cvxgsp.errors import SolveError
+from cvxgsp.estimation.loop import Iterate
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.grid.deviations import DeviationTables
-from cvxgsp.grid.phase_tables import deviation_tables, result_tables
+from cvxgsp.estimation.tuning import settled
+from cvxgsp.grid.phase_tables import result_tables
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.solvers.covariance import Covariance
+from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.least_squares import LeastSquares
-from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem
-
-
-class Iterate(NamedTuple):
-    """A point on the way, how far it lies from the last, and the fraction of the step taken."""
-
-    x: Array
-    step: float
-    fraction: float
+from cvxgsp.solvers.subproblem import Solution, Subproblem
 
 
 @dataclass(frozen=True)
@@ -63,27 +58,36 @@ class Posterior:
 
     def fits(self) -> bool:
         """The χ² test. Bounds on its degrees of freedom settle most cases, and cost nothing."""
-        problem, most = self.problem, len(self.residual)
-        fewest = most - len(self.x) + len(problem.balances)
+        return self._fits
+
+    @cached_property
+    def _fits(self) -> bool:
+        most = len(self.residual)
+        fewest = most - len(self.x) + len(self.problem.balances)
+        if noise_explains(self.chi_square, fewest):
+            return True
         is_possible = bool(noise_explains(self.chi_square, most))
-        if is_possible and not noise_explains(self.chi_square, fewest):
+        if is_possible:
             with suppress(SolveError):
-                return bool(noise_explains(self.chi_square, self.freedom)) or self._fits_if_rougher
+                return bool(noise_explains(self.noise_chi_square, self.freedom))
         return is_possible
 
     @cached_property
-    def _fits_if_rougher(self) -> bool:
-        """Real loads add up along a feeder, so on a long one even the best μ holds the state away
-        from clean readings. That is no fault of theirs, and a weaker μ shows it."""
-        problem, smoothness = self.problem, self.problem.smoothness
-        is_plain = problem.loss == "squares" and len(problem.constraints) == 1
-        if smoothness.is_stated or smoothness.is_idle or not is_plain:
-            return False
-        sub, linear = self.linearised, LeastSquares()
-        linear.use(sub, assumptions.WEAKER_MU * sub.mu)
-        left = sub.readings(linear.minimise(1e-3)[0])
-        fixed = Covariance(linear).rough_variances(sub.readings.matrix).sum()
-        return bool(noise_explains(left @ left, len(left) - fixed))
+    def noise_chi_square(self) -> float:
+        """The χ² without the pull of a μ that was chosen from the readings.
+
+        Real loads add up along a feeder, so on a long one even the best μ holds the state away
+        from clean readings. That is no fault of theirs. Fitting the residuals again takes that
+        pull out of them, but never more than the 1 for each fitted state that μ is worth.
+        """
+        if not self.problem.smoothness.is_auto or self.is_bound:
+            return self.chi_square
+        left = self.residual
+        with suppress(SolveError):  # a pull that is only rounding cannot be solved for
+            for _ in range(assumptions.REFITS):
+                left = self._least_squares.left_after_refit(left)
+        n_fitted = len(left) - self.freedom
+        return float(np.clip(left @ left, self.chi_square - n_fitted, self.chi_square))
 
     @cached_property
     def freedom(self) -> float:
@@ -97,19 +101,43 @@ class Posterior:
         """Whether an ε binds."""
         return self.problem.smoothness.epsilon is not None and bool(self.solution.active.any())
 
-    @cached_property
+    @property
     def linearised(self) -> Subproblem:
         """The least-squares problem whose inverse gain is the covariance."""
+        return self._gaussian[0]
+
+    @property
+    def undetermined(self) -> Sparse:
+        """Rows along which nothing determines the user's unknowns. `linearised` holds them."""
+        return self._gaussian[1]
+
+    @cached_property
+    def _gaussian(self) -> tuple[Subproblem, Sparse]:
         problem = self.problem
         sub = problem.linearise(self.x)
+        undetermined = sp.csr_array((0, len(self.x)))
+        if problem.own is not None:
+            sub, undetermined = problem.own.for_error_bars(
+                sub, self.x, problem.readings, self.solution
+            )
         if problem.loss != "squares":
             # A reading that the loss overrules adds nothing to the precision.
-            weight = assumptions.OVERRULED / np.maximum(abs(self.residual), assumptions.OVERRULED)
-            rows = Affine(scale_rows(sub.readings.matrix, weight), weight * sub.readings.offset)
-            sub = replace(sub, readings=rows)
-        for part in (*problem.terms, *problem.constraints):
-            sub = part.for_error_bars(sub, self)
-        return sub
+            size = np.maximum(abs(sub.readings.offset), assumptions.OVERRULED)
+            sub = replace(sub, readings=sub.readings.times(assumptions.OVERRULED / size))
+        return replace(sub, mu=self._mu_for_error_bars(sub)), undetermined
+
+    def _mu_for_error_bars(self, sub: Subproblem) -> Array:
+        """A slack bound or a penalty says nothing of how rough states are, but the readings do."""
+        smoothness = self.problem.smoothness
+        is_slack = ~self.solution.active
+        if smoothness.epsilon is None:
+            says_nothing = bool(smoothness.has_ties.any())
+        else:
+            says_nothing = smoothness.is_alone and not smoothness.is_auto
+        if not says_nothing or not is_slack.any():
+            return self.solution.mu
+        chosen = settled(smoothness.from_scratch(), sub, self.x, DirectSolver()).mu
+        return np.where(is_slack, chosen, self.solution.mu)
 
     @cached_property
     def _least_squares(self) -> LeastSquares:
@@ -127,15 +155,6 @@ class Posterior:
     def times_covariance(self, columns: Array) -> Array:
         return self._least_squares.apply_inverse(columns)
 
-    def state_variances(self, rows: Sparse) -> Array:
-        """For rows on the whole state."""
-        rows = self.problem.variables.on_variables(rows)
-        return self.variances(rows) + sum((rows @ error) ** 2 for error in self._further_errors)
-
-    @cached_property
-    def _further_errors(self) -> list[Array]:
-        return [error for term in self.problem.terms for error in term.further_errors(self)]
-
     def left_after_refit(self, shifts: Array) -> Array:
         """For each column of changes to the residuals, what a new estimate would leave of them."""
         return (self.solution.factorised or self._least_squares).left_after_refit(shifts)
@@ -146,20 +165,10 @@ class Posterior:
         return np.clip(1 - self.variances(self.linearised.readings.matrix), 0.0, 1.0)
 
     @cached_property
-    def factors(self) -> Any:
-        """The table of the variables that a term added, or None."""
-        found = (term.factors(self.x, self.variances) for term in self.problem.terms)
-        return next((table for table in found if table is not None), None)
-
-    @cached_property
     def tables(self) -> ResultTables:
         grid, variables = self.problem.grid, self.problem.variables
         metered = self.problem.readings.bus_power(grid)
         return result_tables(grid, *variables.split(self.state), metered)
-
-    @cached_property
-    def deviations(self) -> DeviationTables:
-        return deviation_tables(self.tables, self.state_variances)
 
 
 def noise_explains(chi_square: Any, freedom: Any) -> Any:

@@ -1,80 +1,100 @@
-"""A problem is the readings' loss, a list of terms and a list of constraints."""
+"""A problem is the readings' loss, the balances, smoothness, named terms and the user's parts."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 
 from cvxgsp._arrays import Array, scale_rows, selection, take
 from cvxgsp.estimation.balances import Balances
+from cvxgsp.estimation.smoothness import Smoothness
 from cvxgsp.estimation.structure import Structure
-from cvxgsp.estimation.term import Part, Term
+from cvxgsp.estimation.term import OwnParts, Term, Tunable
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.measurements.ac import AcFunction
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
-from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem, loss_value
+from cvxgsp.solvers.drops import Drops
+from cvxgsp.solvers.subproblem import OWN_LOSS, Affine, Solution, Subproblem, loss_value
 
-if TYPE_CHECKING:
-    from cvxgsp.estimation.smoothness import Smoothness
-
-Tuning = Mapping[type[Term], Array]  # for each class of term, what its `tune` gave
-T = TypeVar("T", bound=Term)
+Tuning = Mapping[str, Array]  # by the names of `Problem.tunables`
+SMOOTHNESS = "smoothness"
 
 
 class Problem:
     """It never changes: each `with_` method makes a copy that shares the rest.
 
     Attributes:
-        terms: In the order in which they are tuned, and their starts are tried.
-        constraints: The `balances`, and then any of the user's own.
+        terms: The sums of squares besides the fit, by name.
+        smoothness: Every problem has it, if only with μ = 0, and every result reports it.
+        own: The user's constraints, penalty and loss, or None.
         start: The variables at no load, or at the known state.
     """
 
     def __init__(
         self, variables: Variables, readings: Readings, balances: Balances, loss: str = "squares"
     ) -> None:
-        self.grid, self.is_ac = variables.grid, variables.is_ac
-        self.variables, self.readings, self.balances = variables, readings, balances
-        self.loss, self.terms, self.constraints = loss, list[Term](), list[Part]([balances])
+        self.grid = variables.grid
+        self.is_ac = variables.is_ac
+        self.variables = variables
+        self.readings = readings
+        self.balances = balances
+        self.loss = loss
         self.structure = Structure(variables, readings, balances)
+        self.terms: dict[str, Term] = {}
+        self.smoothness = Smoothness.idle(variables, self.structure)
+        self.own: OwnParts | None = None
         self.function = variables.function_for(readings)
-        self._offsets = selection(take(variables.offsets, readings.offset, -1), len(variables))
+        offsets = take(variables.blocks["offsets"], readings.offset, -1)
+        self._offsets = selection(offsets, len(variables))
         self.start = self.at(variables.flat)
 
     @property
-    def smoothness(self) -> Smoothness:
-        """The last term. Every problem has it, if only with μ = 0, and every result reports it."""
-        return self.terms[-1]  # type: ignore[return-value]
+    def tunables(self) -> dict[str, Tunable]:
+        """What has a tuning, whether that is chosen yet or not."""
+        terms = {name: term for name, term in self.terms.items() if isinstance(term, Tunable)}
+        return {**terms, SMOOTHNESS: self.smoothness}
 
     @property
-    def tunable(self) -> bool:
-        return any(term.tunable for term in self.terms)
+    def untuned(self) -> dict[str, Tunable]:
+        return {name: part for name, part in self.tunables.items() if part.tunable}
 
     @property
     def has_currents(self) -> bool:
         return isinstance(self.function, AcFunction) and len(self.function.currents) > 0
 
-    def term(self, kind: type[T]) -> T:
-        return next(term for term in self.terms if isinstance(term, kind))
+    @property
+    def is_constrained(self) -> bool:
+        return self.own is not None and self.own.has_constraints
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.loss == "squares" and self.own is None
 
     # Copies
 
-    def with_parts(self, terms: Iterable[Term] = (), constraints: Iterable[Part] = ()) -> Problem:
-        return self._with(
-            terms=[*self.terms, *terms], constraints=[*self.constraints, *constraints]
-        )
+    def with_terms(self, terms: Mapping[str, Term]) -> Problem:
+        return self._with(terms={**self.terms, **terms})
+
+    def without_terms(self, *names: str) -> Problem:
+        return self._with(terms={n: term for n, term in self.terms.items() if n not in names})
+
+    def with_own(self, own: OwnParts | None) -> Problem:
+        return self._with(own=own)
 
     def with_smoothness(self, **changes: Any) -> Problem:
-        return self._with(terms=[*self.terms[:-1], replace(self.smoothness, **changes)])
+        return self._with(smoothness=replace(self.smoothness, **changes))
 
     def with_tuning(self, tuning: Tuning) -> Problem:
-        terms = [t.with_tuning(tuning[type(t)]) if type(t) in tuning else t for t in self.terms]
-        return self._with(terms=terms)
+        """Names that this problem lacks are passed over."""
+        parts = self.tunables
+        tuned = {name: parts[name].with_tuning(tuning[name]) for name in parts if name in tuning}
+        smoothness = tuned.pop(SMOOTHNESS, self.smoothness)
+        return self._with(terms={**self.terms, **tuned}, smoothness=smoothness)
 
     def with_values(self, table_value: Array) -> Problem:
         """The same meters with other values."""
@@ -82,27 +102,31 @@ class Problem:
         return self.with_readings(replace(self.readings, table_value=table_value, value=value))
 
     def with_readings(self, readings: Readings) -> Problem:
-        other = self._with(readings=readings)
+        terms = {name: term.for_readings(readings) for name, term in self.terms.items()}
+        other = self._with(readings=readings, terms=terms)
         other.start = other.at(self.variables.flat)
-        other.terms = [term.for_readings(other) for term in self.terms]
         return other
 
     def with_quantities(self, value: Array) -> Problem:
         """Other quantities to fit, under the very same terms."""
         return self._with(readings=replace(self.readings, value=value))
 
+    def only_constrained(self) -> Problem:
+        """Squares within the user's constraints, without the user's penalty and loss."""
+        return self._with(loss="squares", own=self.own and self.own.only_constraints())
+
     def as_least_squares(self) -> Problem:
         """The nearest problem that the direct solver can do."""
-        terms = [term for term in self.terms if term.is_squares]
-        return self._with(loss="squares", terms=terms, constraints=[self.balances])
-
-    def tuned(self, x: Array) -> tuple[Problem, Array]:
-        """The problem with every term tuned, setting out from x, and a point near its answer."""
-        problem = self
-        for term in filter(lambda term: term.tunable, self.terms):
-            tuning, x = term.tune(problem.as_least_squares(), x)
-            problem = problem.with_tuning({type(term): term.under_constraints(problem, tuning, x)})
-        return problem, x
+        if self.own is None:
+            return self._with(loss="squares")
+        other = self._with(loss="squares", own=None).with_terms(self.own.terms_without)
+        smoothness = self.smoothness
+        if smoothness.epsilon is not None or not smoothness.is_alone or smoothness.mu.all():
+            return other
+        # The user's parts may have been all that determined the state.
+        has_gaps = np.array([not part.determined.all() for part in self.structure.coverage])
+        mu = np.where(has_gaps & (smoothness.mu == 0), self.variables.typical_mu, smoothness.mu)
+        return other.with_smoothness(mu=mu)
 
     def _with(self, **changes: Any) -> Problem:
         other = copy.copy(self)
@@ -115,7 +139,9 @@ class Problem:
         """The variables for a state, with the offsets that suit it best."""
         variables, readings = self.variables, self.readings
         x = variables.at(state, variables.start)
-        for number, position in enumerate(variables.offsets[: len(readings.clock_islands)]):
+        for number, position in enumerate(
+            variables.blocks["offsets"][: len(readings.clock_islands)]
+        ):
             # Currents have no angle at no load.
             own = (readings.offset == number) & (readings.kind != Kind.IA)
             misses = -self.function.errors(state, readings.value)[own]
@@ -138,21 +164,29 @@ class Problem:
         return errors if whitener is None else whitener @ errors
 
     def fit(self, x: Array) -> float:
+        if self.own is not None and self.loss == OWN_LOSS:
+            return self.own.loss(x, self.readings, self.residual(x))
         return loss_value(self.loss, self.residual(x))
 
     def prior_residual(self, x: Array) -> Array:
         """The residuals of all the terms, at x or at each of its columns."""
-        return np.concatenate([term.residual(x) for term in self.terms])
+        nothing = np.zeros((0, *x.shape[1:]))
+        return np.concatenate([nothing, *(term.residual(x) for term in self.terms.values())])
 
-    def prior_rows(self, x: Array) -> dict[type[Term], slice]:
+    def prior_rows(self, x: Array) -> dict[str, slice]:
         """Where each term's residuals lie among `prior_residual`."""
-        ends = np.cumsum([0, *(len(term.residual(x)) for term in self.terms)]).tolist()
-        return {type(term): slice(*ends[k : k + 2]) for k, term in enumerate(self.terms)}
+        ends = np.cumsum([0, *(len(term.residual(x)) for term in self.terms.values())]).tolist()
+        return {name: slice(*ends[k : k + 2]) for k, name in enumerate(self.terms)}
 
     def lagrangian(self, x: Array, solution: Solution) -> float:
         """The true objective, plus every constraint at the price that a subproblem put on it."""
-        parts = (*self.terms, *self.constraints)
-        return self.fit(x) + sum(part.priced(x, solution) for part in parts)
+        value = self.fit(x) + np.sum(self.prior_residual(x) ** 2)
+        value += solution.prices @ self.balances.residual(x)
+        if solution.mu.any():
+            value += solution.mu @ self.smoothness.energies(x)
+        if self.own is not None:
+            value += self.own.priced(x, solution)
+        return float(value)
 
     def pull_back(self, x: Array, cotangent: Array) -> Array:
         """Jᵀ · cotangent for the Jacobian of `errors`, for each column of both."""
@@ -179,11 +213,20 @@ class Problem:
             jacobian = jacobian + scale_rows(self._offsets, 1 / readings.std)
         if readings.whitener is not None:
             jacobian, errors = readings.whitener @ jacobian, readings.whitener @ errors
-        nothing = Affine.stack([], len(x))
-        sub = Subproblem(Affine(jacobian, errors), nothing, nothing, self.loss)
-        for part in (*self.terms, *self.constraints):
-            sub = part.added_to(sub, x)
+        sub = Subproblem(
+            readings=Affine(jacobian, errors),
+            priors=Affine.stack([term.linearise(x) for term in self.terms.values()], len(x)),
+            balances=self.balances.linearise(x),
+            loss=self.loss,
+            roughness=self.smoothness.roughness(x),
+            drops=self._drops,
+            own=None if self.own is None else self.own.writer(x, readings),
+        )
+        sub = self.smoothness.added_to(sub, x)
         if damped and self.has_currents and (readings.kind == Kind.I).any():
             bend = variables.widen(cast(AcFunction, function).current_curvature(*arguments))
             sub = sub.with_rows(Affine(bend, np.zeros(bend.shape[0])))
         return sub
+
+    def _drops(self) -> Drops:
+        return self.variables.drops

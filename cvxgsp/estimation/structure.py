@@ -25,6 +25,8 @@ class Structure:
         self._kind[readings.totals[readings.kind[readings.totals] != Kind.V]] = -1
         self._terminal = np.concatenate([readings.terminal, balances.node])
         self._parts, self._clock_islands = range(1 + variables.is_ac), readings.clock_islands
+        is_on_angles = balances.kind == Kind.P
+        self.balance_counts = np.array([is_on_angles.sum(), np.sum(~is_on_angles)])[self._parts]
 
     @cached_property
     def coverage(self) -> list[Coverage]:

@@ -1,73 +1,38 @@
-"""What a problem is made of: terms of the objective, and constraints."""
+"""What a problem is made of, besides the readings and the balances."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, Self
 
 import numpy as np
-import pandas as pd
 
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse
-from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem
-
-if TYPE_CHECKING:
-    from cvxgsp.estimation.posterior import Posterior
-    from cvxgsp.estimation.problem import Problem
-
-
-class Part:
-    """A term or a constraint."""
-
-    def added_to(self, sub: Subproblem, x: Array) -> Subproblem:
-        """The convex problem for a step from x, with this part in it."""
-        raise NotImplementedError
-
-    def priced(self, x: Array, solution: Solution) -> float:
-        """Its true share of the Lagrangian at x, at the prices of a subproblem's solution."""
-        raise NotImplementedError
-
-    def pinned(self, x: Array) -> Sparse | None:
-        """Rows along which it holds the state from both sides, if `Structure` cannot know them."""
-        return None
-
-    def guarantees(self, x: Array, after_step: Callable[[Affine], Any]) -> list[Any]:
-        """cvxpy constraints that every true state meets, for a term that has hard limits too."""
-        return []
-
-    def for_error_bars(self, sub: Subproblem, posterior: Posterior) -> Subproblem:
-        """The least-squares problem that gives the error bars, as this part needs it to be."""
-        return sub
-
-    def further_errors(self, posterior: Posterior) -> list[Array]:
-        """Independent errors of the variables, each of one deviation, that this problem lacks."""
-        return []
+from cvxgsp.measurements.readings import Readings
+from cvxgsp.solvers.covariance import Covariance
+from cvxgsp.solvers.least_squares import LeastSquares
+from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem, Writer
 
 
-class Term(Part):
-    """A term of the objective. Most are sums of squares of residuals in standard deviations, and
-    need only `residual` and `linearise`. A term never changes: tuning makes a new one.
+class Term(ABC):
+    """A sum of squares of residuals, which are in standard deviations. A term never changes.
 
     Attributes:
-        is_squares: Whether it is a sum of squares, which any solver can do.
         fills_gaps: Whether it determines every state that the readings leave open.
-        tunable: Whether its `tuning`, such as μ, is still to be chosen from the readings.
     """
 
-    is_squares = True
     fills_gaps = False
-    tunable = False
 
-    @property
-    def tuning(self) -> Array:
-        return np.zeros(0)
-
+    @abstractmethod
     def residual(self, x: Array) -> Array:
         """At the variables x, or at each column of them."""
-        return np.zeros((0, *x.shape[1:]))
 
+    @abstractmethod
     def linearise(self, x: Array) -> Affine:
-        return Affine.stack([], len(x))
+        """The residuals after a step from x."""
 
     def pull_back(self, x: Array, cotangent: Array) -> Array:
         """Jᵀ · cotangent, for each column of both. This serves a term whose J is constant."""
@@ -76,51 +41,9 @@ class Term(Part):
     def added_to(self, sub: Subproblem, x: Array) -> Subproblem:
         return sub.with_rows(self.linearise(x))
 
-    def priced(self, x: Array, solution: Solution) -> float:
-        return float(np.sum(self.residual(x) ** 2))
-
-    def for_readings(self, problem: Problem) -> Term:
+    def for_readings(self, readings: Readings) -> Term:
         """The term for the same meters with other values."""
         return self
-
-    def shift(self, x: Array, prior: Any) -> Array:
-        """What its residuals would gain under another prior, which differs only in its mean."""
-        return np.zeros(len(self.residual(x)))
-
-    def tune(self, problem: Problem, x: Array) -> tuple[Array, Array]:
-        """The tuning that suits the readings best, sought from x, and a point near the answer."""
-        return self.tuning, x
-
-    def pooled(self, tunings: Array) -> Array:
-        """One tuning for a series, from a row for each snapshot of a sample."""
-        return tunings.mean(axis=0)
-
-    def under_constraints(self, problem: Problem, tuning: Array, x: Array) -> Array:
-        """What `tune` gave, corrected for the user's constraints, which it did not see."""
-        return tuning
-
-    def with_tuning(self, tuning: Array) -> Term:
-        return self
-
-    def starts(self, problem: Problem) -> Iterable[Array]:
-        """The points from which it suggests that the AC loop set out, best first."""
-        return ()
-
-    def rival_starts(self, posterior: Posterior) -> Iterable[Array]:
-        """Points from which the loop may reach another local minimum that fits as well."""
-        return ()
-
-    def factors(self, x: Array, variances: Callable[[Sparse], Array]) -> pd.DataFrame | None:
-        """The fitted values of the variables that the term added."""
-        return None
-
-    def cautions(self, problem: Problem) -> list[str]:
-        """What its tuning shows that the user should know."""
-        return []
-
-    def shares(self, x: Array) -> dict[str, Array]:
-        """The share of its rating that each named group draws, at x or at each of its columns."""
-        return {}
 
 
 class AffineTerm(Term):
@@ -133,3 +56,95 @@ class AffineTerm(Term):
 
     def linearise(self, x: Array) -> Affine:
         return Affine(self.rows.matrix, self.rows(x))
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One round of tuning: the linearisation at x, and its least-squares answer x + step.
+
+    Attributes:
+        number: How many rounds came before it.
+        linear: The factorisation that found the step.
+    """
+
+    number: int
+    x: Array
+    sub: Subproblem
+    step: Array
+    linear: LeastSquares
+
+    @property
+    def is_large(self) -> bool:
+        return len(self.x) > assumptions.LARGE_PROBLEM
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        return Covariance(self.linear)
+
+
+class Tunable(ABC):
+    """Something with variances that can be chosen from the readings, by `tuning.tuned`.
+
+    Attributes:
+        tunable: Whether its `tuning` is still to be chosen.
+        has_usual_value: Whether its tuning is sensible even before that.
+    """
+
+    tunable: bool
+    has_usual_value = True
+
+    @property
+    @abstractmethod
+    def tuning(self) -> Array: ...
+
+    @abstractmethod
+    def with_tuning(self, tuning: Array) -> Self: ...
+
+    @abstractmethod
+    def added_to(self, sub: Subproblem, x: Array) -> Subproblem: ...
+
+    @abstractmethod
+    def retuned(self, trial: Trial) -> tuple[Array, bool]:
+        """The tuning that suits this trial better, and whether it has settled.
+
+        If it adds rows, they are the last of the trial's priors.
+        """
+
+    def pooled(self, tunings: Array) -> Array:
+        """One tuning for a series, from a row for each snapshot of a sample."""
+        return np.mean(tunings, axis=0)
+
+
+class OwnParts(Protocol):
+    """The user's own constraints, penalty and loss, which only cvxpy can solve."""
+
+    @property
+    def terms_without(self) -> dict[str, Term]:
+        """What stands for the user's priors in a problem that lacks these parts.
+
+        It keeps the user's unknowns determined.
+        """
+
+    @property
+    def has_constraints(self) -> bool: ...
+
+    @property
+    def has_penalty(self) -> bool: ...
+
+    def only_constraints(self) -> OwnParts: ...
+
+    def writer(self, x: Array, readings: Readings) -> Writer:
+        """For a step from x."""
+
+    def loss(self, x: Array, readings: Readings, residual: Array) -> float: ...
+
+    def priced(self, x: Array, solution: Solution) -> float:
+        """The penalty at x, plus the constraints at the prices of a subproblem's solution."""
+
+    def for_error_bars(
+        self, sub: Subproblem, x: Array, readings: Readings, solution: Solution
+    ) -> tuple[Subproblem, Sparse]:
+        """The least-squares problem that has these parts' share in the error bars.
+
+        Also rows along which nothing determines the user's unknowns.
+        """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -14,19 +15,22 @@ from cvxgsp.measurements.across_phases import AcrossPhases
 from cvxgsp.measurements.models import Function, Model
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.measurements.table import Kind
+from cvxgsp.solvers.drops import Drops
 
 
 class Variables:
     """The state has an angle for every node and, in AC, then a magnitude for every node.
 
-    The variables x are its entries other than the references, then the readings' unknown offsets,
-    and then any that a prior adds.
+    The variables x come in named blocks. "state" has the state's entries other than the references,
+    and "offsets" the readings' unknown offsets. The `added` blocks follow, such as a prior's
+    "factors" and the user's "own" unknowns.
 
     Attributes:
         flat: The state that smoothness is measured from: no load, or one that `is_known`.
         anchors: The positions in the state that are references.
         held: Those that do not vary. The others are `free`.
         start: The variables at that state.
+        blocks: For each name, its positions in x.
     """
 
     def __init__(
@@ -34,7 +38,7 @@ class Variables:
         grid: Grid,
         model: Model,
         readings: Readings,
-        of_prior: Array,
+        added: Mapping[str, Array],
         known: Array | None = None,
     ) -> None:
         self.grid, self.model, self.is_ac = grid, model, model.is_ac
@@ -51,9 +55,12 @@ class Variables:
         self.is_known = known is not None
         self.flat = self.flat if known is None else known
         self.free = np.delete(np.arange(len(self.flat)), self.held)
-        self.offsets = len(self.free) + np.arange(readings.offset.max() + 1)
-        self.start = np.concatenate([self.flat[self.free], np.zeros(len(self.offsets)), of_prior])
-        self.of_prior = np.arange(len(self.start) - len(of_prior), len(self.start))
+        starts = {"state": self.flat[self.free], "offsets": np.zeros(readings.offset.max() + 1)}
+        starts |= added
+        self.start = np.concatenate(list(starts.values()))
+        ends = np.cumsum([len(block) for block in starts.values()])
+        self.blocks = dict(zip(starts, np.split(np.arange(len(self)), ends[:-1]), strict=True))
+        self._usual_flow = _usual_flow(grid, readings)
 
     def __len__(self) -> int:
         return len(self.start)
@@ -110,3 +117,32 @@ class Variables:
         """A penalty that suits an ordinary state, whatever the readings say."""
         energy = np.abs(self.grid.susceptance).sum() * assumptions.TYPICAL_DROP**2
         return np.full(1 + self.is_ac, self.grid.n_nodes / max(energy, 1e-300))
+
+    @cached_property
+    def drops(self) -> Drops:
+        """The well-scaled form of a step, in which each drop counts in units of a usual flow."""
+        n_parts = 1 + self.is_ac
+        n_others = len(self) - len(self.free)
+        laplacian = sp.block_diag([self.grid.laplacian] * n_parts, format="csr")[self.free]
+        edges = sp.triu(laplacian[:, self.free], 1, format="coo")
+        # A voltage beside a held one is a drop itself.
+        to_held = np.abs(laplacian[:, self.held]).sum(axis=1)
+
+        def unit(admittance: Array) -> Array:
+            return 1 / np.maximum(admittance / self._usual_flow, 1 / assumptions.TYPICAL_DROP)
+
+        group = np.repeat(np.arange(n_parts), self.grid.n_nodes)
+        return Drops(
+            np.append(unit(to_held), np.ones(n_others)),
+            sp.coo_array((unit(np.abs(edges.data)), edges.coords), edges.shape),
+            np.append(group[self.free], np.full(n_others, n_parts)),
+        )
+
+
+def _usual_flow(grid: Grid, readings: Readings) -> float:
+    """In p.u. Only its order of magnitude matters, and a wild reading must not decide it."""
+    is_flow = readings.kind <= Kind.I
+    if is_flow.any():
+        return float(np.median(np.hypot(readings.value, readings.std)[is_flow]))
+    rated = grid.ratings.flow
+    return float(rated.mean()) if rated.any() else np.inf

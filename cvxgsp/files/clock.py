@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxgsp.files.times import read_stamps, without_zone
+from cvxgsp.files.times import has_dates, read_stamps, without_zone
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,11 @@ class Times:
     @property
     def is_utc(self) -> bool:
         return self.zoned and self.instants.equals(self.local)
+
+    @property
+    def is_dated(self) -> bool:
+        """False for bare times of day, such as 07:00."""
+        return has_dates(self.local)
 
     def stamps(self) -> pd.Index:
         """Labels from which `times_of` gives these times again."""

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._checks import within_memory
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock import Times, times_of
 from cvxgsp.files.folders import files_among, named_in_path
@@ -24,7 +25,7 @@ from cvxgsp.files.series import (
     names_meters,
     read_powers,
 )
-from cvxgsp.files.sheets import Sheet, plain, read_sheet
+from cvxgsp.files.sheets import NoHeaderError, Sheet, plain, read_sheet
 from cvxgsp.files.times import interval_of
 from cvxgsp.files.wide import Wide, split_unit, words
 from cvxgsp.grid.elements import POWER_SIGN
@@ -39,6 +40,7 @@ _UNIT = {"p": "mw", "q": "mvar"}
 _BY_METER = "If it names meters, give their list as meters= (--meter-list)"
 
 
+@keeps_warning_filters
 def read_history(
     paths: Any,
     net: Any,
@@ -65,7 +67,8 @@ def read_history(
     for path in _history_files(paths, listed):
         with within_memory(path):
             for key, frame in _read(path, net, listed, options):
-                if (times := times_of(frame.index)) and times.local[0].year > 1900:
+                times = times_of(frame.index)
+                if times and times.is_dated:
                     clocks.append(times)
                     frame = _on_instants(frame, times, interval)
                 frame.attrs["source"] = str(path)
@@ -123,9 +126,7 @@ def _read(
             expected + f", or meters of {listed.source}" if listed else expected,
             options.encoding,
         )
-    except InputError as error:
-        if "has no header" not in str(error):
-            raise
+    except NoHeaderError as error:
         by_element = "" if named else ". If it names elements, call it load_p_kw.csv or the like"
         raise InputError(f"{error}{by_element}" + f". {_BY_METER}" * (listed is None)) from None
     if is_measurement_header(sheet.header):

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from cvxgsp._checks import as_path, within_memory
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.numerals import MISSING_WORDS, read_numbers
 from cvxgsp.files.sheets import Sheet, as_label, as_text, plain, read_sheet
@@ -24,6 +25,7 @@ _REQUIRED = COLUMNS[1:-1]
 _INDEX_HEADINGS = ("", "index", "unnamed0")
 
 
+@keeps_warning_filters
 def read_measurements(
     path: str | os.PathLike[str], *, encoding: str | None = None, decimal: str | None = None
 ) -> pd.DataFrame:

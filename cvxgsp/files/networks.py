@@ -13,6 +13,7 @@ import pandapower as pp
 import pandapower.networks
 
 from cvxgsp._checks import one_of, readable_file, within_memory
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.cgmes import read_cgmes
 from cvxgsp.files.matpower import read_matpower
@@ -51,6 +52,7 @@ _NEEDED_COLUMNS = {
 }
 
 
+@keeps_warning_filters
 def load_network(name_or_path: str | os.PathLike[str], numbering: str | None = None) -> Any:
     """A pandapower net from a case name, or a pandapower, MATPOWER, CGMES or UCTE file.
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import as_path, within_memory
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files import energy
 from cvxgsp.files.gathering import labels_of, moments, second_pass, warn_of_fragments
@@ -50,6 +51,7 @@ class Options:
     stamps: str | None
 
 
+@keeps_warning_filters
 def read_series(
     path: str | os.PathLike[str],
     meters: Any = None,

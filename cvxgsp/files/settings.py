@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._checks import within_memory
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, faults_error, listing
 from cvxgsp.files.folders import files_among, named_in_path
 from cvxgsp.files.numerals import read_numbers
@@ -28,6 +29,7 @@ _WORDS = dict.fromkeys(("true", "yes", "on", "closed", "in", "wahr"), "1")
 _WORDS |= dict.fromkeys(("false", "no", "off", "open", "out", "falsch"), "0")
 
 
+@keeps_warning_filters
 def read_settings(
     paths: Any, *, encoding: str | None = None, decimal: str | None = None
 ) -> dict[Key, pd.DataFrame]:

@@ -44,6 +44,10 @@ class Sheet:
         return [row[position] if position < len(row) else "" for row in self.rows]
 
 
+class NoHeaderError(InputError):
+    """No row of a file has the headings that its reader looks for."""
+
+
 def read_sheet(path: Path, is_header: IsHeader, expected: str, encoding: str | None) -> Sheet:
     """Find the header among any title rows, under whichever delimiter makes it one."""
     readable_file(path, MAX_FILE_MB)
@@ -70,7 +74,7 @@ def read_sheet(path: Path, is_header: IsHeader, expected: str, encoding: str | N
         titled = [cells for cells in passed_over if not "".join(cells[:1])[:1].isdigit()]
         widest = max(titled or passed_over, key=lambda cells: sum(map(bool, cells)), default=[])
         nearest = f"Its headings seem to be {listing([repr(c[:40]) for c in widest if c], 6)}"
-        raise InputError(
+        raise NoHeaderError(
             f"{path} has no header with {expected} in its first {_MAX_TITLE_ROWS} rows. "
             f"{nearest}; rename them or add a header, with commas, semicolons or tabs between "
             "the columns"

@@ -9,10 +9,10 @@ import pandas as pd
 
 from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.known_state import ESTIMATED
 from cvxgsp.files.numerals import read_numbers
 from cvxgsp.files.sheets import as_text, plain, read_sheet
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.tables import ESTIMATED
 from cvxgsp.measurements.table import element_labels
 
 _COLUMN = re.compile(r"(vm|va|p|q)([abc]?)(pu|degree|mw|mvar|kw|kvar)(std|shunt)?")

@@ -32,6 +32,7 @@ _ZONE = rf"(?:UTC|GMT)?\s*[-+]\d\d?(?::?\d\d)?|{'|'.join(_ZONES)}|[A-Z]\w+/[A-Z]
 _ZONED = re.compile(rf"(.*\d:\d\d(?:[:.,]\d+)*(?:\s*[AaPp][Mm])?)\s*({_ZONE})")
 _SPAN = r"^(.*?(\d\d?:\d\d)(?::\d\d)?)(\s*[-–]\s*)(\S*\d\d[ T])?(\d\d?:\d\d)(?::\d\d)?(.*)$"
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
+_NO_DATE = pd.Timestamp("1900-01-01")  # the day of a bare time such as 07:00
 _NO_TIMES = "are not all times in one spelling"
 _TWO_WAYS = "could have the day or the month first"
 
@@ -69,7 +70,7 @@ class Stamps:
         of_row, first = _distinct(pd.DataFrame({"stamp": stamp, "back": back}))
         stamp, back = stamp[first], back[first]
         guess, local = self.guess[stamp] - back, self.local.tz_localize(None)[stamp] - back
-        spelling = "%Y-%m-%d " * (local[0].year > 1900) + "%H:%M" + ":%S" * bool(local.second.any())
+        spelling = "%Y-%m-%d " * has_dates(local) + "%H:%M" + ":%S" * bool(local.second.any())
         labels = local.strftime(spelling)
         if guess.tz is not None:
             ahead = (local - guess.tz_localize(None)) // pd.Timedelta(minutes=1)
@@ -84,6 +85,10 @@ class Stamps:
                 "needs their instants; write them like 2026-06-01 18:00"
             )
         return self.guess
+
+
+def has_dates(times: pd.DatetimeIndex) -> bool:
+    return bool(times[0].year > _NO_DATE.year)
 
 
 def time_columns(columns: Mapping[Any, Any], headings: Mapping[Any, str]) -> dict[Any, str]:
@@ -239,7 +244,7 @@ def _on_the_clock(texts: pd.Series) -> tuple[pd.DatetimeIndex, str]:
         days = pd.to_timedelta(texts.str.replace(",", ".").astype(float), "D")
         return pd.DatetimeIndex(_SPREADSHEET_EPOCH + days).round("s"), ""
     if texts.str.fullmatch(r"\d\d?:\d\d(:\d\d(\.\d+)?)?").all():
-        texts = "1900-01-01 " + texts
+        texts = f"{_NO_DATE:%Y-%m-%d} " + texts
     if not texts.str.contains(r"\d{8}|\w+[-/. ]+\w+[-/., ]+\d").all():
         raise ValueError("not a date")
     if texts.str.match(r"\d{4}").all():

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from scipy.sparse.linalg import inv
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
 from cvxgsp._checks import one_of
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.graph.operators import incidence
 from cvxgsp.grid import elements, taps
@@ -24,7 +26,6 @@ from cvxgsp.grid.adapter import (
 )
 from cvxgsp.grid.ratings import Ratings, find_ratings, limits
 from cvxgsp.grid.references import References, find_references, no_load_angles
-from cvxgsp.solvers.laplacian import solve_grounded
 
 
 class Grid:
@@ -52,6 +53,7 @@ class Grid:
     susceptance: Array
     _options: dict[str, Any]
 
+    @keeps_warning_filters
     def __init__(
         self,
         net: Any,
@@ -104,21 +106,29 @@ class Grid:
         """L, with a row per node and the weight `|b|` per branch, per unit on `net.sn_mva`."""
         return sp.csr_array(self.difference.T @ self.difference)
 
-    def signal(self, values: pd.Series) -> Array:
-        """A value per node from a value per bus, such as `net.res_bus.vm_pu`.
+    def signal(self, values: Any) -> Any:
+        """A value per node from a value per bus, such as `net.res_bus.vm_pu` or `state.theta`.
 
-        Buses that share a node are averaged. Nodes inside elements get the smoothest values.
+        Buses that share a node are averaged. Nodes inside elements get the smoothest values. A
+        cvxpy expression gives an expression.
         """
         by_bus = values.reindex(self.buses) if isinstance(values, pd.Series) else values
-        by_bus = np.asarray(by_bus, float)
+        if not hasattr(by_bus, "is_affine"):  # importing cvxpy just to ask would take a second
+            by_bus = np.asarray(by_bus, float)
         if by_bus.shape != (len(self.buses),):
             raise InputError(f"values must have one entry for each of {len(self.buses)} buses")
-        members = selection(self.circuit.node_of_bus, self.n_nodes).T
-        signal = members @ by_bus / np.maximum(members.sum(axis=1), 1)
-        laplacian = self.laplacian
-        return signal + solve_grounded(
-            laplacian, np.flatnonzero(self.bus_count), -(laplacian @ signal)
-        )
+        return self._buses_to_nodes @ by_bus
+
+    @cached_property
+    def _buses_to_nodes(self) -> Sparse:
+        members = sp.csr_array(selection(self.circuit.node_of_bus, self.n_nodes).T)
+        means = scale_rows(members, 1 / np.maximum(members.sum(axis=1), 1))
+        inner = self.inner_nodes
+        if not len(inner):
+            return means
+        rows = self.laplacian[inner]
+        inverse = sp.csr_array(inv(sp.csc_array(rows[:, inner])).reshape(len(inner), len(inner)))
+        return sp.csr_array(means - selection(inner, self.n_nodes).T @ inverse @ rows @ means)
 
     def rebuilt(self, net: Any) -> Grid:
         """A changed net, compiled with the same options."""

@@ -59,6 +59,17 @@ def no_load_angles(circuit: Circuit, weight: Array, references: References) -> A
     return angles
 
 
+def no_load_magnitudes(circuit: Circuit, weight: Array, references: References) -> Array:
+    """The magnitudes at which the transformers' ratios drive as little current as they can."""
+    level = references.magnitude[references.island]
+    if (circuit.tap == 1).all():
+        return level
+    drop = incidence(circuit.from_node, circuit.to_node, len(level))
+    weighted = drop.T * weight
+    source = weighted @ np.log(np.abs(circuit.tap))
+    return level * np.exp(solve_grounded(weighted @ drop, references.magnitude_node, source))
+
+
 def _along_spanning_tree(circuit: Circuit, references: References) -> Array:
     shifted = np.flatnonzero(circuit.shift)
     rise = {}

@@ -15,6 +15,7 @@ from cvxgsp.grid.model import Grid
 TABLES = Grid.tables
 VOLTAGES = "voltages"  # the part of the bus table that is quick to work out
 ELEMENT, COLUMN = "element", "column"  # keys of a result's attrs, which say what it holds
+ESTIMATED = "estimated"  # a further key: the powers have errors, of a size not stated
 Columns = dict[str, Array]
 
 

@@ -148,7 +148,7 @@ def bind(
         lumped: Unless None, parts of a busbar count too, apart from elements at these buses.
     """
     if covariance is not None:
-        covariance = _as_covariance(covariance, len(value))
+        covariance = as_covariance(covariance, len(value))
         std_dev = np.sqrt(covariance.diagonal())
     note, usable = meters.note.copy(), meters.terminal >= 0
 
@@ -306,7 +306,7 @@ def _adding_matrix(sums: list[list[_Part]], scale: Array, std_dev: Array) -> Spa
     return matrix.tocsr()
 
 
-def _as_covariance(covariance: Any, n_rows: int) -> Sparse:
+def as_covariance(covariance: Any, n_rows: int) -> Sparse:
     try:
         matrix = sp.csr_array(covariance, dtype=float)
     except (TypeError, ValueError):

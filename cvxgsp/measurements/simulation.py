@@ -11,6 +11,7 @@ import pandas as pd
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, take
 from cvxgsp._checks import one_of, positive, random_generator, whole
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
@@ -20,6 +21,7 @@ from cvxgsp.measurements.models import model_named
 from cvxgsp.measurements.table import BRANCH_SIDES, KIND_NAMES, Kind
 
 
+@keeps_warning_filters
 def simulate(
     net: Any,
     buses: int | Iterable[int] | None = None,

@@ -14,9 +14,9 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
-from cvxgsp.estimation.state import State
 from cvxgsp.grid import elements
 from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.own.state import State
 
 _RATED_BY_SN = ("sgen", "gen", "storage")
 _COMPENSATORS = ("svc", "ssc")

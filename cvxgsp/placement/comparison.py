@@ -13,6 +13,7 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp._checks import positive, random_generator, whole
 from cvxgsp._progress import progress_bar
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.grid.model import as_grid
 from cvxgsp.grid.operating_point import ac_state
@@ -29,6 +30,7 @@ from cvxgsp.placement.searches.budget import (
 from cvxgsp.placement.targets import UNITS, criterion_unit
 
 
+@keeps_warning_filters
 def compare_placements(
     net: Any,
     budget: float | Iterable[float],

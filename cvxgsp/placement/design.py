@@ -19,7 +19,7 @@ from cvxgsp._arrays import Array, Sparse, selection, spans
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.table import Kind
-from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.modelling.arguments import Arguments
 from cvxgsp.placement.linearised import Linearised, of_dc_smoothness, of_estimator
 from cvxgsp.placement.meters import Channels, MeterKind
 from cvxgsp.placement.targets import column_named, criterion_rows, stacked
@@ -165,7 +165,8 @@ def build_design(
     max_nodes: int = MOST_NODES,
 ) -> Design:
     """See `place` for the arguments."""
-    estimator, is_sparse = Estimator(model, prior=prior), model == "dc" and prior is None
+    estimator = Arguments.of(model=model, prior=prior).estimator
+    is_sparse = model == "dc" and prior is None
     physics = estimator.physics
     column = column_named("target", target, physics.is_ac)
     grid = physics.grid(grid)

@@ -14,16 +14,16 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, SolveError
-from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.smoothness import AUTO, check_levels, smoothness
+from cvxgsp.estimation.smoothness import AUTO, check_levels
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import Pair, suggested_state
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.measurements.readings import Readings
-from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.modelling.arguments import Arguments, warn_of_unused
 from cvxgsp.placement.meters import Channels
+from cvxgsp.priors.energies import smoothness
 from cvxgsp.solvers.subproblem import Subproblem
 
 
@@ -69,7 +69,8 @@ def of_dc_smoothness(grid: Grid, mu: Any, existing: pd.DataFrame | None) -> Line
     )
     if existing is None:
         return found
-    readings = pose_table(Estimator("dc"), grid, existing).readings
+    readings = Arguments.of(model="dc").pose(grid, existing).problem.readings
+    warn_of_unused(readings)
     channels = Channels(readings.kind, readings.terminal, readings.std, readings.offset)
     return replace(found, existing=found.rows(channels), readings=readings)
 
@@ -84,22 +85,22 @@ def of_estimator(
         penalties = penalties[: 1 + model.is_ac]
     if prior is None and not np.all(penalties):
         raise InputError("mu must be positive, or else nothing is known of unmetered buses")
-    estimator = Estimator(model.name, mu=penalties, prior=prior, solver="direct")
-    problem = pose_table(estimator, grid, levels)
+    arguments = Arguments.of(model=model.name, mu=penalties, prior=prior, solver="direct")
+    estimator, problem, _ = arguments.pose(grid, levels)
     if problem.smoothness.is_alone:
         x = problem.at(np.concatenate(suggested_state(grid)))
     else:  # no reading is there to tune on
-        x = estimator.solve(problem.with_tuning({type(t): t.tuning for t in problem.terms})).x
+        usual = {name: part.tuning for name, part in problem.untuned.items()}
+        x = estimator.solve(problem.with_tuning(usual)).x
     penalties = problem.smoothness.mu
 
     state, variables, readings = problem.variables.state(x), problem.variables, None
     if existing is not None:
-        readings = pose_table(estimator, grid, existing).readings
-        both, kinds = pd.concat([levels, existing], ignore_index=True), {*map(type, problem.terms)}
-        posed = pose_table(estimator, grid, both, quiet=True)
+        readings = arguments.pose(grid, existing).problem.readings
+        warn_of_unused(readings)
+        posed = arguments.pose(grid, pd.concat([levels, existing], ignore_index=True)).problem
         # A term that these meters bring in would rest on their values, which a plan does not have.
-        terms = [term for term in posed.terms if type(term) in kinds]
-        problem = Problem(posed.variables, posed.readings, posed.balances).with_parts(terms)
+        problem = posed.without_terms(*posed.terms.keys() - problem.terms.keys())
         x, variables = problem.at(state), problem.variables
     sub = problem.linearise(x)
     root = _root(sub, penalties, len(levels))

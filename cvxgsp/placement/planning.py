@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._checks import one_of, positive, random_generator
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.grid.model import as_grid
 from cvxgsp.placement.accuracy import check_limits
@@ -22,6 +23,7 @@ from cvxgsp.placement.searches.cover import Cover
 from cvxgsp.priors.prior import Prior
 
 
+@keeps_warning_filters
 def place(
     net: Any,
     budget: float | None = None,
@@ -114,7 +116,7 @@ def place(
         plan = Placement(design, search.polished(starts) if polish else starts[0], method, search)
         if method == "relaxed" and search.relaxation:
             plan.weights = pd.Series(search.relaxation[0], design.labels, name="weight")
-        return plan
+        return plan._with_summary()
 
     limits = {} if is_cover else check_limits(accuracy, model != "dc")
     most = MOST_NODES_SPARSE if is_cover else MOST_NODES_DENSE
@@ -125,7 +127,7 @@ def place(
     if method == "greedy":
         if quick is None:
             raise InputError("greedy found no plan within the constraints; use method='exact'")
-        return Placement(design, quick, "greedy", 0.0, limits)
+        return Placement(design, quick, "greedy", 0.0, limits)._with_summary()
     sites, bound = ([], 0.0) if quick == [] else goal.exact(quick, deadline, progress)
     if bound == np.inf:
         raise InputError("no plan within the constraints reaches the accuracy; loosen one of them")
@@ -133,4 +135,4 @@ def place(
         raise SolveError("no plan within the constraints was found in time; raise time_limit")
     plan = Placement(design, sorted(sites), "exact", bound, limits)
     plan.greedy = None if quick is None else Placement(design, quick, "greedy", bound, limits)
-    return plan
+    return plan._with_summary()

@@ -63,6 +63,7 @@ class Placement:
         self._costs = design.costs[sites]
         self.weights: pd.Series | None = None
         self.greedy: Placement | None = None
+        self._predicted: dict[Column, pd.Series] = {}
 
     @property
     def lower_bound(self) -> float:
@@ -141,7 +142,18 @@ class Placement:
                 )
                 return std.iloc[np.split(np.arange(len(std)), 3)[number]].rename(column)
         key = column_named("std_of", (element, column), design.meters.is_ac)
-        return worst_phase(predicted_std(design, self._sites, key))
+        return worst_phase(self._predicted_std(key))
+
+    def _predicted_std(self, key: Column) -> pd.Series:
+        if key not in self._predicted:
+            self._predicted[key] = predicted_std(self._design, self._sites, key)
+        return self._predicted[key]
+
+    def _with_summary(self) -> Placement:
+        """Work out what the summary shows, so that printing solves nothing."""
+        for key in [self._design.column] if self._limits is None else self._limits:
+            self._predicted_std(key)
+        return self
 
     def _size_and_cost(self) -> str:
         return f"{len(self.buses)} meter{'s' * (len(self.buses) != 1)}, at cost {self.cost:g}"
@@ -168,23 +180,28 @@ class Placement:
 
     def _budget_facts(self) -> dict[str, str]:
         key, search = self._design.column, self._bound
-        std = predicted_std(self._design, self._sites, key)
+        std = self._predicted_std(key)
         of = "" if key[1] == "va_degree" else f" in {key[1]}"
         facts = {
             key[1]: f"{rms(std):.3g} {UNITS[key]} RMS, and {std.max():.3g} at worst",
             self.criterion: f"{self.objective:.5g} {criterion_unit(key)}^2{of}",
         }
         if isinstance(search, BudgetSearch) and self.criterion != "crb" and search.rules.budget:
-            # Printing a plan must not start a search that takes a minute.
-            bound = checked_bound(search.known_bound(), self.objective)
-            ratio, gap = np.ceil(1e3 * self.objective / bound) / 1e3, 1 - bound / self.objective
-            verdict = f"within {ratio:.4g} times the best, a gap of {100 * gap:.3g}%"
-            if bound >= self.objective * (1 - tolerances.PROOF_TOLERANCE):
-                verdict = "proved optimal"
-            elif search.proof is None:
-                verdict += f"\n{'':20}(read lower_bound, or pass --bound, for a stronger one)"
-            facts["lower bound"] = f"{bound:.5g}, so {verdict}"
+            facts["lower bound"] = self._bound_text(search)
         return facts
+
+    def _bound_text(self, search: BudgetSearch) -> str:
+        if not search.has_bound:
+            return "not sought yet (read lower_bound, or pass --bound)"
+        bound = checked_bound(search.known_bound(), self.objective)
+        if bound >= self.objective * (1 - tolerances.PROOF_TOLERANCE):
+            return f"{bound:.5g}, so proved optimal"
+        ratio = np.ceil(1e3 * self.objective / bound) / 1e3
+        gap = 1 - bound / self.objective
+        text = f"{bound:.5g}, so within {ratio:.4g} times the best, a gap of {100 * gap:.3g}%"
+        if search.proof is None:
+            text += f"\n{'':20}(read lower_bound, or pass --bound, for a stronger one)"
+        return text
 
     def _accuracy_facts(self, limits: dict[Column, float]) -> dict[str, str]:
         facts = {}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -17,6 +16,7 @@ from cvxgsp._arrays import Array
 from cvxgsp._checks import positive, whole
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.placement.design import Design, dense
+from cvxgsp.solvers.quiet import solve_quietly
 
 
 class Plan:
@@ -143,9 +143,9 @@ class Rules:
 def solve_until(problem: cp.Problem, deadline: float) -> float:
     """Minimise a linear objective that is not negative, and give a bound that is proved on it."""
     seconds = max(deadline - time.monotonic(), 0.1)
-    # At the time limit cvxpy warns, or fails if there is no answer yet.
-    with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-        problem.solve(solver=cp.HIGHS, time_limit=seconds, mip_rel_gap=0.0, mip_abs_gap=0.0)
+    # At the time limit cvxpy fails if there is no answer yet.
+    with suppress(cp.SolverError):
+        solve_quietly(problem, cp.HIGHS, time_limit=seconds, mip_rel_gap=0.0, mip_abs_gap=0.0)
         if problem.status in (cp.OPTIMAL, cp.USER_LIMIT) and problem.is_mixed_integer():
             return max(problem.solver_stats.extra_stats.mip_dual_bound, 0.0)
     if problem.status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):

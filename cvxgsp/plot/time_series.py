@@ -75,7 +75,7 @@ def _time_axis(labels: pd.Index) -> tuple[Array, Array, str]:
     order = np.argsort(times.instants, kind="stable")
     is_one_clock = (times.local - times.instants).nunique() == 1
     shown = times.local if is_one_clock else times.instants
-    since = f", from {shown.min():%Y-%m-%d}" * (shown[0].year > 1900)
+    since = f", from {shown.min():%Y-%m-%d}" * times.is_dated
     return shown.to_numpy()[order], order, ("time" if is_one_clock else "time in UTC") + since
 
 

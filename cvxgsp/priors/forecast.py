@@ -14,7 +14,7 @@ from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.elements import ASYMMETRIC, as_wye, injectors, phase_injectors
-from cvxgsp.grid.model import as_grid
+from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.priors.mistakes import check_ratings
 from cvxgsp.priors.power_prior import PowerPrior
@@ -23,7 +23,26 @@ from cvxgsp.priors.powers import Powers, Spreads
 _EQUIVALENTS = ("ward", "xward", "dcline")  # their powers are set points, not ratings
 
 
-class LoadForecast(PowerPrior):
+class RatedPowers(PowerPrior):
+    """The model of `LoadForecast`. cvxgsp's own checks use it without judging the ratings."""
+
+    def __init__(
+        self, grid: Grid, groups: str | None = "type", factors: Any = None, deviation: Any = None
+    ) -> None:
+        self._net = grid.net
+        self._built: dict[str, Powers] = {}
+        self._options = groups, factors, deviation
+        if not len(grouped(self._net, members_of(self._net, MODELS["ac"]), *self._options)[1]):
+            raise InputError("the net has no load or generator with a power; fill in their p_mw")
+
+    def _powers(self, model: Model) -> Powers:
+        if model.name not in self._built:
+            found = grouped(self._net, as_wye(members_of(self._net, model)), *self._options)
+            self._built[model.name] = rated_powers(*found, 1 + model.is_ac)
+        return self._built[model.name]
+
+
+class LoadForecast(RatedPowers):
     """Says that each bus draws its elements' rated powers, times one unknown factor per group.
 
         P_bus = Σ_elements factor[group] · p_mw + deviation,   and likewise Q in the AC model
@@ -54,17 +73,9 @@ class LoadForecast(PowerPrior):
     def __init__(
         self, net: Any, *, groups: str | None = "type", factors: Any = None, deviation: Any = None
     ) -> None:
-        check_ratings(grid := as_grid(net))
-        self._net, self._built = grid.net, dict[str, Powers]()
-        self._options = groups, factors, deviation
-        if not len(grouped(self._net, members_of(self._net, MODELS["ac"]), *self._options)[1]):
-            raise InputError("the net has no load or generator with a power; fill in their p_mw")
-
-    def _powers(self, model: Model) -> Powers:
-        if model.name not in self._built:
-            found = grouped(self._net, as_wye(members_of(self._net, model)), *self._options)
-            self._built[model.name] = rated_powers(*found, 1 + model.is_ac)
-        return self._built[model.name]
+        grid = as_grid(net)
+        check_ratings(grid)
+        super().__init__(grid, groups, factors, deviation)
 
 
 def members_of(net: Any, model: Model) -> pd.DataFrame:
@@ -148,7 +159,8 @@ def rated_powers(
         np.where(tuned, usual, deviation),
         tuned,
         against_narrower=np.tile(weight, n_kinds),
-        houses=np.tile(houses, n_kinds),
+        is_unsure=np.tile(houses, n_kinds),
+        of_houses=np.tile(houses | may_be_houses, n_kinds),
     )
     # If the factors that the meters see are far from the guess, so may be those that they do not.
     is_guess = np.pad(groups.is_guess.to_numpy(bool), (0, len(deviation) - len(groups)))

@@ -12,12 +12,12 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, warn
-from cvxgsp.estimation.smoothness import energies
 from cvxgsp.files.clock import Times, times_of
 from cvxgsp.grid.model import as_grid
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.measurements.models import MODELS, Model, model_named
 from cvxgsp.measurements.power_flows import power_flows
+from cvxgsp.priors.energies import energies
 from cvxgsp.priors.habits import Habits
 from cvxgsp.priors.learning import N_SLOTS, period_of, slots_of
 from cvxgsp.priors.past import Past, past_of
@@ -145,7 +145,7 @@ class LoadHistory(PowerPrior):
             return np.zeros(1, int)
         first, last = self._times.local[[0, -1]]
         apart = np.maximum(times.local - last, first - times.local) // pd.Timedelta(weeks=1)
-        is_dated = (times.local.year > 1900) & (first.year > 1900)  # a bare 07:00 has no age
+        is_dated = times.is_dated and self._times.is_dated  # a bare 07:00 has no age
         return np.clip(np.asarray(apart), 0, assumptions.OLDEST_HISTORY) * is_dated
 
     def _over(self, labels: pd.Index, has_state: bool) -> tuple[Array, Array] | None:

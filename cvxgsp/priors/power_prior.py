@@ -11,10 +11,10 @@ import scipy.sparse as sp
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, scale_rows, selection, take
-from cvxgsp.estimation.known_state import Known
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
+from cvxgsp.priors.known_state import Known
 from cvxgsp.priors.power_term import PowerTerm
 from cvxgsp.priors.powers import Powers
 from cvxgsp.priors.prior import Prior

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,16 @@ import scipy.sparse as sp
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.errors import listing
-from cvxgsp.estimation.loop import rough_solve
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.starts import from_no_load
-from cvxgsp.estimation.term import Term
+from cvxgsp.estimation.term import Term, Trial, Tunable
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
-from cvxgsp.grid.operating_point import suggested_state
 from cvxgsp.measurements.table import Kind
 from cvxgsp.priors.powers import Powers, Spreads
-from cvxgsp.solvers.covariance import Covariance
-from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.subproblem import Affine
 
 
-class PowerTerm(Term):
+class PowerTerm(Term, Tunable):
     """Rows: P and then Q against the model in each slot, generator voltages, and the factors."""
 
     fills_gaps = True
@@ -45,7 +40,7 @@ class PowerTerm(Term):
         )
         self._on_state = np.append(slots.has_node, np.ones(len(regulated)))
         self._target = np.append(adding @ np.nan_to_num(powers.mean).ravel(), set_points)
-        on_factors = selection(variables.of_prior, len(variables))
+        on_factors = selection(variables.blocks["factors"], len(variables))
         self._loadings = sp.csr_array(adding @ powers.loadings @ on_factors + slots.on_offsets)
         self._loadings.resize((len(self._target), len(variables)))
         factor_rows = sp.csr_array(powers.factor_rows @ on_factors)
@@ -97,37 +92,23 @@ class PowerTerm(Term):
         gradient[: len(on_state)] += on_state
         return gradient
 
-    def shift(self, x: Array, prior: Any) -> Array:
+    def shift(self, prior: Any) -> Array:
+        """What its residuals would gain under another prior, which differs only in its mean."""
         mean = prior._powers(self._variables.model).mean
         moved = self._slots.adding @ np.nan_to_num(self._powers.mean - mean).ravel()
         return self._whitener[:, : len(moved)] @ moved / self._variables.grid.base_mva
 
-    def starts(self, problem: Problem) -> Iterator[Array]:
-        yield from_no_load(problem, steps=2)
-        if problem.grid.has_power_flow:
-            yield problem.at(np.concatenate(suggested_state(problem.grid)))
-
-    def tune(self, problem: Problem, x: Array) -> tuple[Array, Array]:
-        """Maximise the evidence, as smoothness does for μ."""
-        # At no load the linearisation has no losses, and their absence would look like deviations.
-        if self._variables.is_ac:
-            x = rough_solve(problem, x)
-        is_large, variance = len(x) > assumptions.LARGE_PROBLEM, self._variance
-        rounds = tolerances.TUNING_ROUNDS_IF_LARGE if is_large else tolerances.TUNING_ROUNDS
-        solver, own = DirectSolver(), problem.prior_rows(x)[PowerTerm]
-        for count in range(rounds):
-            tried = problem.with_tuning({PowerTerm: variance})
-            step = solver.solve(sub := tried.linearise(x), final=not is_large).step
-            redundancy = 1 - Covariance(solver.linear).rough_variances(sub.priors.matrix)
-            seen = x + step, sub.priors(step)[own], redundancy[own]
-            evidence = tried.term(PowerTerm)._evidence(*seen)
-            before, variance = variance, self._spreads.towards_evidence(*evidence)
-            if is_large and count < rounds - 2:
-                # The spreads creep towards their values, so where rounds are few, some overshoot.
-                variance = variance * np.clip(variance / before, 0.25, 4.0) ** tolerances.OVERSHOOT
-            if np.abs(np.log(variance / before)).max() < 10 * tolerances.TUNING:
-                break
-        return variance, x
+    def retuned(self, trial: Trial) -> tuple[Array, bool]:
+        own = trial.sub.priors.part(slice(-len(self._floor), None))
+        redundancy = 1 - trial.covariance.rough_variances(own.matrix)
+        evidence = self._evidence(trial.x + trial.step, own(trial.step), redundancy)
+        variance = self._spreads.towards_evidence(*evidence)
+        rounds_left = tolerances.TUNING_ROUNDS_IF_LARGE - 1 - trial.number
+        if trial.is_large and rounds_left >= 2:
+            # The spreads creep towards their values, so where rounds are few, some overshoot.
+            variance *= np.clip(variance / self._variance, 0.25, 4.0) ** tolerances.OVERSHOOT
+        has_settled = np.abs(np.log(variance / self._variance)).max() < 10 * tolerances.TUNING
+        return variance, has_settled or (trial.is_large and not rounds_left)
 
     def pooled(self, tunings: Array) -> Array:
         return self._spreads.pooled(tunings)
@@ -148,7 +129,7 @@ class PowerTerm(Term):
         share = scale_rows(self._squares, 1 / self._row_variance).T
         seen = variance**2 * (share @ residual[:count] ** 2)
         expected = np.maximum(variance * (share @ redundancy[:count]), 0.0)
-        usual = self._powers.usual_spreads(x[self._variables.of_prior])
+        usual = self._powers.usual_spreads(x[self._variables.blocks["factors"]])
         usual = np.append(usual, assumptions.SET_POINT_SPREAD)
         return np.array([seen, expected, usual**2])
 
@@ -170,10 +151,11 @@ class PowerTerm(Term):
             self._whitener = scale_rows(rest, (1 - rho**2) ** -0.5) @ self._whitener
 
     def factors(self, x: Array, variances: Callable[[Sparse], Array]) -> pd.DataFrame | None:
+        """The table of each group's fitted factors."""
         groups, prefixes = self._powers.groups, ("", "reactive_")[: len(self._powers.mean)]
         if not len(groups):
             return None
-        positions = self._variables.of_prior[: len(prefixes) * len(groups)]
+        positions = self._variables.blocks["factors"][: len(prefixes) * len(groups)]
         found = {
             "factor": x[positions],
             "factor_std": np.sqrt(variances(selection(positions, len(x)))),
@@ -187,10 +169,11 @@ class PowerTerm(Term):
         return pd.DataFrame(columns, groups)
 
     def cautions(self, problem: Problem) -> list[str]:
+        """What its tuning shows that the user should know."""
         groups, spreads = self._powers.groups, self._powers.spreads
         # Single houses and generators stray far from any rating, however right it is.
         is_load = np.array([name.partition(":")[0] == "load" for name in groups], bool)
-        is_load &= np.equal(self._powers.scatter, 0)
+        is_load &= ~np.broadcast_to(spreads.of_houses, spreads.usual.shape)[: len(groups)]
         is_wide = spreads.tuned & (self._variance[:-1] > assumptions.WRONG_RATINGS**2)
         is_wide &= problem.smoothness.is_idle  # a bound on the energy strains the loads too
         if not len(wrong := groups[is_wide[: len(groups)] & is_load]):
@@ -202,8 +185,15 @@ class PowerTerm(Term):
         ]
 
     def shares(self, x: Array) -> dict[str, Array]:
+        """The share of its rating that each group draws, at x or at each of its columns."""
         groups = self._powers.groups
-        return dict(zip(groups, x[self._variables.of_prior[: len(groups)]], strict=True))
+        return dict(zip(groups, x[self._variables.blocks["factors"][: len(groups)]], strict=True))
+
+
+def power_term(problem: Problem) -> PowerTerm | None:
+    """The term of a problem whose prior is one on powers."""
+    term = problem.terms.get("prior")
+    return term if isinstance(term, PowerTerm) else None
 
 
 def _stiffness_floor(grid: Grid, nodes: Array, variance: Array) -> Array:
@@ -259,7 +249,7 @@ class _Slots:
             is_read |= np.isin(injector, meters.injector[rows[of_element]])
             rest = len(whole) + split.searchsorted(node)
             slot[kind, (slot[kind] == first[node]) & ~is_read] = rest
-            u = variables.offsets[readings.offset[quantity]]
+            u = variables.blocks["offsets"][readings.offset[quantity]]
             on_offsets[kind * len(self.node) + first[node], u] = -1
             on_offsets[kind * len(self.node) + rest, u] = 1
         by_kind = [selection(own, len(self.node)).T for own in slot]

@@ -18,26 +18,29 @@ class Spreads:
     """Scales of the deviations, which are `tuned` from the readings or else stay as `usual`.
 
     A usual one counts for some readings' worth of evidence `against_wider`, or `against_narrower`.
-    The spread of `houses` rests on few of them, so it is widened until a Gaussian 95% interval is
-    as wide as Student's for that much evidence. So is the part of any spread that is far beyond the
-    usual, since it shows that the usual one was wrong. A spread that `grows` does so with the
-    loads' level, which the factors of the spreads that are `seasonal` move.
+    A spread that `is_unsure` rests on few readings, so it is widened until a Gaussian 95% interval
+    is as wide as Student's for that much evidence. So is the part of any spread that is far beyond
+    the usual, since it shows that the usual one was wrong. A spread that `grows` does so with the
+    loads' level, which the factors of the spreads that are `seasonal` move. A spread `of_houses` is
+    that of loads which may be single houses.
     """
 
     usual: Array
     tuned: Array
     against_wider: Array | float = assumptions.USUAL_WEIGHT
     against_narrower: Array | float = assumptions.USUAL_WEIGHT
-    houses: Array | bool = False
+    is_unsure: Array | bool = False
     grows: Array | bool = False
     seasonal: Array | bool = False
+    of_houses: Array | bool = False
 
     def towards_evidence(self, seen: Array, expected: Array, usual: Array) -> Array:
         """The variances, from the `usual` ones and the squares `seen` in `expected` freedoms."""
         weight = np.where(seen > expected * usual, self.against_wider, self.against_narrower)
         pooled = (seen + weight * usual) / (expected + weight)
         margin = stdtrit(expected + assumptions.USUAL_WEIGHT, 0.975) / ndtri(0.975)
-        unsure = np.where(self.houses, pooled, np.maximum(pooled - assumptions.SURPRISE * usual, 0))
+        surprise = np.maximum(pooled - assumptions.SURPRISE * usual, 0)
+        unsure = np.where(self.is_unsure, pooled, surprise)
         return np.where(self.tuned, pooled + (margin**2 - 1) * unsure, self.usual**2)
 
     def pooled(self, variances: Array) -> Array:
@@ -137,7 +140,7 @@ class Powers:
         count = len(self.spreads.usual)
         weight = np.minimum(self.spreads.against_narrower, assumptions.USUAL_WEIGHT)
         usual = np.where(
-            weight < assumptions.USUAL_WEIGHT,  # houses, whose powers do not last
+            self.spreads.of_houses,  # their powers do not last
             self.usual_spreads(self.factor_mean),
             assumptions.USUAL_CHANGE * self.spreads.usual,
         )

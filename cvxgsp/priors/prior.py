@@ -9,12 +9,12 @@ import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.known_state import Known
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.state import State
 from cvxgsp.estimation.term import Term
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
+from cvxgsp.own.state import State
+from cvxgsp.priors.known_state import Known
 
 
 class Prior:

@@ -15,38 +15,37 @@ import numpy as np
 
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse
-from cvxgsp.diagnostics.error_bars import ErrorBars, held_against
-from cvxgsp.diagnostics.verdict import POOR_FIT
+from cvxgsp.diagnostics.error_bars import ErrorBars, Errors, apart, held_against
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.errors import CvxgspError
 from cvxgsp.estimation.posterior import Posterior
-from cvxgsp.estimation.smoothness import Smoothness
+from cvxgsp.estimation.problem import SMOOTHNESS, Problem
 from cvxgsp.grid.nearby_deviations import nearby_deviations
 from cvxgsp.grid.tables import ResultTables, table_with
-from cvxgsp.priors.forecast import LoadForecast
+from cvxgsp.priors.forecast import RatedPowers
 from cvxgsp.series.preparing import prepared, with_every_reading
 from cvxgsp.series.shared_gain import nonzero_first
 from cvxgsp.series.snapshots import Column, Job, Run, Snapshots, Timetable
 from cvxgsp.series.solving import solve_block
 from cvxgsp.series.together import alike, quantities_and_weights, typical
-from cvxgsp.snapshot.solving import solve_snapshot
 from cvxgsp.solvers.subproblem import Solution
 
 Cells = dict[Column, Array]  # each with a row per snapshot and a column per element
 _ENTRIES_AT_ONCE = 2_000_000
 
 
-def second_opinions(runs: list[Run]) -> list[Job | None]:
+def reference_jobs(runs: list[Run]) -> list[Job | None]:
     """For each run that shares factors under smoothness, the job that knows that loads add up.
 
     See `diagnostics.error_bars`. None stands for a run that needs none, or a net with no ratings.
     """
     if any(run.job.shares_factors for run in runs) and _is_smoothed(runs):
         with suppress(CvxgspError):
-            prior = runs[0].job.estimator.prior or LoadForecast(runs[0].job.grid)
+            prior = runs[0].job.estimator.prior or RatedPowers(runs[0].job.grid)
             others = []
             for run in runs:
                 own = run.job.estimator
-                estimator = replace(own.unsmoothed(), prior=prior, tuning={})
+                estimator = replace(own.plain(), prior=prior, tuning={})
                 others.append(_under(run, Job(estimator, run.job.grid, run.job.meters, False)))
             return [run.job for run in prepared(others, with_every_reading(others), True)]
     return [None] * len(runs)
@@ -63,7 +62,9 @@ def _under(run: Run, job: Job) -> Run:
     return replace(run, job=job, timetable=Timetable.of(job.estimator, run.rows))
 
 
-def block_error_bars(run: Run, solved: Snapshots, keys: list[Column], second: Job | None) -> Cells:
+def block_error_bars(
+    run: Run, solved: Snapshots, keys: list[Column], reference: Job | None
+) -> Cells:
     """NaN for the snapshots that failed."""
     values = run.values.copy()
     for row, dropped in enumerate(solved.dropped):
@@ -72,11 +73,9 @@ def block_error_bars(run: Run, solved: Snapshots, keys: list[Column], second: Jo
     std = _empty(run, keys)
     if run.job.shares_factors:
         std = _shared(run, solved, keys)
-        if second is not None:
-            std = _held_against_second(run, solved, std, _under(run, second))
-        elif (
-            Smoothness in run.job.estimator.tuning
-        ):  # then each snapshot has its own second estimate
+        if reference is not None:
+            std = _held_against_reference(run, solved, std, _under(run, reference))
+        elif SMOOTHNESS in run.job.estimator.tuning:  # each snapshot needs a reference of its own
             std = _empty(run, keys)
         left &= np.all([np.isnan(cells).all(axis=1) for cells in std.values()], axis=0)
     for row in np.flatnonzero(left).tolist():
@@ -93,23 +92,35 @@ def _empty(run: Run, keys: list[Column]) -> Cells:
 
 
 def _own(run: Run, solved: Snapshots, row: int) -> ErrorBars:
-    """From the snapshot's answer and under its tuning, the solve has nothing left to do."""
     job = run.job_at(row)
-    problem = job.pose(run.values[row], run.std_at(row)).with_tuning(solved.tuning[row] or {})
-    start = problem.at(solved.state[row])
-    return ErrorBars(job.estimator, solve_snapshot(job.estimator, problem, [start]))
+    problem = job.pose(run.values[row], run.std_at(row))
+    kept = solved.kept[row]
+    if kept is None:
+        return ErrorBars(Review(job.estimator, _at_state(problem, solved.state[row])))
+    if len(kept.left_out) > np.sum(problem.readings.meters.terminal < 0):
+        problem = job.estimator.pose_without(problem, kept.left_out)
+    x = np.append(solved.state[row][problem.variables.free], kept.others)
+    posterior = Posterior(problem.with_tuning(kept.tuning), x, kept.solution, [])
+    return ErrorBars(Review(job.estimator, posterior))
 
 
-def _held_against_second(run: Run, solved: Snapshots, std: Cells, second: Run) -> Cells:
-    """NaN where the second estimate is of no use, since that snapshot needs another."""
-    other = solve_block(second)
-    their_std = block_error_bars(second, other, list(std), None)
-    misfits = [np.char.startswith(found.doubt.astype(str), POOR_FIT) for found in (solved, other)]
-    is_useless = (other.reason != "") | (misfits[1] & ~misfits[0])
+def _at_state(problem: Problem, state: Array) -> Posterior:
+    """For least squares with nothing to tune, whose covariance depends on the state alone."""
+    x = problem.at(state)
+    mu = problem.smoothness.mu
+    return Posterior(problem, x, Solution(0 * x, mu, mu > 0, np.zeros(0)), [])
+
+
+def _held_against_reference(run: Run, solved: Snapshots, std: Cells, reference: Run) -> Cells:
+    """NaN where the reference is of no use, since that snapshot needs another."""
+    other = solve_block(reference)
+    their_std = block_error_bars(reference, other, list(std), None)
+    is_useless = (other.reason != "") | (solved.fits & ~other.fits)
     ours, theirs = (_cells(run.job.tables(found.state), list(std)) for found in (solved, other))
     is_ac = run.job.estimator.physics.is_ac
     for key in std:
-        std[key] = held_against(key[1], is_ac, ours[key], std[key], theirs[key], their_std[key])
+        distance = apart(key[1], is_ac, ours[key], theirs[key])
+        std[key] = held_against(std[key], distance, their_std[key])
         std[key][is_useless] = np.nan
     return std
 
@@ -175,8 +186,7 @@ def _from_anchor(
         for usual, own in zip(filling, (run.values[row], run.std_at(row)), strict=True)
     )
     problem = run.job_at(row).pose(value, std_dev)
-    x, mu = problem.at(states[row]), problem.smoothness.mu
-    anchor = Posterior(problem, x, Solution(0 * x, mu, mu > 0, np.zeros(0)), [])
+    anchor = _at_state(problem, states[row])
     weights = quantities_and_weights(problem, run[rows])[1].T
     variances = _reweighted(anchor, weights / problem.readings.std**-2 - 1)
     tables = nearby_deviations(anchor.tables, run.job.tables(states[rows]), variances)
@@ -185,12 +195,15 @@ def _from_anchor(
 
 
 def _reweighted(anchor: Posterior, extra: Array) -> Callable[[Sparse], Array]:
-    """The anchor's `state_variances` for each row of relative changes E to its readings' weights.
+    """The variances of rows on the anchor's state, for each row of changes E.
 
-    By Woodbury's identity, the covariance is then C − CHᵀ (I + E HCHᵀ)⁻¹ E HC.
+    E is the relative change of the readings' weights. By Woodbury's identity, the covariance is
+    then C − CHᵀ (I + E HCHᵀ)⁻¹ E HC.
     """
-    if not len(varying := np.flatnonzero(extra.any(axis=0))):
-        return lambda rows: anchor.state_variances(rows)[None]
+    errors = Errors(anchor)
+    varying = np.flatnonzero(extra.any(axis=0))
+    if not len(varying):
+        return lambda rows: errors.state_variances(rows)[None]
     extra, which = np.unique(extra[:, varying], axis=0, return_inverse=True)
     readings = anchor.linearised.readings.matrix[varying]
     response = anchor.times_covariance(readings.T.toarray())
@@ -206,6 +219,6 @@ def _reweighted(anchor: Posterior, extra: Array) -> Callable[[Sparse], Array]:
             inverse = np.linalg.inv(np.eye(size) + own * coupling[at[:, :, None], at[:, None]])
             shared = with_readings[at]
             falls.append(np.einsum("tjr,tjr->tr", inverse @ (own * shared), shared))
-        return np.maximum(anchor.state_variances(rows) - np.vstack(falls), 0.0)[which]
+        return np.maximum(errors.state_variances(rows) - np.vstack(falls), 0.0)[which]
 
     return variances

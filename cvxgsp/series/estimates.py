@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,28 +14,25 @@ from scipy.special import bdtrc
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, workers
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.verdict import cautions_of_meters, false_outages
 from cvxgsp.errors import CvxgspError, InputError, listing, warn
-from cvxgsp.estimation.own_model import Constraints, Penalty
 from cvxgsp.files.energy import energies_as_powers, with_units_of_power
+from cvxgsp.measurements.readings import as_covariance
 from cvxgsp.measurements.table import check_table, unsigned_sentinels
-from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.modelling.arguments import Arguments
+from cvxgsp.own.statement import Constraints, Loss, Penalty
 from cvxgsp.priors.prior import Prior
 from cvxgsp.series.preparing import prepared, with_every_reading
 from cvxgsp.series.result import EstimateSeries
 from cvxgsp.series.settings import grids_over_time
 from cvxgsp.series.snapshots import Job, Run, Snapshots, Timetable
 from cvxgsp.series.solving import Workers, solve_runs
+from cvxgsp.solvers.choice import DIRECT_IF_IT_CAN
 
 
-class _Preferred(str):
-    """A solver's name that the caller did not choose."""
-
-
-DIRECT_IF_IT_CAN = _Preferred("direct")
-
-
+@keeps_warning_filters
 def estimate_series(
     net: Any,
     measurements: pd.DataFrame | None,
@@ -46,7 +42,7 @@ def estimate_series(
     epsilon: float | Sequence[float] | None = None,
     mu: float | Sequence[float] | str | None = None,
     prior: Prior | Sequence[Prior] | None = None,
-    loss: str = "squares",
+    loss: Loss = "squares",
     constraints: Constraints | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
     solver: str | None = DIRECT_IF_IT_CAN,
@@ -61,6 +57,7 @@ def estimate_series(
     around: Any = None,
     penalty: Penalty | None = None,
     settings: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    covariance: Any = None,
 ) -> EstimateSeries:
     """What `estimate` gives for each snapshot, much sooner.
 
@@ -75,6 +72,7 @@ def estimate_series(
             If its index holds times, a `LoadHistory` with stamps gives the prior for each.
         solver: By default the direct solver, or Clarabel for a model that needs it.
         std_dev: Deviations in the shape of `values`, if they change with time.
+        covariance: As in `estimate`, for all times alike. The times' errors are independent.
         n_jobs: The number of joblib workers; −1 is one per core. To use a Dask cluster, call this
             inside `joblib.parallel_config(backend="dask")`.
         progress: Show a progress bar on long runs.
@@ -94,7 +92,7 @@ def estimate_series(
     """
     workers(n_jobs)
     one_of("tune", tune, ("each", "once"))
-    plain = Estimator(
+    arguments = Arguments.of(
         model=model,
         epsilon=epsilon,
         mu=mu,
@@ -105,11 +103,21 @@ def estimate_series(
         max_iterations=max_iterations,
         angle_reference=angle_reference,
         around=around,
+        constraints=constraints,
+        penalty=penalty,
+        solver=solver,
+        covariance=covariance,
     )
+    plain = arguments.estimator
     grid = plain.physics.grid(net)
     given = grid.net.measurement if measurements is None else measurements
     table = with_units_of_power(given)
-    meters, _, fixed_std = check_table(grid, table, values=False, weighted=std_dev is None)
+    if covariance is not None:
+        _require_fixed_noise(std_dev, given, table)
+    is_weighted = std_dev is None and covariance is None
+    meters, _, fixed_std = check_table(grid, table, values=False, weighted=is_weighted)
+    if covariance is not None:
+        fixed_std = np.sqrt(as_covariance(covariance, len(table)).diagonal())
     times, values = over_time("values", values, meters.table)
     std_dev = fixed_std if std_dev is None else over_time("std_dev", std_dev, meters.table)[1]
     if std_dev.ndim > 1 and len(std_dev) != len(times):
@@ -120,9 +128,7 @@ def estimate_series(
 
     timetable, runs = Timetable.of(plain, times), []
     for changed, rows in grids_over_time(grid, settings, times):
-        estimator, _ = plain.on(changed, constraints, penalty)
-        if solver is not DIRECT_IF_IT_CAN or not estimator.beyond_squares:
-            estimator = replace(estimator, solver=solver and str(solver))
+        estimator = arguments.on(changed, len(meters.table))
         located = (
             meters
             if changed is grid
@@ -136,10 +142,22 @@ def estimate_series(
     runs = prepared(runs, problems, tune == "once")
     solved = solve_runs(runs, pool)
     result = EstimateSeries(times, runs, solved, pool)
-    of_meters = [text for one in filter(None, problems) for text in cautions_of_meters(plain, one)]
+    of_meters = [
+        text
+        for run, problem in zip(runs, problems, strict=True)
+        if problem is not None
+        for text in cautions_of_meters(run.job.estimator, problem)
+    ]
     for message in (*dict.fromkeys(of_meters), *_warnings(result.status, runs, solved)):
         warn(message)
     return result
+
+
+def _require_fixed_noise(std_dev: Any, given: pd.DataFrame, as_powers: pd.DataFrame) -> None:
+    if std_dev is not None:
+        raise InputError("give covariance or std_dev, not both: each one states the noise")
+    if "unit" in given and not given.unit.equals(as_powers.unit):
+        raise InputError("covariance cannot be given for energies; convert the readings to powers")
 
 
 def _warnings(status: pd.DataFrame, runs: list[Run], solved: list[Snapshots]) -> Iterator[str]:

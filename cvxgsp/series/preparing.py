@@ -15,6 +15,7 @@ from cvxgsp.estimation.problem import Problem, Tuning
 from cvxgsp.measurements.table import Kind
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.series.snapshots import Run, faulty_readings
+from cvxgsp.solvers.direct import DirectSolver
 
 
 def with_every_reading(runs: list[Run]) -> list[Problem | None]:
@@ -39,7 +40,7 @@ def with_every_reading(runs: list[Run]) -> list[Problem | None]:
 def prepared(runs: list[Run], problems: list[Problem | None], tune_once: bool) -> list[Run]:
     """The runs, ready to be solved. `problems` are those `with_every_reading`."""
     first = next(filter(None, problems))
-    tuning = _tuning_for_all(runs, first) if tune_once and first.tunable else {}
+    tuning = _tuning_for_all(runs, first) if tune_once and first.untuned else {}
     ready = []
     for run, whole in zip(runs, problems, strict=True):
         estimator = replace(run.job.estimator, tuning=tuning)
@@ -54,20 +55,20 @@ def prepared(runs: list[Run], problems: list[Problem | None], tune_once: bool) -
 
 
 def _can_share_factors(estimator: Estimator, problem: Problem) -> bool:
-    is_direct = str(estimator.solver).lower() == "direct" and estimator.epsilon is None
+    is_direct = isinstance(estimator.new_solver(), DirectSolver) and estimator.epsilon is None
     # Which current angles count depends on the values, and a clock may need a term of its own.
     is_fixed = not (problem.readings.meters.kind == Kind.IA).any()
-    is_fixed &= not len(problem.readings.clock_islands)
-    return is_direct and is_fixed and not problem.tunable
+    is_fixed &= not len(problem.readings.clock_islands) and estimator.covariance is None
+    return is_direct and is_fixed and not problem.untuned
 
 
 def _tuning_for_all(runs: list[Run], whole: Problem) -> Tuning:
     """What a sample's own tunings come to. It is empty if none of the sample can be estimated."""
     sample = [found.problem for found in _sample(runs)]
     return {
-        type(term): term.pooled(np.array([problem.term(type(term)).tuning for problem in sample]))
-        for term in whole.terms
-        if term.tunable and sample
+        name: part.pooled(np.array([problem.tunables[name].tuning for problem in sample]))
+        for name, part in whole.untuned.items()
+        if sample
     }
 
 

@@ -10,12 +10,13 @@ import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics.violations import limits_of, violations, worst_of
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column
 from cvxgsp.grid.tables import COLUMN, ELEMENT, Columns, table_with
-from cvxgsp.series.error_bars import block_error_bars, second_opinions
+from cvxgsp.series.error_bars import block_error_bars, reference_jobs
 from cvxgsp.series.snapshots import Column, Run, Snapshots
 from cvxgsp.series.solving import Workers
 
@@ -84,6 +85,7 @@ class EstimateSeries:
         cells[~self.status.ok.to_numpy()] = np.nan
         return self._frame(element, column, cells)
 
+    @keeps_warning_filters
     def std_of(self, element: str, column: str) -> pd.DataFrame:
         """The standard deviations of `table`.
 
@@ -95,6 +97,7 @@ class EstimateSeries:
             self._std |= self._error_bars([key for key in keys if key not in self._std])
         return self._frame(element, f"std of {column}", self._std[element, column].copy())
 
+    @keeps_warning_filters
     def violations(self, vm_pu: Any = None, loading_percent: float | None = None) -> pd.DataFrame:
         """What `Estimate.violations` gives for every snapshot, with its `time`, worst first."""
         limits = limits_of(self._grid, self._is_ac, vm_pu, loading_percent)
@@ -116,10 +119,10 @@ class EstimateSeries:
     def _error_bars(self, keys: list[Column]) -> dict[Column, Array]:
         net, count = self._grid.net, len(self.status)
         std = {key: np.empty((count, len(net[key[0]]))) for key in keys}
-        seconds = second_opinions(self._runs)
+        references = reference_jobs(self._runs)
 
         def arguments(part: int, rows: slice) -> tuple[Any, ...]:
-            return self._solved[part][rows], keys, seconds[part]
+            return self._solved[part][rows], keys, references[part]
 
         blocks = self._workers.map(block_error_bars, self._runs, "error bars", arguments)
         for part, rows, block in blocks:
@@ -145,7 +148,12 @@ class EstimateSeries:
         return frame
 
     def __repr__(self) -> str:
-        return self._summary(self.violations())
+        def known_std(element: str, column: str) -> Array | None:
+            return self._std.get((element, column))
+
+        limits = limits_of(self._grid, self._is_ac, None, None)
+        violated = violations(self._grid.net, limits, self.table, known_std, self.status.index)
+        return self._summary(violated)
 
     def _summary(self, violated: pd.DataFrame) -> str:
         status, name = self.status, self.model.upper().replace("3PH", "Three-phase")

@@ -116,7 +116,7 @@ def _held_at(times: pd.Index, frame: pd.DataFrame, source: str) -> Array:
 def _on_one_axis(times: pd.Index, labels: pd.Index, source: str) -> tuple[Array, Array]:
     """Numbers that put the snapshots and the settings in the order of time."""
     ours, theirs = times_of(times), times_of(labels)
-    if ours and theirs and (ours.local[0].year == 1900) == (theirs.local[0].year == 1900):
+    if ours and theirs and ours.is_dated == theirs.is_dated:
         if ours.zoned and theirs.zoned:
             return ours.instants.asi8, theirs.instants.asi8
         return _with_second_pass(ours.local, theirs.local)

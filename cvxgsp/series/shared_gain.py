@@ -40,16 +40,18 @@ class SharedGain:
         self._problem, self._base, mu = problem, base, problem.smoothness.mu
         rows = problem.prior_rows(base)
         self._terms = [
-            (term, rows[type(term)]) for term in problem.terms if len(term.residual(base))
+            (term, rows[name]) for name, term in problem.terms.items() if len(term.residual(base))
         ]
-        self._lagged = problem.is_ac and (bool(self._terms) or mu.any())
+        self._is_augmented = problem.is_ac and (bool(self._terms) or mu.any())
         # A current's row turns with the current, so each snapshot has its own.
-        turning = (problem.readings.kind == Kind.I) & self._lagged
-        sub = problem.linearise(base, damped=not self._lagged)
-        shared = Affine(scale_rows(sub.readings.matrix, ~turning), sub.readings.offset * ~turning)
+        is_current = (problem.readings.kind == Kind.I) & self._is_augmented
+        sub = problem.linearise(base, damped=not self._is_augmented)
+        shared = Affine(
+            scale_rows(sub.readings.matrix, ~is_current), sub.readings.offset * ~is_current
+        )
         self._solve = _factorised(replace(sub, readings=shared), mu, count)
         self._readings, self._priors = scale_rows(shared.matrix, problem.readings.std), sub.priors
-        self._own = _OwnRows(problem, base, self._readings, varying, turning, self._solve)
+        self._own = _OwnRows(problem, base, self._readings, varying, is_current, self._solve)
 
     def solve(
         self, readings: Array, weights: Array, shifts: Array, tolerance: float
@@ -88,12 +90,12 @@ class SharedGain:
         self, x: Array, readings: Array, weights: Array, shifts: Array, *duals: Array
     ) -> tuple[Array, list[Array]]:
         """The change of x, and the new multipliers of the balances, readings and prior's rows."""
-        problem, (prices, held, prior) = self._problem, duals
+        problem, (prices, last_pull, prior) = self._problem, duals
         errors = problem.function.errors(problem.variables.state(x), problem.targets(x, readings))
         pull = weights * errors
-        gradient = problem.pull_back(x, held if self._lagged else pull)
-        if self._lagged:
-            gradient += self._readings.T @ (pull - held)
+        gradient = problem.pull_back(x, last_pull if self._is_augmented else pull)
+        if self._is_augmented:
+            gradient += self._readings.T @ (pull - last_pull)
         if self._terms:
             residual = problem.prior_residual(x) + shifts
             gradient += self._priors.matrix.T @ (residual - prior)
@@ -107,12 +109,12 @@ class SharedGain:
             on_state = problem.balances.pull_back(x, prices)
             gradient[: len(on_state)] += on_state
         shared = self._solve(-gradient, -problem.balances.residual(x))
-        change, price_change, turned = self._own.correct(x, weights, pull - held, *shared)
-        if self._lagged:
-            held = pull + weights * (self._readings @ change + turned)
+        change, price_change, turned = self._own.correct(x, weights, pull - last_pull, *shared)
+        if self._is_augmented:
+            last_pull = pull + weights * (self._readings @ change + turned)
         if self._terms:
             prior = residual + self._priors.matrix @ change
-        return change, [prices + price_change, held, prior]
+        return change, [prices + price_change, last_pull, prior]
 
 
 def _factorised(sub: Subproblem, mu: Array, count: int) -> Solve:
@@ -148,7 +150,7 @@ class _OwnRows:
 
     Args:
         jacobian: Of the readings at `base`, unweighted.
-        solve: Applies the inverse of the shared gain, which leaves out the `turning` rows.
+        solve: Applies the inverse of the shared gain, which leaves out the currents' rows.
     """
 
     def __init__(
@@ -157,18 +159,18 @@ class _OwnRows:
         base: Array,
         jacobian: Sparse,
         varying: Array,
-        turning: Array,
+        is_current: Array,
         solve: Callable[[Array, Array], tuple[Array, Array]],
     ) -> None:
         self._variables, readings = problem.variables, problem.readings
-        plain, self._currents = np.flatnonzero(varying & ~turning), np.flatnonzero(turning)
+        plain, self._currents = np.flatnonzero(varying & ~is_current), np.flatnonzero(is_current)
         self._rows = np.append(plain, self._currents)
         if not len(self._rows):
             return
-        self._shared_weight = (readings.std**-2 * ~turning)[self._rows, None]
+        self._shared_weight = (readings.std**-2 * ~is_current)[self._rows, None]
         self._basis = jacobian[plain].toarray()
         if count := len(self._currents):
-            terminal, state = readings.terminal[turning], self._variables.state(base)
+            terminal, state = readings.terminal[is_current], self._variables.state(base)
             both = np.repeat([Kind.I, Kind.IA], count)
             function = self._variables.function_of(both, np.tile(terminal, 2))
             size, self._base_angle = function.values(state).reshape(2, -1)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import copy
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxgsp._arrays import Array
-from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.estimation.problem import Problem, Tuning
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.phase_tables import result_tables
 from cvxgsp.grid.tables import ResultTables
@@ -18,6 +20,7 @@ from cvxgsp.measurements.readings import MISSING, NOT_DC
 from cvxgsp.measurements.table import Kind, Meters
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.priors.prior import Prior
+from cvxgsp.solvers.subproblem import Solution
 
 Column = tuple[str, str]  # an element and a column of its results
 
@@ -101,6 +104,35 @@ def faulty_readings(job: Job, values: Array, std_dev: Array) -> Array:
     return faulty
 
 
+class Kept(NamedTuple):
+    """What a snapshot's error bars need besides its state, so that it is not solved again.
+
+    Attributes:
+        others: The variables that are no part of the state.
+        left_out: The positions in the table of the readings that it did not use.
+        tuning: What was tuned for it alone.
+    """
+
+    others: Array
+    left_out: list[int]
+    tuning: Tuning
+    solution: Solution
+
+    @staticmethod
+    def of(posterior: Posterior, tuned: Iterable[str]) -> Kept:
+        problem = posterior.problem
+        nothing = np.zeros(0)
+        solution = replace(
+            posterior.solution, step=nothing, prices=nothing, problem=None, factorised=None
+        )
+        return Kept(
+            posterior.x[len(problem.variables.free) :].copy(),
+            np.flatnonzero(problem.readings.meters.terminal < 0).tolist(),
+            {name: problem.tunables[name].tuning for name in tuned},
+            solution,
+        )
+
+
 class Snapshots:
     """Results with a row per snapshot: NaN where it failed, and `reason` says why.
 
@@ -108,7 +140,8 @@ class Snapshots:
         doubt: Why it is implausible, or "".
         caution: What its readings cannot tell, or "".
         dropped: The positions in the table of the readings left out as bad data, or None.
-        tuning: What was tuned for it alone, or None.
+        fits: Whether noise explains its fit.
+        kept: What its error bars need, or None if it shared a factorisation.
         unused: For each reason to leave readings out, their positions in the table.
     """
 
@@ -118,7 +151,8 @@ class Snapshots:
         self.mu, self.energy = np.full((2, count, terms), np.nan)
         self.fit, self.iterations = np.full(count, np.nan), np.zeros(count, int)
         self.reason, self.doubt, self.caution = np.full((3, count), "", object)
-        self.dropped, self.tuning = np.full((2, count), None, object)
+        self.fits = np.ones(count, bool)
+        self.dropped, self.kept = np.full((2, count), None, object)
         self.unused: dict[str, set[int]] = defaultdict(set)
 
     def _arrays(self) -> dict[str, Array]:

@@ -14,17 +14,18 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._progress import in_parallel, progress_bar
 from cvxgsp.diagnostics import verdict
-from cvxgsp.diagnostics.bad_data import passes, screen
+from cvxgsp.diagnostics.bad_data import is_clean, screen
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.diagnostics.verdict import unknown_directions
 from cvxgsp.errors import CvxgspError, SolveError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.table import Kind
 from cvxgsp.modelling.estimator import Estimator
-from cvxgsp.series.snapshots import Run, Snapshots, faulty_readings
+from cvxgsp.series.snapshots import Kept, Run, Snapshots, faulty_readings
 from cvxgsp.series.together import alike, solve_together
 from cvxgsp.snapshot.solving import solve_snapshot
-from cvxgsp.solvers.subproblem import Solver, loss_value
+from cvxgsp.solvers.subproblem import Solver
 
 # Blocks do not depend on n_jobs and start afresh, so parallel results equal serial ones.
 _BLOCK_ALONE = 32  # snapshots
@@ -120,38 +121,38 @@ class _Block:
     def _alone(self, problem: Problem, row: int, solver: Solver) -> None:
         self._results.note_unused(problem)
         if self._job.drop_bad_data:
-            posterior = self._without_bad_data(problem, row, solver)
+            review = self._without_bad_data(problem, row, solver)
         else:
-            posterior = self._estimate(problem, solver)
-        results, smoothness = self._results, posterior.problem.smoothness
-        results.doubt[row] = verdict.doubt(self._estimator, posterior)
+            review = Review(self._estimator, self._estimate(problem, solver))
+        posterior = review.posterior
+        smoothness = posterior.problem.smoothness
+        results = self._results
+        results.doubt[row] = str(verdict.doubt(review) or "")
         of_terms = verdict.cautions_of_terms(posterior.problem)
         results.caution[row] = ". ".join([*of_terms, *unknown_directions(posterior)])
-        results.state[row], results.energy[row] = posterior.state, smoothness.energies(posterior.x)
+        results.state[row] = posterior.state
+        results.energy[row] = smoothness.energies(posterior.x)
         results.mu[row] = smoothness.equivalent_mu(posterior.solution)
-        results.fit[row] = loss_value(self._estimator.loss, posterior.residual)
+        results.fit[row] = posterior.problem.fit(posterior.x)
+        results.fits[row] = posterior.fits()
         results.iterations[row] = len(posterior.path)
-        self._neighbour = posterior.state if posterior.fits() else self._neighbour
-        results.tuning[row] = {
-            type(term): posterior.problem.term(type(term)).tuning
-            for term in problem.terms
-            if term.tunable
-        }
+        results.kept[row] = Kept.of(posterior, problem.untuned)
+        if posterior.fits():
+            self._neighbour = posterior.state
 
     def _estimate(self, problem: Problem, solver: Solver) -> Posterior:
         # A neighbour is the best start, but it must not sway a tuning or the choice of a minimum.
-        is_free = not problem.tunable and not problem.structure.has_lone_ammeters
+        is_free = not problem.untuned and not problem.structure.has_lone_ammeters
         starts = [problem.at(self._neighbour)] if is_free and self._neighbour is not None else []
         return solve_snapshot(self._estimator, problem, starts, solver)
 
-    def _without_bad_data(self, problem: Problem, row: int, solver: Solver) -> Posterior:
+    def _without_bad_data(self, problem: Problem, row: int, solver: Solver) -> Review:
         with suppress(SolveError):
             whole = self._estimate(problem, solver)
-            if passes(whole, whole.chi_square, assumptions.BAD_DATA_CHANCE) and not verdict.doubt(
-                self._estimator, whole
-            ):
-                return whole
-        plain = self._estimator.unsmoothed()
+            review = Review(self._estimator, whole)
+            if is_clean(whole, assumptions.BAD_DATA_CHANCE) and verdict.doubt(review) is None:
+                return review
+        plain = self._estimator.plain()
         found = screen(
             plain,
             plain.pose_without(problem, []),
@@ -162,4 +163,4 @@ class _Block:
         rows = [] if found.exhausted else found.rows
         self._results.dropped[row] = rows
         rest = self._estimator.pose_without(problem, rows)
-        return self._estimate(rest, self._estimator.new_solver())
+        return Review(self._estimator, self._estimate(rest, self._estimator.new_solver()))

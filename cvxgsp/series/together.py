@@ -11,9 +11,11 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import verdict
 from cvxgsp.diagnostics.bad_data import passes
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.table import Kind, Meters
+from cvxgsp.priors.power_term import power_term
 from cvxgsp.series.shared_gain import MOST_ROWS, SharedGain
 from cvxgsp.series.snapshots import Job, Run, Snapshots
 
@@ -51,7 +53,9 @@ def _may_lack(job: Job, present: Array) -> Array:
         is_current | ~np.isin(meters.terminal, meters.terminal[is_current])
     )
     # A bus's power may be part of a sum, or the reason why that bus is not taken as empty.
-    empty = estimator.prior._empty_nodes(grid, estimator.physics) if estimator.prior else []
+    empty = np.zeros(0, int)
+    if estimator.prior:
+        empty = estimator.prior._empty_nodes(grid, estimator.physics)
     is_power = (meters.kind <= Kind.Q) & (meters.bus >= 0)
     is_simple = grid.phases == 1 or ((meters.phase >= 0) & ~meters.between)[is_power].all()
     if is_simple and not is_current.any() and str(estimator.zero_injection) != "zero_pwr_bus":
@@ -115,7 +119,7 @@ def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
         results.fit[solved], results.mu[solved] = fit[done], problem.smoothness.mu
         results.caution[solved] = ". ".join(verdict.cautions_of_terms(problem))
         results.iterations[solved] = steps[done] if problem.is_ac else 1
-        results.doubt[solved] = _doubts(block[solved], base, x, odd[done])
+        results.doubt[solved], results.fits[solved] = _verdicts(block[solved], base, x, odd[done])
     return np.concatenate(left)
 
 
@@ -123,9 +127,10 @@ def _shifts(job: Job, base: Posterior, priors: Array) -> Array:
     """What each snapshot's own mean adds to the residuals of the terms, as columns."""
     problem, (which, distinct) = base.problem, pd.factorize(priors)
     shifts = np.zeros((len(problem.prior_residual(base.x)), max(len(distinct), 1)))
+    term = power_term(problem)
     for k, prior in enumerate(distinct):
-        if prior is not job.estimator.prior:
-            shifts[:, k] = np.concatenate([term.shift(base.x, prior) for term in problem.terms])
+        if term is not None and prior is not job.estimator.prior:
+            shifts[problem.prior_rows(base.x)["prior"], k] = term.shift(prior)
     return shifts[:, which]
 
 
@@ -158,8 +163,11 @@ def quantities_and_weights(problem: Problem, run: Run) -> tuple[Array, Array]:
     )
 
 
-def _doubts(run: Run, base: Posterior, x: Array, odd: Array) -> Array:
-    problem, found = base.problem, np.full(len(odd), "", object)
+def _verdicts(run: Run, base: Posterior, x: Array, odd: Array) -> tuple[Array, Array]:
+    """For each snapshot, its doubt or "", and whether noise explains its fit."""
+    problem = base.problem
+    doubts = np.full(len(odd), "", object)
+    fits = np.ones(len(odd), bool)
     precision = problem.readings.table_std + 0 * problem.readings.table_value  # NaN for a gap
 
     def judge(k: int) -> str:
@@ -170,8 +178,9 @@ def _doubts(run: Run, base: Posterior, x: Array, odd: Array) -> Array:
         posterior = Posterior(own, x[:, k], base.solution, [])
         if is_like_base:
             vars(posterior)["freedom"] = base.freedom
-        found[k] = verdict.doubt(job.estimator, posterior)
-        return found[k]
+        doubts[k] = str(verdict.doubt(Review(job.estimator, posterior)) or "")
+        fits[k] = posterior.fits()
+        return doubts[k]
 
     for k in np.flatnonzero(odd).tolist():
         judge(k)
@@ -180,4 +189,4 @@ def _doubts(run: Run, base: Posterior, x: Array, odd: Array) -> Array:
     for k in np.argsort(-excess)[: np.sum(excess > 1)].tolist():
         if not judge(k):
             break
-    return found
+    return doubts, fits

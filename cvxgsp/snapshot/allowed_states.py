@@ -8,7 +8,6 @@ extreme is a cone program. Its objective is a Parameter, so all of them share on
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -22,13 +21,16 @@ from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, SolveError
-from cvxgsp.estimation.own_parts import own_constraints
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.measurements.table import Kind
 from cvxgsp.modelling.estimator import Estimator
-from cvxgsp.snapshot.drops import Drops
+from cvxgsp.own.parts import own_parts
+from cvxgsp.own.values import Values
+from cvxgsp.solvers.cvxpy_form import Step
+from cvxgsp.solvers.quiet import solve_quietly
 from cvxgsp.solvers.subproblem import Affine, Solution
+from cvxgsp.terms.supply import supply_of
 
 _SETTINGS: tuple[dict[str, Any], ...] = (
     {},
@@ -43,16 +45,16 @@ class AllowedStates:
     def __init__(self, estimator: Estimator, posterior: Posterior, confidence: float) -> None:
         if positive("confidence", confidence) >= 1:
             raise InputError(f"confidence is a probability, such as 0.99; got {confidence}")
-        hard = replace(estimator, prior=None, own_priors=(), mu="auto", tuning={})
+        hard = replace(estimator, prior=None, mu="auto", tuning={})
         self.problem = hard.pose_without(posterior.problem, [])
         self.x, self.tables = self.problem.at(posterior.state), posterior.tables
+        own = self.problem.variables.blocks["own"]
+        self.x[own] = posterior.x[posterior.problem.variables.blocks["own"]]
         self.radius = np.sqrt(chdtri(len(self.problem.readings.value), 1 - confidence))
-        flows = np.abs(self.tables.power[self.problem.grid.n_nodes :]) / self.problem.grid.base_mva
-        self.usual_flow = float(np.mean(flows) + np.min(self.problem.readings.std))
 
-    def extremes(self, quantities: list[Quantity], rows: Sparse) -> Array:
+    def extremes(self, y: Values, rows: Sparse) -> Array:
         """The least and greatest change of each row on the quantities. NaN where a solve fails."""
-        program, y = _ConeProgram(self), Quantities(self.problem.variables, quantities)
+        program = _ConeProgram(self)
         slopes = sp.csr_array(rows @ y.linearise(self.x).matrix)
         found = np.zeros((rows.shape[0], 2))
         for k, side in np.ndindex(*found.shape):
@@ -73,37 +75,27 @@ class _ConeProgram:
     def __init__(self, states: AllowedStates) -> None:
         self._problem, x = states.problem, states.x
         sub = self._problem.linearise(x)
-        self._drops = Drops(self._problem.variables, states.usual_flow)
-        self._z = cp.Variable(self._drops.links.shape[1])
-        self._slope = cp.Parameter(self._z.size)
-        self.step, self._fit = self._drops.to_step @ self._z, _Fit(states, self._of_z)
-
-        links = Affine(self._drops.links, np.zeros(self._drops.links.shape[0]))
-        exact = Affine.stack([self._drops.rewritten(sub.balances), links], self._z.size)
-        self._weight = 1 / np.sqrt(exact.matrix.power(2).sum(axis=1))
-        constraints = [*self._fit.constraints]
-        if len(self._weight):
-            self._exact = cp.multiply(self._weight, exact(self._z)) == 0
-            constraints.append(self._exact)
+        self.step = step = Step(self._problem.variables.drops)
+        self._slope = cp.Parameter(step.variable.size)
+        self._fit = _Fit(states, step)
+        self._exact, self._weight = step.equalities(sub.balances)
+        constraints = [*self._fit.constraints, *self._exact, *step.links]
         for k, epsilon in enumerate(() if sub.epsilon is None else sub.epsilon):
-            constraints.append(cp.norm(self._of_z(sub.roughness[k]) / np.sqrt(epsilon)) <= 1)
-        self._own = []
-        for part in own_constraints(self._problem):
-            y = self._drops.rewritten(part.y.linearise(x))
-            self._own = part.model.after_step(part.model.constraints, y, self._z)
-        for term in self._problem.terms:
-            constraints += term.guarantees(x, self._of_z)
-        self._program = cp.Problem(cp.Maximize(self._slope @ self._z), constraints + self._own)
+            constraints.append(cp.norm(step(sub.roughness[k]) / np.sqrt(epsilon)) <= 1)
+        self._own = [] if sub.own is None else sub.own(step, sub.readings).constraints
+        supply = supply_of(self._problem)
+        constraints += [] if supply is None else supply.guarantees(x, step)
+        objective = cp.Maximize(self._slope @ step.variable)
+        self._program = cp.Problem(objective, constraints + self._own)
 
     def maximise(self, slope: Sparse) -> float:
         """The greatest value of one row times the step, or NaN if the solver cannot prove it."""
-        on_z = self._drops.rewritten(Affine(slope, np.zeros(1))).matrix.toarray()[0]
+        on_z = self.step.drops.rewritten(slope).toarray()[0]
         self._scale = np.abs(on_z).max()
         self._slope.value = on_z / self._scale
         for settings in _SETTINGS:
             try:
-                with warnings.catch_warnings(action="ignore", category=UserWarning):
-                    value = self._program.solve(solver="CLARABEL", warm_start=False, **settings)
+                solve_quietly(self._program, "CLARABEL", **settings)
             except cp.SolverError:
                 continue
             if self._program.status == cp.INFEASIBLE:
@@ -115,6 +107,7 @@ class _ConeProgram:
                 )
             if self._program.status in (cp.OPTIMAL, cp.UNBOUNDED):
                 # The solver may follow an unbounded ray until its own scale hides the rest.
+                value = self._program.value
                 if value * tolerances.RANGE > 1:
                     return np.inf
                 return float(self._scale * (value + tolerances.RANGE * (1 + abs(value))))
@@ -123,15 +116,14 @@ class _ConeProgram:
     def priced_errors(self, end: Array) -> float:
         """After a solve: each constraint's error of linearisation at `end`, times its dual."""
         count = len(self._problem.balances)
-        prices = (self._weight * self._exact.dual_value)[:count] if count else np.zeros(0)
+        prices = self._weight * self._exact[0].dual_value if count else np.zeros(0)
         duals = tuple([dual.value for dual in own.dual_variables] for own in self._own)
         nothing = np.zeros(0)
         solution = Solution(self.step.value, nothing, nothing, prices, user_duals=duals)
-        priced = sum(part.priced(end, solution) for part in self._problem.constraints)
+        priced = prices @ self._problem.balances.residual(end)
+        if self._own:
+            priced += own_parts(self._problem).only_constraints().priced(end, solution)
         return self._scale * (priced + self._fit.priced_errors(end))
-
-    def _of_z(self, rows: Affine) -> cp.Expression:
-        return self._drops.rewritten(rows)(self._z)
 
 
 class _Fit:

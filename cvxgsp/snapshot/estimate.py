@@ -7,16 +7,22 @@ from typing import Any
 
 import pandas as pd
 
+from cvxgsp._arrays import Array
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics.hints import explaining
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.errors import warn
-from cvxgsp.estimation.own_model import Constraints, Penalty
-from cvxgsp.estimation.quantities import Quantities
-from cvxgsp.modelling.estimator import Estimator, pose_table, warn_of_unused
+from cvxgsp.estimation.posterior import Posterior
+from cvxgsp.modelling.arguments import Arguments, warn_of_unused
+from cvxgsp.own.model import OwnModel
+from cvxgsp.own.statement import Constraints, Loss, Penalty
+from cvxgsp.own.values import Values, to_table_rows
 from cvxgsp.priors.prior import Prior
 from cvxgsp.snapshot.result import Estimate
 from cvxgsp.snapshot.solving import solve_snapshot
 
 
+@keeps_warning_filters
 def estimate(
     net: Any,
     measurements: pd.DataFrame | None = None,
@@ -25,7 +31,7 @@ def estimate(
     epsilon: float | Sequence[float] | None = None,
     mu: float | Sequence[float] | str | None = None,
     prior: Prior | Sequence[Prior] | None = None,
-    loss: str = "squares",
+    loss: Loss = "squares",
     constraints: Constraints | None = None,
     zero_injection: str | Iterable[int] | None = "aux_bus",
     solver: str | None = None,
@@ -52,7 +58,9 @@ def estimate(
             bound as a cap.
         prior: A `LoadForecast`, `LoadHistory` or `StatePrior`, your own `Prior`, or a list. It
             replaces smoothness unless that is given too.
-        loss: "squares", "huber" (linear beyond 1.345 deviations) or "l1".
+        loss: "squares", "huber" (linear beyond 1.345 deviations) or "l1". Or a function from
+            the residuals to a convex scalar. It gets one for each row of the table, which is value
+            less fitted in standard deviations, and 0 for a row that is not used.
         constraints: A function from a `State` to cvxpy constraints, in a list or a dict of names,
             or a list of such functions. `within_ratings` makes one.
         zero_injection: Where no power is drawn: "aux_bus" (points inside elements), "no_inj_bus"
@@ -69,6 +77,9 @@ def estimate(
             then those of x − x₀, and a forecast or a history is one of the change since x₀.
         penalty: A function from a `State` to a convex scalar, which is added to the objective.
 
+    Your functions may use cvxpy Variables and Parameters of their own. The Variables are estimated
+    with the state and get their values, as in any solve. The result keeps the values that both had.
+
     It warns if the result is not `plausible`, with the likely cause and the remedy.
 
     Raises:
@@ -82,7 +93,7 @@ def estimate(
     >>> result.plausible, result.active
     (True, False)
     """
-    estimator, grid = Estimator(
+    arguments = Arguments.of(
         model=model,
         epsilon=epsilon,
         mu=mu,
@@ -95,15 +106,26 @@ def estimate(
         max_iterations=max_iterations,
         angle_reference=angle_reference,
         around=around,
-    ).on(net, constraints, penalty)
-    problem = pose_table(estimator, grid, measurements, quiet=True)
+        constraints=constraints,
+        penalty=penalty,
+    )
+    estimator, problem, statement = arguments.pose(net, measurements)
     with explaining(estimator, problem):
         posterior = solve_snapshot(estimator, problem)
     warn_of_unused(posterior.problem.readings)
-    if (own := estimator.own) is not None:
-        y = Quantities(posterior.problem.variables, own.quantities).values(posterior.x)
-        own.show_solution(y, posterior.solution.user_duals)
-    result = Estimate(estimator, posterior)
+    if statement is not None and estimator.own is not None:
+        y = _model_values(estimator.own, posterior)
+        statement.show(estimator.own, y, posterior.solution.user_duals)
+    result = Estimate(Review(estimator, posterior))
     for message in result._warnings():
         warn(message)
     return result
+
+
+def _model_values(model: OwnModel, posterior: Posterior) -> Array:
+    """The model's y at the estimate."""
+    problem = posterior.problem
+    residuals = None
+    if model.loss is not None:
+        residuals = to_table_rows(problem.readings) @ posterior.residual
+    return Values(model.symbols, problem.variables).values(posterior.x, residuals)

@@ -14,12 +14,14 @@ from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import one_of, workers
 from cvxgsp._progress import in_parallel, progress_bar
 from cvxgsp.errors import InputError, warn
-from cvxgsp.estimation.quantities import Quantities, Quantity
-from cvxgsp.estimation.state import State
-from cvxgsp.estimation.symbols import Symbols
+from cvxgsp.estimation.quantities import Quantity
 from cvxgsp.grid.phases import PhaseGrid, without_phase
 from cvxgsp.grid.tables import table_with
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
+from cvxgsp.own.question import Question
+from cvxgsp.own.state import State
+from cvxgsp.own.symbols import Symbols
+from cvxgsp.own.values import Values
 from cvxgsp.snapshot.allowed_states import AllowedStates
 
 _BLOCK = 24  # quantities that share a compilation. It does not depend on n_jobs, nor do the results
@@ -41,10 +43,10 @@ def ranges(
         written = _of_branches(getattr(state, element), column)
         is_open = np.zeros(written.size, bool)
     wanted = _positions(state, element, elements)
-    value, y = columns[column][wanted], Quantities(allowed.problem.variables, symbols.quantities)
+    value, y = columns[column][wanted], Values(symbols, allowed.problem.variables, np.zeros(0, int))
 
     def extremes(rows: Sparse) -> Array:
-        return _in_blocks(allowed, symbols.quantities, rows, n_jobs, progress)
+        return _in_blocks(allowed, y, rows, n_jobs, progress)
 
     if not len(wanted):
         ends = np.zeros((0, 2))
@@ -64,11 +66,24 @@ def ranges(
     return pd.DataFrame(ends, grid.net[element].index[wanted], ["low", "high"])
 
 
+def ranges_of_expression(
+    allowed: AllowedStates, question: Question, elements: Any, n_jobs: Any, progress: bool
+) -> pd.DataFrame:
+    symbols = question.symbols
+    y = question.y(allowed.problem.variables)
+    rows = symbols.tangent(question.expression, np.zeros(symbols.size))
+    assert rows is not None
+    ends = rows(y.values(allowed.x))[:, None] + _in_blocks(
+        allowed, y, rows.matrix, n_jobs, progress
+    )
+    return pd.DataFrame(ends, columns=["low", "high"])
+
+
 def _in_blocks(
-    allowed: AllowedStates, quantities: list[Quantity], rows: Sparse, n_jobs: Any, progress: bool
+    allowed: AllowedStates, y: Values, rows: Sparse, n_jobs: Any, progress: bool
 ) -> Array:
     blocks = [rows[first : first + _BLOCK] for first in range(0, rows.shape[0], _BLOCK)]
-    tasks, parts = (delayed(allowed.extremes)(quantities, block) for block in blocks), []
+    tasks, parts = (delayed(allowed.extremes)(y, block) for block in blocks), []
     with progress_bar("ranges", progress, total=rows.shape[0]) as bar:
         for part in in_parallel(tasks, n_jobs):
             parts.append(part)

@@ -10,24 +10,23 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
+from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics import limits, verdict
+from cvxgsp.diagnostics.doubt import Doubt
 from cvxgsp.diagnostics.error_bars import ErrorBars
 from cvxgsp.diagnostics.hints import find_hints
-from cvxgsp.diagnostics.observability import islands
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.diagnostics.verdict import cautions_of_meters, unknown_directions
-from cvxgsp.diagnostics.violations import limits_of, violations, worst_of
+from cvxgsp.diagnostics.violations import Lookup, limits_of, violations
 from cvxgsp.errors import InputError
-from cvxgsp.estimation.known_state import ESTIMATED
-from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.grid.tables import ELEMENT, VOLTAGES
+from cvxgsp.grid.tables import ELEMENT, ESTIMATED, VOLTAGES, table_with
 from cvxgsp.measurements.rank import observable_buses
-from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.own.question import Question
+from cvxgsp.priors.power_term import power_term
 from cvxgsp.snapshot.allowed_states import AllowedStates
-from cvxgsp.snapshot.ranges import ranges
-from cvxgsp.solvers.subproblem import loss_value
-
-_DEAREST = 5  # binding constraints in the summary
+from cvxgsp.snapshot.ranges import ranges, ranges_of_expression
+from cvxgsp.snapshot.summary import Findings, summary
 
 
 def _table(name: str) -> Any:
@@ -45,12 +44,16 @@ def _table(name: str) -> Any:
 class Estimate:
     """What `estimate` returns. Tables and error bars are computed on first use.
 
+    It keeps the values that your Parameters and Variables had at the solve. Reading, printing or
+    pickling it never touches those objects, and printing it solves nothing.
+
     `epsilon`, `mu`, `energy` and `active` are one value in DC, and a pair (angle, magnitude) in AC.
 
     Attributes:
         model: "ac", "dc" or "3ph", whose tables are like `res_bus_3ph` and its siblings.
         epsilon: The bound that was given, or None.
         mu: The penalty: given, chosen from the data, or equivalent to the bound (0 if slack).
+            Passed as `mu`, it gives the same state.
         energy: The estimate's θᵀLθ, and vᵀLv.
         active: Whether the bound binds. Without a bound, whether mu is positive.
         fit: The loss of the readings, in standard deviations; for squares, χ².
@@ -65,16 +68,21 @@ class Estimate:
     switch = _table("switch")
     shunt = _table("shunt")
 
-    def __init__(self, estimator: Estimator, posterior: Posterior) -> None:
+    def __init__(self, review: Review) -> None:
+        estimator = review.estimator
+        posterior = review.posterior
         self._estimator, self._posterior = estimator, posterior
         self._problem, self._grid = posterior.problem, posterior.problem.grid
         self.model, smoothness = estimator.model, posterior.problem.smoothness
         self.epsilon = None if smoothness.epsilon is None else self._shaped(smoothness.epsilon)
-        self.mu = self._shaped(smoothness.equivalent_mu(posterior.solution))
+        weights = smoothness.reported_mu(posterior.solution)
+        self.mu = Pair(*weights) if self._problem.is_ac else weights[0]
         self.energy = self._shaped(smoothness.energies(posterior.x))
         self.active = self._shaped(posterior.solution.active)
-        self.fit = loss_value(estimator.loss, posterior.residual)
+        self.fit = posterior.problem.fit(posterior.x)
         self.status = "optimal"
+        self._review = review
+        self._fits = posterior.fits()
 
     @property
     def problem(self) -> Any:
@@ -103,11 +111,28 @@ class Estimate:
         names = self._posterior.tables.columns(VOLTAGES)
         return pd.DataFrame({name: self.std_of("bus", name) for name in names})
 
-    def std_of(self, element: str, column: str) -> pd.Series:
-        """The standard deviation of any result column, as in `std_of("line", "p_from_mw")`."""
+    def value_of(self, what: Any) -> Array:
+        """The estimate of one of your cvxpy Variables, or of an expression.
+
+        Args:
+            what: A Variable of your model, an expression of such Variables, or a function from a
+                `State` to an expression, as in `lambda state: cp.sum(state.p_mw[1:])`.
+        """
+        return self._question(what).value(self._problem.variables, self._posterior.x)
+
+    @keeps_warning_filters
+    def std_of(self, element: Any, column: str | None = None) -> Any:
+        """The standard deviation of any result column, as in `std_of("line", "p_from_mw")`.
+
+        Given one argument like that of `value_of`, it gives an array of the same shape. That is
+        infinite where nothing determines a Variable.
+        """
+        if column is None:
+            return self._error_bars.of(self._question(element))
         std = self._error_bars.column(element, column)
         return pd.Series(std, self._grid.net[element].index.copy(), name=column)
 
+    @keeps_warning_filters
     def violations(self, vm_pu: Any = None, loading_percent: float | None = None) -> pd.DataFrame:
         """The voltages and the loadings of lines and transformers that may be beyond their limits.
 
@@ -120,26 +145,23 @@ class Estimate:
                 bus's `min_vm_pu` and `max_vm_pu`, or else 0.9 and 1.1. DC has no voltages to check.
             loading_percent: By default each branch's `max_loading_percent`, or else 100.
         """
-        found = limits_of(self._grid, self._problem.is_ac, vm_pu, loading_percent)
-
-        def value_of(element: str, column: str) -> pd.Series:
-            return getattr(self, element)[column]
-
-        return violations(self._grid.net, found, value_of, self.std_of)
+        return self._violations(self.std_of, vm_pu, loading_percent)
 
     @cached_property
     def binding(self) -> pd.DataFrame:
         """A row for each entry of a constraint that binds, dearest first.
 
         `constraint` is its name or number, and `position` is the entry within it. `dual` is the
-        fall in the objective for each unit by which that entry is loosened.
+        fall in the objective for each unit by which that entry is loosened. For an equality
+        that means raising its right side, so its dual may be negative.
         """
         return limits.binding(self._posterior).drop(columns=["number", "entry"])
 
+    @keeps_warning_filters
     def range_of(
         self,
-        element: str,
-        column: str,
+        element: Any,
+        column: str | None = None,
         *,
         elements: Iterable[int] | int | None = None,
         confidence: float = 0.99,
@@ -154,19 +176,24 @@ class Estimate:
         outer bound, and may be wider than any one state reaches.
 
         Args:
-            element: "bus", "line", "trafo", "trafo3w" or "impedance".
+            element: "bus", "line", "trafo", "trafo3w" or "impedance". Or, with no column, what
+                `value_of` takes. The table then has a row for each entry.
             column: A voltage, power, current or loading of that result table.
             elements: The labels wanted. By default all of them.
             n_jobs: The number of joblib workers; −1 is one per core.
             progress: Show a progress bar on long runs.
         """
         allowed = AllowedStates(self._estimator, self._posterior, confidence)
+        if column is None:
+            return ranges_of_expression(
+                allowed, self._question(element), elements, n_jobs, progress
+            )
         return ranges(allowed, element, column, elements, n_jobs, progress)
 
     @property
     def plausible(self) -> bool:
         """False when noise cannot explain the fit, or the state cannot be real."""
-        return not self._doubt
+        return self._doubt is None
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -180,11 +207,19 @@ class Estimate:
     @cached_property
     def factors(self) -> pd.DataFrame | None:
         """With a `LoadForecast`: each group's fitted factor, its error, and its deviation."""
-        return self._posterior.factors
+        term = power_term(self._problem)
+        if term is None:
+            return None
+        table = term.factors(self._posterior.x, self._posterior.variances)
+        if table is not None and not self._review.is_own_optimum:
+            table.loc[:, table.columns.str.endswith("factor_std")] = np.nan
+        return table
 
     @cached_property
     def hints(self) -> list[str]:
         """The common mistake that seems to have been made, such as a wrong unit, if any."""
+        if self._review.is_unsettled:
+            return []
         return find_hints(self._estimator, self._problem, self._posterior)
 
     def write_to(self, net: Any) -> None:
@@ -200,49 +235,35 @@ class Estimate:
             net[f"res_{name}{suffix}_est"] = table.reindex(net[name].index)
 
     def __repr__(self) -> str:
-        return self._summary(self.violations())
+        return self._summary(self._violations(self._error_bars.known))
 
     def _summary(self, violated: pd.DataFrame) -> str:
-        readings, steps = self._problem.readings, len(self._posterior.path)
-        title = f"{self.model.upper().replace('3PH', 'Three-phase')} estimate, {self.status}"
-        lines = [
-            f"{title} after {steps} iteration{'s' * (steps > 1)}" if self._problem.is_ac else title
-        ]
+        return summary(
+            self._posterior,
+            Findings(self._fits, self._doubt, self.hints, self._cautions),
+            vars(self).get("factors"),
+            violated,
+        )
 
-        def add(label: str, text: str) -> None:
-            lines.append(f"  {label:<18}{text}")
+    def _violations(
+        self, std_of: Lookup, vm_pu: Any = None, loading_percent: float | None = None
+    ) -> pd.DataFrame:
+        def value_of(element: str, column: str) -> Array:
+            return self._posterior.tables.columns(table_with(self._grid, element, column))[column]
 
-        add("observable buses", self._observable_text())
-        add("readings", f"{np.sum(readings.note == '')} used of {len(readings.note)}")
-        for why, rows in readings.unused().items():
-            add("", f"{len(rows)} left out: {why}")
-        fits = self._posterior.fits()
-        add("fit", f"{self.fit:.4g}{'' if fits else ', too large for noise alone'}")
-        for k, term in enumerate(Pair._fields[: np.size(self.energy)]):
-            add(f"{term} energy", self._energy_text(k))
-        if self.factors is not None:
-            for group, row in self.factors.iterrows():
-                add("factor", f"{row.factor:.3f} +/- {row.factor_std:.3f} for {group}")
-        if self._estimator.is_constrained:
-            for count, text in enumerate(self._binding_texts()):
-                add("" if count else "binding", text)
-        for count, text in enumerate(worst_of(self._grid.net, violated) if len(violated) else []):
-            add("" if count else "violations", text)
-        if not self.plausible:
-            add("implausible", self._doubt.partition("; ")[0] if self.hints else self._doubt)
-        elif idle := verdict.idle_remark(self._posterior):
-            add("note", idle)
-        for hint in self.hints:
-            add("hint", hint)
-        for caution in self._cautions:
-            add("note", caution)
-        return "\n".join(lines)
+        limits = limits_of(self._grid, self._problem.is_ac, vm_pu, loading_percent)
+        return violations(self._grid.net, limits, value_of, std_of)
+
+    def _question(self, what: Any) -> Question:
+        if isinstance(what, str):
+            raise InputError(f"name a column of {what!r} too, as in ('line', 'p_from_mw')")
+        return Question(what, self._estimator.own, self._problem.variables)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_error_bars"}
 
     def _warnings(self) -> list[str]:
-        if self.plausible:
+        if self._doubt is None:
             return self._cautions + self.hints
         return [*self._cautions, verdict.warning(self._doubt, self.hints)]
 
@@ -252,43 +273,16 @@ class Estimate:
         of_terms = verdict.cautions_of_terms(self._problem)
         read = self._problem.readings
         outages = verdict.false_outages(read.meters, read.table_value, read.table_std)
-        return of_meters + outages + of_terms + unknown_directions(self._posterior)
+        of_state = unknown_directions(self._posterior) + verdict.absurd_ratings(self._posterior)
+        return of_meters + outages + of_terms + of_state
 
     @cached_property
-    def _doubt(self) -> str:
-        return verdict.doubt(self._estimator, self._posterior)
+    def _doubt(self) -> Doubt | None:
+        return verdict.doubt(self._review)
 
     @cached_property
     def _error_bars(self) -> ErrorBars:
-        return ErrorBars(self._estimator, self._posterior)
-
-    def _observable_text(self) -> str:
-        node = self._grid.circuit.node_of_bus
-        text = f"{self.observable.sum()} of {np.sum(node >= 0) // self._grid.phases}"
-        largest = max(map(len, islands(self._problem)))
-        if largest > max(2 * self.observable.sum(), 1):
-            text += f" from the reference, but {largest} relative to each other"
-        return text
-
-    def _binding_texts(self) -> list[str]:
-        entries = limits.binding(self._posterior)
-        names = limits.describe(self._problem, self._posterior.x, entries[:_DEAREST])
-        texts = [
-            f"{name}, dual {dual:.4g}" for name, dual in zip(names, entries.dual, strict=False)
-        ]
-        if len(entries) > _DEAREST:
-            texts.append(f"and {len(entries) - _DEAREST} more, which result.binding lists")
-        return texts or ["no constraint binds"]
-
-    def _energy_text(self, k: int) -> str:
-        energy, mu, active = (np.atleast_1d(v)[k] for v in (self.energy, self.mu, self.active))
-        if self.epsilon is None:
-            tuned = self._problem.smoothness.is_auto
-            return f"{energy:.4g}, mu {mu:.4g}{' (chosen from the data)' * tuned}"
-        bound = f"epsilon {np.atleast_1d(self.epsilon)[k]:.4g} ({'active' if active else 'slack'})"
-        if self._problem.smoothness.is_auto and not active:
-            return f"{energy:.4g} of {bound}, mu {mu:.4g} (chosen from the data)"
-        return f"{energy:.4g} of {bound}, equivalent mu {mu:.4g}"
+        return ErrorBars(self._review)
 
     def _shaped(self, values: Array) -> Any:
         return Pair(*values.tolist()) if self._problem.is_ac else values.item()

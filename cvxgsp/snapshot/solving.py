@@ -15,8 +15,10 @@ from cvxgsp.diagnostics.hints import find_hints, has_odd_units
 from cvxgsp.errors import SolveError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.estimation.tuning import tuned
 from cvxgsp.modelling.estimator import Estimator
-from cvxgsp.solvers.subproblem import Solver
+from cvxgsp.solvers.direct import DirectSolver
+from cvxgsp.solvers.subproblem import OWN_LOSS, Solver
 
 TOO_GROSS = "so far from what the other readings say that even a robust loss would follow it"
 
@@ -36,18 +38,21 @@ def solve_snapshot(
     errors, reach = gross * problem.errors(start), assumptions.CLIPPED_AT * readings.std
     mended = problem.with_readings(replace(readings, value=readings.value + errors))
     with suppress(SolveError):
-        tuned, start = mended.tuned(start)
+        mended, start = tuned(mended, start, DirectSolver())
+        whole = mended.with_quantities(readings.value)
+        if problem.loss == OWN_LOSS:
+            return Posterior(whole, *estimator.loop().minimise(whole, start))
         # The loss is linear far out, so moving a gross reading nearer leaves its minimum in place.
-        nearer = tuned.with_quantities(tuned.readings.value - np.clip(errors, -reach, reach))
-        found = estimator.loop().minimise(nearer, start)
-        if np.abs(mended.residual(found.x)[gross]).max() < assumptions.FOLLOWED:
-            return replace(found, problem=tuned.with_quantities(readings.value))
+        nearer = mended.with_quantities(mended.readings.value - np.clip(errors, -reach, reach))
+        minimum = estimator.loop().minimise(nearer, start)
+        if np.abs(mended.residual(minimum.x)[gross]).max() < assumptions.FOLLOWED:
+            return Posterior(whole, *minimum)
     return estimator.solve(estimator.pose_without(problem, rows, TOO_GROSS))
 
 
 def _gross_errors(estimator: Estimator, problem: Problem) -> tuple[list[int], Posterior | None]:
     """Their rows in the table, and a plain estimate without them, or None if there are none."""
-    plain = estimator.unsmoothed()
+    plain = estimator.plain()
     whole, alpha = plain.pose_without(problem, []), assumptions.POOR_FIT_CHANCE
     found = screen(plain, whole, alpha, assumptions.MOST_SUSPECTS, least=assumptions.GROSS)
     # A whole table in the wrong unit is not a few outliers.

@@ -15,8 +15,17 @@ _ALWAYS_INSTALLED = ("CLARABEL", "OSQP", "SCS")  # asking cvxpy takes a while
 _QP_ONLY = ("OSQP", "HIGHS", "PIQP", "PROXQP", "DAQP")
 
 
+class _Preferred(str):
+    """A solver's name that the caller did not choose."""
+
+
+DIRECT_IF_IT_CAN = _Preferred("direct")
+
+
 def choose_solver(name: Any, beyond_squares: str, *, bounded: bool) -> Solver:
     """`beyond_squares` names what the problem has besides sums of squares, if anything."""
+    if isinstance(name, _Preferred) and beyond_squares:
+        name = None
     chosen = "CLARABEL" if name is None else str(name).upper()
     if chosen == "DIRECT":
         if beyond_squares:

@@ -1,113 +1,86 @@
-"""Calling cvxpy's solvers without taking their status on trust."""
+"""Calling cvxpy's solvers, and checking their answers by the residuals."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.linalg
-import scipy.sparse as sp
 
 from cvxgsp import tolerances
-from cvxgsp._arrays import Array, scale_rows
-from cvxgsp.errors import SolveError
+from cvxgsp._arrays import Array
+from cvxgsp.errors import InfeasibleError, SolveError
 from cvxgsp.solvers.cvxpy_form import ConvexProblem, build
-from cvxgsp.solvers.direct import DirectSolver
-from cvxgsp.solvers.least_squares import LeastSquares
-from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem, robust_weights
+from cvxgsp.solvers.quiet import solve_quietly
+from cvxgsp.solvers.subproblem import Solution, Subproblem, robust_weights
 
-_TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-12, "tol_feas": 1e-11}
-# Rows are whitened already. Rescaling them, or regularising as usual, swamps the faint curvature
-# that decides the unobserved states.
-_AS_GIVEN = {"equilibrate_enable": False, "static_regularization_constant": 1e-12}
-_OSQP = {"eps_abs": 1e-9, "eps_rel": 1e-9, "max_iter": 50_000}
-# Tried in turn, until an answer passes the check.
-_SETTINGS: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [
-        _TIGHT | _AS_GIVEN,
-        _TIGHT,
-        _TIGHT | {"static_regularization_constant": 1e-10},
-        {},
-        _AS_GIVEN,
-    ],
-    "OSQP": [_OSQP, _OSQP | {"scaling": 0}],
-    "SCS": [{"eps_abs": 1e-9, "eps_rel": 1e-9}],
+# The price of a bound that binds needs more digits than the solvers' defaults give.
+_PRECISE: dict[str, dict[str, Any]] = {
+    "CLARABEL": {
+        "tol_gap_abs": 1e-10,
+        "tol_gap_rel": 1e-11,
+        "tol_feas": 1e-10,
+        "reduced_tol_gap_abs": 1e-6,
+        "reduced_tol_gap_rel": 1e-7,
+        "reduced_tol_feas": 1e-7,
+    },
+    "OSQP": {"eps_abs": 1e-9, "eps_rel": 1e-9, "eps_prim_inf": 1e-9, "max_iter": 50_000},
+    "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
 
 
 class CvxpySolver:
     def __init__(self, name: str) -> None:
-        self._name, self._settings = name, list(_SETTINGS.get(name, [{}]))
-        self._checker, self._direct = LeastSquares(), DirectSolver()
-        self._stiff = False
+        self._name = name
 
     def solve(self, sub: Subproblem, *, final: bool = True, nearby: bool = False) -> Solution:
-        if not self._stiff:
-            try:
-                return self.solve_built(build(sub), sub, final=final)
-            except SolveError:
-                # The next subproblem is much like this one, so it goes the other way at once.
-                can_change = sub.width <= MOST_VARIABLES and (is_stiff(sub) or sub.loss == "l1")
-                self._stiff = is_stiff(sub) if sub.is_least_squares else can_change
-                if not self._stiff:
-                    raise
-        squares = self._direct.solve(sub, final=final)
-        if sub.is_least_squares:
-            return squares
-        change = orthonormal(sub, squares.mu, squares.step)
-        found = self.solve_built(
-            build(change.sub), change.sub, final=final, to_step=change.to_step.__call__
-        )
-        prices = found.prices * change.balance_scale
-        return replace(found, step=change.to_step(found.step), prices=prices)
+        # Compiling for the Parameters pays only if the problem is solved again.
+        return self.solve_built(build(sub), sub, ignore_dpp=True)
 
-    def solve_built(
-        self,
-        convex: ConvexProblem,
-        sub: Subproblem,
-        *,
-        final: bool = True,
-        to_step: Callable[[Array], Array] = np.asarray,
+    def solve_built(self, convex: ConvexProblem, sub: Subproblem, **options: Any) -> Solution:
+        """Aim for many digits, and settle for the solver's defaults if rounding prevents those."""
+        precise = _PRECISE.get(self._name, {})
+        if self._name == "CLARABEL" and sub.own is not None:
+            # The steps to the user's constraints are many, and each corrects those before it.
+            precise = precise | {"iterative_refinement_enable": False}
+        try:
+            return self._solve_with(convex, sub, options | precise)
+        except SolveError:
+            if self._name != "CLARABEL":  # the others' defaults are too rough for an estimate
+                raise
+        return self._solve_with(convex, sub, options)
+
+    def _solve_with(
+        self, convex: ConvexProblem, sub: Subproblem, options: dict[str, Any]
     ) -> Solution:
-        """`to_step` leads from the subproblem's variables to rad and p.u., if they are not."""
-        outcomes, best = [], (np.inf, self._settings[0])
-        for settings in self._settings:
-            status = self._run(convex, settings)
-            outcomes.append(status)
-            if status not in cp.settings.SOLUTION_PRESENT:
-                continue
-            solution = _read(convex)
-            error = self._distance_from_optimum(convex, sub, solution, to_step)
-            step = to_step(solution.step)
-            if error <= tolerances.ACCURATE + (0.0 if final else 0.02 * np.abs(step).max()):
-                self._settings.sort(key=lambda tried: tried is not settings)
-                return replace(solution, factorised=self._checker if sub.is_least_squares else None)
-            best = min(best, (error, settings), key=lambda pair: pair[0])
-        if best[0] <= tolerances.ACCEPTABLE:
-            self._run(convex, best[1])
-            return replace(_read(convex), noise=best[0])
-        if any("infeasible" in status for status in outcomes) and convex.problem.constraints:
-            raise SolveError(
+        try:
+            status = solve_quietly(convex.problem, self._name, **options)
+        except (cp.SolverError, ValueError) as error:
+            reason = str(error).strip(". ")
+            raise SolveError(f"{self._name} failed ({reason})", self._remedy(sub)) from None
+        if status == cp.INFEASIBLE and self._name == "CLARABEL" and _may_be_infeasible(sub):
+            raise InfeasibleError(
                 "the problem is infeasible: no state meets the bounds, zero injections and "
                 "constraints together",
                 "raise epsilon or relax the constraints",
             )
-        if any("unbounded" in status for status in outcomes) and sub.penalty:
+        if status == cp.UNBOUNDED and convex.penalty is not None:
             raise SolveError(
-                "the objective is unbounded: the penalty falls without end along a state that "
-                "nothing else determines",
-                "use a penalty that has a least value, or give mu or constraints too",
+                "the objective is unbounded: the penalty or the loss falls without end along a "
+                "direction that nothing else determines",
+                "use one that has a least value, or give mu or constraints too",
             )
-        missed = f", {best[0]:.0e} from the optimum" if np.isfinite(best[0]) else ""
-        raise SolveError(
-            f"{self._name} gave no answer that meets the optimality conditions "
-            f"({outcomes[-1]}{missed})",
-            self._remedy(sub),
-        )
+        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise SolveError(f"{self._name} found no answer ({status})", self._remedy(sub))
+        solution = convex.solution()
+        residual = max(_infeasibility(convex), _gradient(convex, sub, solution))
+        if not residual <= tolerances.OPTIMALITY:
+            raise SolveError(
+                f"{self._name} gave no answer that meets the optimality conditions "
+                f"({status}, with a residual of {residual:.0e})",
+                self._remedy(sub),
+            )
+        return solution
 
     def _remedy(self, sub: Subproblem) -> str:
         if self._name != "CLARABEL":
@@ -118,108 +91,53 @@ class CvxpySolver:
             return "try solver='direct', and check for extreme deviations"
         return "check for extreme values, deviations and impedances"
 
-    def _run(self, convex: ConvexProblem, settings: dict[str, Any]) -> str:
-        """The solver's status, or its reason for giving none."""
-        try:
-            with warnings.catch_warnings():
-                # Tolerances this tight are often just missed. The accuracy is measured instead.
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                convex.problem.solve(solver=self._name, warm_start=False, **settings)
-        except (cp.SolverError, ValueError) as error:
-            return str(error).partition(" Try another solver")[0].strip(". ")
-        return str(convex.problem.status)
 
-    def _distance_from_optimum(
-        self,
-        convex: ConvexProblem,
-        sub: Subproblem,
-        solution: Solution,
-        to_step: Callable[[Array], Array],
-    ) -> float:
-        """Check feasibility, complementary slackness and stationarity, in the state's units."""
-        step = to_step(solution.step)
-        size = max(np.abs(step).max(), 1e-2)
-        slack = np.array([-float(bound.expr.value) for bound in convex.bounds])
-        error = size * np.max(
-            np.where(solution.active[: len(slack)], abs(slack), -slack), initial=0
-        )
-        for constraint in convex.user_constraints:
-            scale = 1 + max(
-                np.abs(np.nan_to_num(side.value, posinf=0, neginf=0)).max()
-                for side in constraint.args
-            )
-            error = max(error, 0.1 * np.max(constraint.violation()) / scale)
-        if sub.loss == "l1" or sub.constrain or sub.penalty:
-            # Stationarity has no closed form here, so the solver's own certificate is needed.
-            error = max(error, np.abs(sub.balances(solution.step)).max(initial=0))
-            doubt = {cp.OPTIMAL: 0.0, cp.OPTIMAL_INACCURATE: 2 * tolerances.ACCEPTABLE}
-            return max(error, doubt.get(convex.problem.status, np.inf))
-        if sub.loss == "huber":
-            weights = robust_weights(sub.readings(solution.step))
-            matrix, offset = sub.readings
-            sub = replace(sub, readings=Affine(scale_rows(matrix, weights), weights * offset))
-        self._checker.use(sub, solution.mu)
-        return max(error, np.abs(to_step(self._checker.minimise(1e-7)[0]) - step).max())
+def _may_be_infeasible(sub: Subproblem) -> bool:
+    return sub.own is not None or (sub.epsilon is not None and len(sub.balances.offset) > 0)
 
 
-def _read(convex: ConvexProblem) -> Solution:
-    own = convex.user_constraints
-    return Solution(
-        convex.step.value,
-        *convex.multipliers(),
-        convex.prices(),
-        convex.problem,
-        tuple([dual.value for dual in constraint.dual_variables] for constraint in own),
-        tuple([side.value for side in constraint.args] for constraint in own),
-        0.0 if convex.penalty is None else float(convex.penalty.value),
-    )
+def _infeasibility(convex: ConvexProblem) -> float:
+    """The worst violation of a constraint, as a share of the size of its sides."""
+    worst = 0.0
+    for constraint in convex.problem.constraints:
+        with np.errstate(all="ignore"):
+            violation = _violation(constraint)
+            sizes = [np.abs(side.value) for side in constraint.args]
+        scale = 1 + max(np.max(size, where=np.isfinite(size), initial=0) for size in sizes)
+        worst = max(worst, np.max(violation, where=~np.isnan(violation), initial=0) / scale)
+    return worst
 
 
-MOST_VARIABLES = 600  # the change is dense
+def _violation(constraint: cp.Constraint) -> Array:
+    if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
+        return np.asarray(constraint.residual)
+    return np.zeros(0)  # cvxpy would measure some cones' violations by another solve
 
 
-def is_stiff(sub: Subproblem) -> bool:
-    """Whether a row is very steep, as tiny deviations and very short lines make them."""
-    return (
-        max(np.abs(r.matrix.data).max(initial=0) for r in (sub.readings, sub.priors))
-        > tolerances.STIFF_ROW
-    )
+def _gradient(convex: ConvexProblem, sub: Subproblem, solution: Solution) -> float:
+    """The largest entry of the Lagrangian's gradient, as a share of the forces that make it up.
 
-
-@dataclass(frozen=True)
-class Change:
-    """`sub` is the subproblem in y, where the step is `to_step(y)`."""
-
-    sub: Subproblem
-    to_step: Affine
-    balance_scale: Array
-
-
-def orthonormal(sub: Subproblem, mu: Array, centre: Array) -> Change:
-    """Variables in which the least-squares problem is a round bowl about the step `centre`."""
-    blocks = [sub.readings.matrix, sub.priors.matrix, sub.balances.matrix]
-    blocks += [np.sqrt(m) * r.matrix for m, r in zip(mu, sub.roughness, strict=True)]
-    rows = sp.vstack([*blocks, sp.eye_array(sub.width)]).toarray()
-    # Householder's method keeps the light rows only if the heavy ones come first.
-    rows = rows[np.argsort(-np.abs(rows).max(axis=1))]
-    triangle, order = scipy.linalg.qr(rows, mode="r", pivoting=True)
-    basis = np.empty((sub.width, sub.width))
-    basis[order] = scipy.linalg.solve_triangular(triangle[: sub.width], np.eye(sub.width))
-
-    def changed(term: Affine) -> Affine:
-        return Affine(sp.csr_array(term.matrix @ basis), term(centre))
-
-    balances = changed(sub.balances)
-    scale = 1 / np.sqrt(balances.matrix.power(2).sum(axis=1) + 1e-300)
-    balances = Affine(scale_rows(balances.matrix, scale), scale * balances.offset)
-    to_step, constrain, penalty = Affine(sp.csr_array(basis), centre), sub.constrain, sub.penalty
-    in_y = replace(
-        sub,
-        readings=changed(sub.readings),
-        priors=changed(sub.priors),
-        balances=balances,
-        roughness=tuple(changed(rough) for rough in sub.roughness),
-        constrain=constrain and (lambda y: constrain(to_step(y))),
-        penalty=penalty and (lambda y: penalty(to_step(y))),
-    )
-    return Change(in_y, to_step, scale)
+    It is 0 where the gradient has no formula, since the solver's own duals must then serve.
+    """
+    if sub.loss == "l1" or sub.own is not None:
+        return 0.0
+    step = convex.step
+    z = step.variable.value
+    readings = step.rows(sub.readings)
+    pull = 2 * convex.residuals.value
+    if sub.loss == "huber":
+        pull *= robust_weights(convex.residuals.value) ** 2
+    priors = step.rows(sub.priors)
+    forces = [
+        (readings.matrix, pull),
+        (priors.matrix, 2 * priors(z)),
+        (step.rows(sub.balances).matrix, solution.prices),
+    ]
+    if step.drops.links.shape[0]:
+        forces.append((step.drops.links, step.links[0].dual_value))
+    for mu, rough in zip(solution.mu, map(step.rows, sub.roughness), strict=True):
+        forces.append((rough.matrix, 2 * mu * rough(z)))
+    gradient = sum(matrix.T @ force for matrix, force in forces)
+    # Each row may be off by a deviation's worth, so that an exact fit has a scale too.
+    size = sum(abs(matrix).T @ (1 + np.abs(force)) for matrix, force in forces)
+    return float(np.abs(gradient).max() / np.max(size))

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array
-from cvxgsp.errors import SolveError
+from cvxgsp.errors import InfeasibleError, SolveError
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.subproblem import Solution, Subproblem
 
@@ -46,7 +46,7 @@ class DirectSolver:
                 open_bounds &= miss == miss.max()
             mu = self._newton(sub, step, mu, energy, epsilon, floor, open_bounds)
             if not (mu * epsilon < 1e24).all():
-                raise SolveError(
+                raise InfeasibleError(
                     "no state meets the bound and the zero injections", "raise epsilon"
                 )
         raise SolveError("the search for mu did not converge", "try solver='clarabel'")

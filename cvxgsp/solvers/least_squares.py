@@ -36,10 +36,13 @@ class LeastSquares:
     def use(self, sub: Subproblem, mu: Array, *, nearby: bool = False) -> None:
         """Set the problem. If it is `nearby` the last one, the last factors are tried first."""
         same_mu = np.array_equal(mu, self._mu)
-        if sub is self._sub and same_mu:
+        same_rows = self._sub is not None and _have_same_rows(sub, self._sub)
+        if same_rows and same_mu:
             return
-        if sub is not self._sub:
-            self._sub, self._balances, self._loaded = sub, sub.balances, False
+        self._sub = sub
+        if not same_rows:
+            self._balances = sub.balances
+            self._loaded = False
             self._rows = Affine.stack([sub.readings, sub.priors], sub.width)
         self._mu, self._fresh = mu.copy(), False
         self._terms: list[tuple[float, Affine, Any]] = [(1.0, self._rows, self._rows.matrix.T)]
@@ -182,3 +185,8 @@ def _negligible_response(g: Array, size: Array) -> Array:
     """Balances can make a response zero, so each is judged beside the strongest of them."""
     push = np.abs(g).max(axis=0) + 1e-150
     return 1e-4 * push * np.max(size / push) + 1e-300
+
+
+def _have_same_rows(one: Subproblem, other: Subproblem) -> bool:
+    parts = ("readings", "priors", "balances", "roughness")
+    return all(getattr(one, part) is getattr(other, part) for part in parts)

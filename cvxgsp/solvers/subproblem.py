@@ -1,10 +1,10 @@
 """The one convex problem, as data. DC solves it once, and AC in a loop.
 
     minimise    loss(readings(s)) + ‖priors(s)‖² + Σ_k μ_k ‖roughness_k(s)‖² + penalty(s)
-    subject to  ‖roughness_k(s)‖² ≤ ε_k,   balances(s) = 0,   constrain(s)
+    subject to  ‖roughness_k(s)‖² ≤ ε_k,   balances(s) = 0,   constraints(s)
 
-All but `penalty` and `constrain` are affine in the step s. There is one k for the angles, and in AC
-one for the magnitudes.
+The penalty and the constraints are the user's own. All the rest is affine in the step s. There is
+one k for the angles, and in AC one for the magnitudes.
 """
 
 from __future__ import annotations
@@ -18,7 +18,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import assumptions
-from cvxgsp._arrays import Array, Sparse
+from cvxgsp._arrays import Array, Sparse, scale_rows
+from cvxgsp.solvers.drops import Drops
+
+OWN_LOSS = "own"  # the name of a loss that the user wrote
 
 
 class Affine(NamedTuple):
@@ -29,6 +32,19 @@ class Affine(NamedTuple):
 
     def __call__(self, step: Any) -> Any:
         return self.matrix @ step + self.offset
+
+    def times(self, factors: Array | float) -> Affine:
+        """The rows, each multiplied by its factor."""
+        each = np.broadcast_to(factors, self.offset.shape)
+        return Affine(scale_rows(self.matrix, each), each * self.offset)
+
+    def part(self, rows: Array | slice) -> Affine:
+        return Affine(self.matrix[rows], self.offset[rows])
+
+    @staticmethod
+    def of(matrix: Sparse) -> Affine:
+        """The rows with no offset."""
+        return Affine(matrix, np.zeros(matrix.shape[0]))
 
     @staticmethod
     def stack(parts: list[Affine], width: int) -> Affine:
@@ -44,13 +60,25 @@ def _no_rows(width: int) -> Affine:
     return Affine(sp.csr_array((0, width)), np.zeros(0))
 
 
+class Written(NamedTuple):
+    """The user's own parts of one subproblem, as cvxpy objects."""
+
+    constraints: list[Any]
+    penalty: Any = None
+    loss: Any = None
+
+
+# From a function that turns rows into their cvxpy expression after the step, and the readings' rows
+Writer = Callable[[Callable[[Affine], Any], Affine], Written]
+
+
 @dataclass(frozen=True)
 class Subproblem:
     """The residuals of `readings` and `priors` are in standard deviations.
 
     Attributes:
-        constrain: Gives further cvxpy constraints, from the step as a cvxpy expression.
-        penalty: Gives a further convex term in the same way.
+        drops: Gives the variables in which cvxpy's solvers see the step.
+        own: Writes the user's own constraints, penalty and loss.
     """
 
     readings: Affine
@@ -60,8 +88,8 @@ class Subproblem:
     roughness: tuple[Affine, ...] = ()
     mu: Array = field(default_factory=lambda: np.zeros(0))
     epsilon: Array | None = None
-    constrain: Callable[[Any], list[Any]] | None = None
-    penalty: Callable[[Any], Any] | None = None
+    drops: Callable[[], Drops] | None = None
+    own: Writer | None = None
 
     @property
     def width(self) -> int:
@@ -70,7 +98,7 @@ class Subproblem:
     @property
     def is_least_squares(self) -> bool:
         """Whether factorisations alone can solve it."""
-        return self.loss == "squares" and self.constrain is None and self.penalty is None
+        return self.loss == "squares" and self.own is None
 
     def energies(self, step: Array) -> Array:
         return np.array([np.sum(rough(step) ** 2) for rough in self.roughness])
@@ -90,9 +118,8 @@ class Solution:
         problem: The cvxpy problem, if one was solved.
         user_duals: For each of the user's constraints, the multipliers of each of its parts.
         user_values: For each of them, the values of its arguments.
-        penalty: The value of the user's penalty.
-        noise: The step's error, where the solver fell short of full accuracy.
-        factorised: The `LeastSquares` that found or checked the step, if one did.
+        penalty: The value of the user's penalty and loss.
+        factorised: The `LeastSquares` that found the step, if one did.
     """
 
     step: Array
@@ -103,7 +130,6 @@ class Solution:
     user_duals: tuple[list[Array], ...] = ()
     user_values: tuple[list[Array], ...] = ()
     penalty: float = 0.0
-    noise: float = 0.0
     factorised: Any = None
 
 
@@ -116,6 +142,9 @@ class Solver(Protocol):
 
 
 def loss_value(loss: str, residual: Array) -> float:
+    """That of a built-in loss. The user's own counts with the penalty, so here it is 0."""
+    if loss == OWN_LOSS:
+        return 0.0
     size = np.abs(residual)
     if loss == "l1":
         return float(size.sum())

@@ -21,7 +21,7 @@ from measuring import quieten, show
 
 import cvxgsp
 from cvxgsp import assumptions
-from cvxgsp.estimation.sources import SupplyUnbalance
+from cvxgsp.terms.supply import SupplyUnbalance
 
 VM = [f"vm_{phase}_pu" for phase in "abc"]
 POWERS = [f"{kind}_{p}_{unit}" for kind, unit in (("p", "mw"), ("q", "mvar")) for p in "abc"]
@@ -101,8 +101,8 @@ def _add_phases(net: Any, rng: np.random.Generator) -> None:
     net.load = net.load.iloc[:0]
 
 
-def always_held(term: SupplyUnbalance, _: Any, starts: Any) -> tuple[np.ndarray, Any]:
-    return np.full(len(term.tuning), assumptions.HELD_UNBALANCE), starts
+def always_held(term: SupplyUnbalance, _: Any) -> tuple[np.ndarray, bool]:
+    return np.full(len(term.tuning), assumptions.HELD_UNBALANCE), True
 
 
 def with_supply(name: str, households_mw: np.ndarray, draws: int, most: float) -> dict[str, Any]:
@@ -116,7 +116,7 @@ def with_supply(name: str, households_mw: np.ndarray, draws: int, most: float) -
         metered = street.rng.choice(count, round(count / (10, 5, 3)[draw % 3]), replace=False)
         readings = street.readings(actual, metered, street.phase)
         result, truth = cvxgsp.estimate(grid, readings, **options), actual.res_bus_3ph
-        with mock.patch.object(SupplyUnbalance, "tune", always_held):
+        with mock.patch.object(SupplyUnbalance, "retuned", always_held):
             as_balanced = cvxgsp.estimate(grid, readings, **options)
         error, other = ((r.bus[VM] - truth[VM]).drop(source) for r in (result, as_balanced))
         miss = (result.bus.unbalance_percent - truth.unbalance_percent)[source]

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -6,9 +7,11 @@ import openpyxl
 import pandapower as pp
 import pandas as pd
 import pytest
+from joblib import delayed
 from support import READINGS_118, ROOT, case, grid
 
 import cvxgsp
+from cvxgsp._progress import in_parallel
 from cvxgsp.cli import main, output
 
 
@@ -201,3 +204,22 @@ def test_limits_and_ranges_are_those_of_python(run):
     np.testing.assert_allclose(written, result.range_of("line", "p_from_mw"), atol=1e-4)
     assert set(pd.read_csv("out/binding.csv").element) == set(result.binding.position)
     assert "must be one of" in run("estimate case14 meters.csv --ranges flows", status=1).err
+
+
+def test_tables_of_an_earlier_run_are_named_and_kept(tmp_path, capsys):
+    data = ROOT / "examples/data"
+    command = ["estimate", str(data / "feeder.json"), str(data / "feeder_readings.csv")]
+    command += ["--out", str(tmp_path), "--forecast"]
+    (tmp_path / "notes.csv").write_text("mine")
+    assert main([*command, "--std"]) == 0
+    assert "earlier run" not in capsys.readouterr().err
+    assert main(command) == 0
+    warning = capsys.readouterr().err
+    assert "bus_std.csv, line_std.csv, std.csv, switch_std.csv, trafo_std.csv from an" in warning
+    assert "notes.csv" not in warning
+    assert (tmp_path / "std.csv").exists()
+
+
+def test_a_worker_that_dies_ends_in_a_plain_error():
+    with pytest.raises(cvxgsp.SolveError, match=r"worker process died.*--jobs"):
+        list(in_parallel([delayed(os._exit)(1)], n_jobs=2))

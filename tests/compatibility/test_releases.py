@@ -72,6 +72,8 @@ def test_a_command_writes_the_same_columns_first(release, command):
         old, new = (table.drop(columns="iterations", errors="ignore") for table in (old, new))
         if path.stem == "violations":
             old, new = in_fixed_order(old), in_fixed_order(new)
+        if path.stem == "binding":  # the price of an equality has gained its sign
+            new["dual"] = new.dual.abs()
         if path.stem.endswith("_ranges"):
             assert new.columns.tolist() == old.columns.tolist()
             assert_near_ranges(*(table.iloc[:, 1:3].to_numpy().T for table in (new, old)))

@@ -15,7 +15,7 @@ from support import (
 )
 
 import cvxgsp
-from cvxgsp.diagnostics import error_bars
+from cvxgsp.diagnostics.review import Review
 from cvxgsp.solvers import covariance
 
 
@@ -66,7 +66,7 @@ def test_std_predicts_the_scatter_of_ac_estimates():
 
 
 def test_a_slack_bound_takes_its_error_bars_from_the_evidence(readings118, monkeypatch):
-    monkeypatch.setattr(error_bars, "second_opinion", lambda *_: None)
+    monkeypatch.setattr(Review, "reference", None)
     net = case("case118")
     slack, tuned = (cvxgsp.estimate(net, readings118, model="dc", epsilon=e) for e in (20, None))
     at_that_mu = cvxgsp.estimate(net, readings118, model="dc", mu=tuned.mu).std.va_degree

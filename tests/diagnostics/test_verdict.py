@@ -101,3 +101,25 @@ def test_clean_readings_are_not_blamed_where_smoothness_holds_a_long_feeder_back
     voltmeter = readings.index[readings.measurement_type == "v"][0]
     readings.loc[voltmeter, "value"] += 14 * readings.std_dev[voltmeter]
     assert "too large for noise" in str(cvxgsp.estimate(compiled, readings, solver="direct"))
+
+
+@pytest.mark.parametrize("forecast", [False, True])
+def test_a_current_that_circulates_between_parallel_transformers_is_implausible(forecast):
+    net = pp.create_empty_network()
+    source, head, end = pp.create_buses(net, 3, 12.47)
+    pp.create_ext_grid(net, source)
+    for boost in (1.05, 1.03125, 1.05625):
+        high, low = 12.47, 12.47 * boost
+        pp.create_transformer_from_parameters(net, source, head, 2, high, low, 0.01, 0.015, 0, 0)
+    pp.create_line_from_parameters(net, head, end, 2, 0.2, 0.4, 0, 0.4)
+    pp.create_load(net, end, 2.0, 0.6)
+    options = {"prior": cvxgsp.LoadForecast(net)} if forecast else {"mu": 0}
+    with pytest.warns(UserWarning, match=r"bus 0, 1 is loaded to \d{4,}%.*in parallel"):
+        assert not cvxgsp.estimate(net, cvxgsp.simulate(net), **options).plausible
+
+
+def test_a_rating_that_the_nets_own_loads_dwarf_gets_a_warning():
+    net = case("cigre")
+    net.line.loc[0, "max_i_ka"] = 0.001
+    with pytest.warns(UserWarning, match="bus 1, 2 is loaded to.*check max_i_ka"):
+        cvxgsp.estimate(net, cvxgsp.simulate(net))

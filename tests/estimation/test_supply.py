@@ -9,8 +9,7 @@ import pytest
 from by_phase import SOURCE, VM, at_substation, joined, phasors, read, solved, street
 
 import cvxgsp
-from cvxgsp.estimation.sources import SupplyUnbalance
-from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.modelling.arguments import Arguments
 
 NET = functools.cache(street)
 
@@ -68,8 +67,8 @@ def test_a_series_follows_the_unbalance(tune):
 def test_the_limit_rows_are_the_negative_sequence_of_the_source_itself():
     for unbalance in (0.0, 0.02):
         actual, readings = supplied_with(unbalance)
-        problem = pose_table(Estimator("3ph", mu=0), NET(), readings)
+        problem = Arguments.of(model="3ph", mu=0).pose(NET(), readings).problem
         voltage = phasors(actual.res_bus_3ph).ravel()
         x = problem.at(np.concatenate([np.angle(voltage), np.abs(voltage)]))
-        rows = problem.term(SupplyUnbalance).limit_rows(x)
+        rows = problem.terms["supply"].limit_rows(x)
         assert np.hypot(*rows.offset) == pytest.approx(unbalance, rel=0.05, abs=1e-7)

@@ -26,7 +26,7 @@ from hypothesis import strategies as st
 from support import seeds
 
 import cvxgsp
-from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.modelling.arguments import Arguments
 
 ASYMMETRIC = ("asymmetric_load", "asymmetric_sgen")
 EXACT = {"model": "3ph", "mu": 0, "solver": "direct"}
@@ -132,13 +132,13 @@ def forecast(net, readings, **more):
 
 def test_the_derivatives_across_phases_match_finite_differences():
     net = random_net(0, "Dyn")
-    problem = pose_table(Estimator("3ph", mu=0), net, readings_of_every_kind(net))
+    problem = Arguments.of(model="3ph", mu=0).pose(net, readings_of_every_kind(net)).problem
     rng = np.random.default_rng(0)
     x, step = (
         problem.start + rng.normal(0, 0.01, len(problem.start)),
         1e-7 * rng.normal(size=len(problem.start)),
     )
-    sub, supply = problem.linearise(x), problem.terms[0]
+    sub, supply = problem.linearise(x), problem.terms["supply"]
     for rows, exact, pull_back in (
         (
             sub.readings,

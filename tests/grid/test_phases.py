@@ -13,7 +13,7 @@ from support import assert_same_voltages, case
 
 import cvxgsp
 from cvxgsp.cli import main
-from cvxgsp.modelling.estimator import Estimator, pose_table
+from cvxgsp.modelling.arguments import Arguments
 
 
 def feeder(seed, even=False):
@@ -96,7 +96,7 @@ def sparse_case():
 
 def test_jacobians_match_finite_differences():
     net, _, readings = sparse_case()
-    problem = pose_table(Estimator("3ph", prior=cvxgsp.LoadForecast(net)), net, readings)
+    problem = Arguments.of(model="3ph", prior=cvxgsp.LoadForecast(net)).pose(net, readings).problem
     rng = np.random.default_rng(0)
     x, step = (
         problem.start + rng.normal(0, 0.01, len(problem.start)),

@@ -103,7 +103,7 @@ def test_a_dual_is_the_fall_in_the_objective(model):
             return {
                 "thermal": state.line.loading_percent[[0, 2]] <= np.array([500, 30 + looser[0]]),
                 "demand": [state.p_mw[8] >= 100 - looser[1]],
-                "idle": state.p_mw[3] == -looser[2],
+                "idle": state.p_mw[3] == looser[2],
             }
 
         result = cvxgsp.estimate(grid("case9"), readings, model=model, mu=mu, constraints=limits)
@@ -113,7 +113,7 @@ def test_a_dual_is_the_fall_in_the_objective(model):
     assert binding.position.to_dict() == {"thermal": 1, "demand": 0, "idle": 0}
     for name, change in zip(("thermal", "demand", "idle"), 0.01 * np.eye(3), strict=True):
         fall = (solved(-change)[0] - solved(change)[0]) / 0.02
-        assert binding.dual[name] == pytest.approx(abs(fall) if name == "idle" else fall, rel=2e-3)
+        assert binding.dual[name] == pytest.approx(fall, rel=2e-3)
 
 
 def test_a_slack_constraint_changes_nothing():

@@ -11,6 +11,7 @@ import scipy.linalg
 from hypothesis import given, settings
 from scipy.optimize import minimize
 from support import (
+    Rows,
     assert_same_voltages,
     case,
     dense_dc,
@@ -26,14 +27,6 @@ from support import (
 )
 
 import cvxgsp
-
-
-class Rows(cvxgsp.Prior):
-    def __init__(self, function):
-        self.function = function
-
-    def residuals(self, state):
-        return self.function(state)
 
 
 def total_variation(state):

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -137,4 +139,15 @@ def test_ratings_in_another_unit_or_sign_are_named(factor, message):
     net = case("cigre")
     net.load[["p_mw", "q_mvar"]] *= factor
     with pytest.warns(UserWarning, match=message):
+        cvxgsp.LoadForecast(net)
+
+
+def test_error_bars_do_not_repeat_the_warning_on_ratings_that_the_user_never_used():
+    net = case("cigre")
+    readings = cvxgsp.simulate(net, 8)
+    net.load["p_mw"] *= -1
+    result = cvxgsp.estimate(net, readings)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert result.std.vm_pu.gt(0).all()
+    with pytest.warns(UserWarning, match="negative p_mw"):
         cvxgsp.LoadForecast(net)

@@ -199,7 +199,7 @@ def test_shared_error_bars_follow_the_load_the_gaps_and_the_meters(options, monk
             np.nan
         )
     series = cvxgsp.estimate_series(grid("cigre"), meters, values, std_dev=std_dev, **options)
-    monkeypatch.setattr("cvxgsp.series.error_bars.solve_snapshot", None)  # none is solved again
+    monkeypatch.setattr("cvxgsp.series.error_bars._own", None)  # none needs its own factors
     for row in (0, 13, 27, 39):
         readings = meters.assign(value=values[row], std_dev=std_dev[row])
         single = cvxgsp.estimate(grid("cigre"), readings, solver="direct", **options)

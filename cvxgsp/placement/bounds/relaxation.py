@@ -7,7 +7,6 @@
 
 from __future__ import annotations
 
-import warnings
 from contextlib import suppress
 
 import cvxpy as cp
@@ -20,6 +19,7 @@ from cvxgsp._progress import progress_bar
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.rules import Rules
+from cvxgsp.solvers.quiet import solve_quietly
 
 
 class Point(Dense):
@@ -112,5 +112,5 @@ def _newton_step(point: Point, rules: Rules) -> Point | None:
 
 def _solve(problem: cp.Problem) -> None:
     """A rough answer or none will do, since the bound does not rest on it."""
-    with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-        problem.solve(solver=cp.CLARABEL, direct_solve_method="faer")
+    with suppress(cp.SolverError):
+        solve_quietly(problem, cp.CLARABEL, direct_solve_method="faer")

@@ -55,10 +55,17 @@ class BudgetSearch:
             found.append(coverage_bound(self.rules))
         return found
 
+    @property
+    def has_bound(self) -> bool:
+        """Whether `known_bound` has been worked out, or needs nothing that has not."""
+        return bool(self.proof or "_quick_bound" in vars(self) or vars(self).get("relaxations"))
+
     def known_bound(self) -> float:
         """The best bound that needs no further search."""
-        if self.proof:
-            return self.proof[1]
+        return self.proof[1] if self.proof else self._quick_bound
+
+    @cached_property
+    def _quick_bound(self) -> float:
         if not self.relaxations:
             return covariance(self.design, range(self.design.n_sites)).value
         return max(bound for _, bound in self.relaxations)

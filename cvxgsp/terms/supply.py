@@ -14,20 +14,18 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import chdtrc
 
-from cvxgsp import assumptions, tolerances
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, scale_rows
-from cvxgsp.estimation.loop import Loop
 from cvxgsp.estimation.phase_equations import PhasorRows, source_voltages
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.estimation.term import Term
+from cvxgsp.estimation.term import Term, Trial, Tunable
 from cvxgsp.grid.phases import as_phase_grid
-from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.subproblem import Affine
 
 
-class SupplyUnbalance(Term):
+class SupplyUnbalance(Term, Tunable):
     """Each source's own negative sequence is about zero, or about that of the known state.
 
     The tuning is its deviation at each source. It is wide where the readings show an unbalance.
@@ -91,27 +89,24 @@ class SupplyUnbalance(Term):
     def pooled(self, tunings: Array) -> Array:
         return tunings.max(axis=0)  # wide if any snapshot shows an unbalance
 
-    def tune(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+    def retuned(self, trial: Trial) -> tuple[Array, bool]:
         """Hold each island's sources, unless that raises χ² by more than noise would."""
-        free = problem.with_tuning({SupplyUnbalance: self._wide})
-        found = Loop(DirectSolver(), tolerances.ROUGH_STEP).minimise(*free.tuned(x))
-        at_answer = found.x, np.zeros(len(x)), found.solution.factorised
         spread = self._wide.copy()
-        for sources in (self._island == island for island in np.unique(self._island)):
-            rise = np.sum(self._holding(*at_answer, sources)[1] ** 2)
+        for island in np.unique(self._island):
+            sources = self._island == island
+            rise = np.sum(self._holding(trial.x, trial.step, trial.linear, sources)[1] ** 2)
             if chdtrc(2 * sources.sum(), rise) >= assumptions.UNBALANCE_CHANCE:
                 spread[sources] = assumptions.HELD_UNBALANCE
-        return spread, found.x
+        return spread, True
 
     def further_errors(self, posterior: Posterior) -> list[Array]:
         """What holding took from the covariance, and how far it moved the answer."""
-        if not (held := self._spread < self._wide).any():
+        held = self._spread < self._wide
+        if not held.any():
             return []
-        free = posterior.problem.with_tuning({SupplyUnbalance: self._wide})
-        sub, linear = (
-            Posterior(free, posterior.x, posterior.solution, []).linearised,
-            LeastSquares(),
-        )
+        free = posterior.problem.with_tuning({"supply": self._wide})
+        sub = Posterior(free, posterior.x, posterior.solution, []).linearised
+        linear = LeastSquares()
         linear.use(sub, sub.mu)
         directions, shift = self._holding(posterior.x, linear.minimise(1e-6)[0], linear, held)
         return [*directions.T, directions @ shift]
@@ -136,3 +131,9 @@ class SupplyUnbalance(Term):
     def _weights(self, spread: Array) -> Array:
         own = np.pad(np.tile(spread, 2), (0, len(self._doubt) - 2 * len(spread)))
         return 1 / np.hypot(own, self._doubt)
+
+
+def supply_of(problem: Problem) -> SupplyUnbalance | None:
+    """The term of a three-phase problem."""
+    term = problem.terms.get("supply")
+    return term if isinstance(term, SupplyUnbalance) else None

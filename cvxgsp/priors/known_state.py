@@ -17,20 +17,18 @@ from scipy.sparse.linalg import spsolve
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError, listing, warn
-from cvxgsp.estimation.known_powers import (
+from cvxgsp.grid.model import Grid
+from cvxgsp.grid.operating_point import continuous_angles, from_references
+from cvxgsp.grid.tables import ESTIMATED, ResultTables
+from cvxgsp.measurements.models import MODELS, Model
+from cvxgsp.measurements.power_flows import power_flows
+from cvxgsp.priors.known_powers import (
     POWERS,
     before_switching,
     check_conventions,
     without_marks,
 )
-from cvxgsp.grid.model import Grid
-from cvxgsp.grid.operating_point import continuous_angles, from_references
-from cvxgsp.grid.tables import ResultTables
-from cvxgsp.measurements.models import MODELS, Model
-from cvxgsp.measurements.power_flows import power_flows
 from cvxgsp.solvers.laplacian import solve_grounded
-
-ESTIMATED = "estimated"  # a key of a table's attrs: its powers have errors, of a size not stated
 
 
 @dataclass(frozen=True)
@@ -59,14 +57,20 @@ def further_columns(estimate: Any) -> pd.DataFrame:
 
 
 class KnownState:
-    """It keeps a table only, so that each estimate does not hold on to all those before it."""
+    """It keeps a table only, so that each estimate does not hold on to all those before it.
 
-    def __init__(self, given: Any) -> None:
+    Args:
+        argument: The name under which the user passed it.
+    """
+
+    def __init__(self, given: Any, argument: str = "around") -> None:
+        self._argument = argument
         if hasattr(given, "std_of") and isinstance(getattr(given, "bus", None), pd.DataFrame):
             given = given.bus.join(further_columns(given))
         if not isinstance(given, pd.DataFrame) or not given.index.is_unique:
             raise InputError(
-                "around must be an Estimate, or a table like net.res_bus with a row for each bus"
+                f"{argument} must be an Estimate, or a table like net.res_bus with a row for each "
+                "bus"
             )
         self._table = given.apply(pd.to_numeric, errors="coerce")
         self._unstated = np.nan if given.attrs.get(ESTIMATED) else 0.0
@@ -141,7 +145,9 @@ class KnownState:
             return from_references(grid, _with_inner_nodes(grid, matrix, angle, offset)), was_dead
         magnitude = np.where(was_dead, level, self._at_nodes(grid, "vm_pu"))
         if not (np.abs(magnitude[grid.bus_count > 0] - 1) < 0.5).all():
-            raise InputError("around: vm_pu must be per unit, near 1; divide by the bus's vn_kv")
+            raise InputError(
+                f"{self._argument}: vm_pu must be per unit, near 1; divide by the bus's vn_kv"
+            )
         voltage = _with_inner_nodes(grid, grid.admittance, magnitude * np.exp(1j * angle))
         angle, magnitude = continuous_angles(grid, np.angle(voltage)), np.abs(voltage)
         _set_ward_sources(grid, angle, magnitude)
@@ -155,8 +161,8 @@ class KnownState:
         was_dead &= np.isfinite(power + angle).any()
         if (lacking := (node >= 0) & ~np.isfinite(values) & ~was_dead).any():
             raise InputError(
-                f"around has no {column} for bus {listing(grid.buses[lacking].unique())}; give a "
-                "solved state of this net, like net.res_bus"
+                f"{self._argument} has no {column} for bus {listing(grid.buses[lacking].unique())}"
+                "; give a solved state of this net, like net.res_bus"
             )
         at_nodes, is_live = np.where(grid.bus_count > 0, np.nan, 0.0), (node >= 0) & ~was_dead
         at_nodes[node[is_live]] = values[is_live]

@@ -15,6 +15,7 @@ from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.quantities import Quantity
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column, without_phase
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
 
@@ -34,8 +35,17 @@ class State:
     three-phase model has the entries of phase a, then b, then c, and `vm_a_pu` has phase a's.
     """
 
-    def __init__(self, grid: Grid, is_ac: bool, write: Callable[[Quantity], cp.Expression]) -> None:
-        self._grid, self._is_ac, self._write = grid, is_ac, write
+    def __init__(
+        self,
+        grid: Grid,
+        is_ac: bool,
+        write: Callable[[Quantity], cp.Expression],
+        centre: Array | None = None,
+    ) -> None:
+        self._grid = grid
+        self._is_ac = is_ac
+        self._write = write
+        self._centre = centre
         self._written: dict[tuple[str, str], cp.Expression] = {}
 
     def at(self, buses: Any, phase: str | None = None) -> Any:
@@ -71,6 +81,23 @@ class State:
     def q_mvar(self) -> cp.Expression:
         """Reactive power consumed. AC only."""
         return self._at_buses("q_mvar", Kind.Q, self._grid.base_mva)
+
+    @cached_property
+    def energy(self) -> Any:
+        """θᵀLθ in DC, and otherwise the pair of θᵀLθ and vᵀLv, as `Estimate.energy` has them.
+
+        They are convex, so `state.energy <= epsilon` is the paper's bound.
+        """
+        grid = self._grid
+        nodes = np.arange(grid.n_nodes)
+        centre = np.append(grid.no_load_angle, np.zeros(grid.n_nodes))
+        centre = centre if self._centre is None else self._centre
+        energies = []
+        for k, kind in enumerate([Kind.VA, Kind.V][: 1 + self._is_ac]):
+            voltages = self._expression(Quantity("node", kind.name.lower(), kind, nodes))
+            deviation = voltages - centre[k * grid.n_nodes + nodes]
+            energies.append(cp.sum_squares(grid.difference @ deviation))
+        return Pair(*energies) if self._is_ac else energies[0]
 
     @cached_property
     def line(self) -> Branches:

@@ -1,0 +1,120 @@
+"""Sparse linear algebra on the rows that a user's model comes to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from cvxgsp import tolerances
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp.solvers.subproblem import Affine
+
+
+def two_sided(cuts: Affine) -> tuple[Sparse, Array, Array]:
+    """Of the rows a with cuts(y) ≤ 0: those that bound aᵀy from both sides, and the two bounds."""
+    matrix = sp.csr_array(cuts.matrix).sorted_indices()
+    kept = np.flatnonzero((np.diff(matrix.indptr) > 0) & np.isfinite(cuts.offset))
+    matrix = matrix[kept]
+    lead = matrix.data[matrix.indptr[:-1]]
+    rows = scale_rows(matrix, 1 / lead)
+    bound = -cuts.offset[kept] / lead
+    rounded = rows.data.astype(np.float32)
+    keys = [rows.indices[a:b].tobytes() + rounded[a:b].tobytes() for a, b in pairwise(rows.indptr)]
+    _, first, group = np.unique(np.array(keys, object), return_index=True, return_inverse=True)
+    low = np.full(len(first), -np.inf)
+    high = np.full(len(first), np.inf)
+    np.maximum.at(low, group[lead < 0], bound[lead < 0])
+    np.minimum.at(high, group[lead > 0], bound[lead > 0])
+    both = np.isfinite(low) & np.isfinite(high)
+    return rows[first[both]], low[both], high[both]
+
+
+def composed(outer: Affine, inner: Affine) -> Affine:
+    """y ↦ outer(inner(y)), without the entries that are only what rounding left of a zero."""
+    matrix = sp.csr_array(outer.matrix @ inner.matrix)
+    terms = abs(outer.matrix) @ abs(inner.matrix)
+    matrix = sp.csr_array(matrix.multiply(abs(matrix) > tolerances.CANCELLED * terms))
+    matrix.eliminate_zeros()
+    return Affine(matrix, outer(inner.offset))
+
+
+def definitions(equalities: Affine, columns: Array) -> tuple[Affine, Array]:
+    """Solve equalities for the entries of y in `columns`, where one is alone in its equality.
+
+    Returns the map that puts each such entry's definition in its place, and the rows used.
+    """
+    width = equalities.matrix.shape[1]
+    substitution = Affine.of(sp.eye_array(width, format="csr"))
+    used = np.zeros(0, int)
+    while True:
+        rows = composed(equalities, substitution)
+        on_columns = rows.matrix[:, columns]
+        alone = np.flatnonzero(np.diff(on_columns.indptr) == 1)
+        if not len(alone):
+            return substitution, used
+        # A definition by the grid's quantities says more than one by a number.
+        alone = alone[np.argsort(-np.diff(rows.matrix.indptr)[alone], kind="stable")]
+        defined, first = np.unique(on_columns.indices[on_columns.indptr[alone]], return_index=True)
+        pivots = alone[first]
+        solved = rows.part(pivots).times(-1 / on_columns.data[on_columns.indptr[pivots]])
+        into_place = sp.csr_array(selection(columns[defined], width).T)
+        is_kept = np.isin(np.arange(width), columns[defined], invert=True)
+        others = (sp.eye_array(width) + into_place @ solved.matrix) @ sp.diags_array(1.0 * is_kept)
+        step = Affine(sp.csr_array(others), into_place @ solved.offset)
+        substitution = composed(substitution, step)
+        used = np.append(used, pivots)
+
+
+def null_space(matrix: Sparse) -> Sparse:
+    """Orthonormal rows that span the vectors which the matrix takes to zero."""
+    matrix = _normalised(matrix)
+    is_open = np.ones(matrix.shape[1], bool)
+    # A row with one open column fixes that column. Most models end here.
+    while True:
+        rest = sp.csr_array(matrix[:, is_open])
+        alone = rest.indices[rest.indptr[:-1][np.diff(rest.indptr) == 1]]
+        if not len(alone):
+            break
+        is_open[np.flatnonzero(is_open)[alone]] = False
+    return sp.csr_array(bases(rest)[1] @ selection(np.flatnonzero(is_open), len(is_open)))
+
+
+def _normalised(matrix: Sparse) -> Sparse:
+    matrix = sp.csr_array(matrix, copy=True)
+    matrix.eliminate_zeros()
+    matrix = matrix[np.flatnonzero(np.diff(matrix.indptr))]
+    return scale_rows(matrix, matrix.power(2).sum(axis=1) ** -0.5)
+
+
+def bases(matrix: Sparse) -> tuple[Sparse, Sparse]:
+    """Orthonormal rows that span the matrix's columns, and others that span its null space."""
+    height, width = matrix.shape
+    is_used = np.bincount(matrix.indices, minlength=width) > 0
+    spanning = [sp.csr_array((0, height))]
+    null = [selection(np.flatnonzero(~is_used), width)]
+    for rows, columns in _blocks(matrix, is_used):
+        block = matrix[rows][:, columns].toarray()
+        left, sizes, right = np.linalg.svd(block, full_matrices=len(rows) < len(columns))
+        rank = np.sum(sizes > tolerances.DEPENDENT_ROWS * sizes[0])
+        spanning.append(_without_rounding(left.T[:rank]) @ selection(rows, height))
+        null.append(_without_rounding(right[rank:]) @ selection(columns, width))
+    return sp.vstack(spanning, "csr"), sp.vstack(null, "csr")
+
+
+def _without_rounding(unit_rows: Array) -> Sparse:
+    return sp.csr_array(np.where(np.abs(unit_rows) > tolerances.CANCELLED, unit_rows, 0.0))
+
+
+def _blocks(matrix: Sparse, is_used: Array) -> Iterator[tuple[Array, Array]]:
+    """The rows and the columns of each block on the diagonal, in whatever order they stand."""
+    if not is_used.any():
+        return
+    links = sp.block_array([[None, matrix.T], [matrix, None]])
+    block = csgraph.connected_components(abs(links), directed=False)[1]
+    of_column, of_row = np.split(block, [matrix.shape[1]])
+    for number in np.unique(of_column[is_used]):
+        yield np.flatnonzero(of_row == number), np.flatnonzero(of_column == number)

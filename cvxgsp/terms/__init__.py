@@ -1,0 +1,1 @@
+"""The built-in terms that a problem may need, besides smoothness and the priors."""
