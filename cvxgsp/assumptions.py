@@ -113,7 +113,11 @@ REACTIVE_SHARE = 0.484
 HIGHEST_LEVEL = 1.1
 #: A range allows a supply's negative sequence up to this, in p.u. From EN 50160.
 MOST_UNBALANCE = 0.02
-#: An AC range widens by this many times the predicted error of its linearisation. Judged.
+#: A proved range assumes that each voltage is this near to the linearisation's, in p.u. Judged.
+VOLTAGE_REACH = 0.3
+#: The confidence of ranges covers this many entries of a user's own expressions too. Judged.
+OWN_RANGES = 1000
+#: A range without a proof widens by this many times its linearisation's likely error. Judged.
 CURVATURE_MARGIN = 2.0
 #: A contradicted limit is named if it costs at least this share of the dearest one. Judged.
 NAMED_SHARE = 0.1

@@ -29,7 +29,6 @@ WORST_REFINED = 1e-6  # the largest correction that may be left where rounding s
 REFINEMENTS, REFINEMENTS_OF_OLD_FACTORS = 16, 4
 SHARED_GAIN_STEPS = 40
 FREE_MOVE = 1e-3  # of a push, beyond which a variable that gives way to it is undetermined
-RANGE = 1e-7  # the share by which a range widens, for the solver's error
 LEAST_DUAL = 1e-6  # below this, a constraint's price is rounding
 
 # A user's own model
@@ -37,6 +36,22 @@ FARTHEST_LIMIT = 1e3  # a constraint with more room than this is scaled down to 
 BOUNDARY, BOUNDARY_STEPS = 1e-6, 60  # how nearly, and how long, a curved limit's edge is sought
 KINK = 1e-6  # a value this near zero sits on the kink of a norm
 DEPENDENT_ROWS = 1e-9  # the relative singular value below which rows repeat each other
+
+# Ranges. Only the first five bear on whether an end is true, and those only by rounding.
+RANGE = 1e-7  # the share of a value by which its range widens
+UNLIMITED_SLOPE = 1e-6  # the share of a slope that counts as rounding, where no limit holds
+UNLIMITED_REACH = 1e3  # usual sizes, at which such a slope is charged
+LARGEST_TERMS = 1e9  # of a slope, beyond which the terms that cancel it have lost its digits
+ENDLESS = 1e30  # an end beyond this is infinite
+NO_WIDTH = 1e-9  # a cone program takes an interval this narrow for an equality
+MIDDLE, MIDDLE_STEPS = 1e-3, 5  # how nearly, and how long, the middle of the set is sought
+RIDGE_SPAN = 1e5  # the ridge fit's widths lie within this factor of the usual one
+RIDGE_NOISE = 1.0  # the deviations of a reading that weigh as much as half a limit's width
+PROOF_GAIN, PROOF_ROUNDS = 0.02, 20  # the bounds on the voltages close in until they gain less
+SPLITTING_STEPS = 100
+SPLITTING_PUSH = 3.0  # the length of the objective, for sets of unit width
+SPLITTING_NARROWEST = 1e-3  # of the width that a row could use
+SPLITTING_BALL = 0.25  # a ball of n rows counts as a box of half width radius / n ** this
 
 # Error bars
 VARIANCE_DRAWS = 200  # a deviation from this many random draws is right to 5%

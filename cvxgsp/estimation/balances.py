@@ -38,7 +38,7 @@ class Balances:
         metered = np.append(
             readings.terminal[is_power], other_phases(grid, readings.terminal[spanning])
         )
-        self._phases = phase_equations(variables, readings) if grid.phases > 1 else None
+        self.phases = phase_equations(variables, readings) if grid.phases > 1 else None
         empty = _zero_injection_nodes(grid, zero_injection, metered)
         if len(also_empty):
             empty = np.union1d(empty, np.setdiff1d(also_empty, metered))
@@ -50,7 +50,7 @@ class Balances:
             rows += [(Kind.Q, empty, 0.0), (Kind.V, sources, set_points)]
         self.kind = np.concatenate([np.full(len(nodes), kind) for kind, nodes, _ in rows])
         self.node = np.concatenate([nodes for _, nodes, _ in rows]).astype(int)
-        self._value = np.concatenate([np.full(len(nodes), value) for _, nodes, value in rows])
+        self.value = np.concatenate([np.full(len(nodes), value) for _, nodes, value in rows])
         if len(self.kind):
             self._function = variables.function_of(self.kind, self.node)
             admittance = grid.difference.power(2).sum(axis=0)[self.node]
@@ -59,30 +59,30 @@ class Balances:
             )
 
     def __len__(self) -> int:
-        return len(self.kind) + len(self._phases or ())
+        return len(self.kind) + len(self.phases or ())
 
     def residual(self, x: Array) -> Array:
         """At the variables x, or at each column of them."""
         parts = [np.zeros((0, *x.shape[1:]))]
         if len(self.kind):
-            value = self._value.reshape(-1, *[1] * (x.ndim - 1))
+            value = self.value.reshape(-1, *[1] * (x.ndim - 1))
             parts.append((self._function.errors(self._variables.state(x), value).T * self._scale).T)
-        if self._phases:
-            parts.append(self._phases.residual(x))
+        if self.phases:
+            parts.append(self.phases.residual(x))
         return np.concatenate(parts)
 
     def linearise(self, x: Array) -> Affine:
         parts, state = [], self._variables.state(x)
         if len(self.kind):
-            parts.append(self._function.linearise(state, self._value, self._scale))
-        if self._phases:
-            parts.append(self._phases.linearise(x))
+            parts.append(self._function.linearise(state, self.value, self._scale))
+        if self.phases:
+            parts.append(self.phases.linearise(x))
         return Affine.stack([Affine(self._variables.widen(a), b) for a, b in parts], len(x))
 
     def pull_back(self, x: Array, prices: Array) -> Array:
         """Jᵀ · prices, for each column."""
         own, of_phases = np.split(prices, [len(self.kind)])
-        gradient = self._phases.pull_back(x, of_phases) if self._phases else np.zeros(x.shape)
+        gradient = self.phases.pull_back(x, of_phases) if self.phases else np.zeros(x.shape)
         if len(self.kind):
             on_state = self._function.pull_back(
                 self._variables.state(x), self._scale[:, None] * own

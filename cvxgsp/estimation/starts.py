@@ -18,7 +18,7 @@ def from_no_load(problem: Problem, steps: int = 0) -> Array:
 
     Currents have no derivative at no load, so with them there is always one step.
     """
-    x = _unloaded(problem)
+    x = unloaded(problem)
     variables = problem.variables
     solver = DirectSolver()
     smooth = problem.as_least_squares().with_smoothness(mu=variables.typical_mu, epsilon=None)
@@ -33,10 +33,10 @@ def from_no_load(problem: Problem, steps: int = 0) -> Array:
     return x
 
 
-def _unloaded(problem: Problem) -> Array:
+def unloaded(problem: Problem) -> Array:
     """Flat magnitudes would drive a huge current through a transformer that is off its ratio."""
     if problem.variables.is_known:
-        return problem.start
+        return problem.start.copy()
     grid = problem.grid
     magnitude = no_load_magnitudes(grid.circuit, np.abs(grid.susceptance), grid.references)
     return problem.at(np.concatenate([grid.no_load_angle, magnitude]))

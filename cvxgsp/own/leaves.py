@@ -12,7 +12,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp.own.rewriting import nodes, rewritten
-from cvxgsp.own.rows import two_sided
+from cvxgsp.own.rows import intervals_of
 from cvxgsp.own.symbols import Symbols, gradients
 from cvxgsp.solvers.subproblem import Affine
 
@@ -21,7 +21,8 @@ def held_rows(symbols: Symbols, expression: cp.Expression | None) -> Sparse:
     """Rows on y along which a convex expression grows in both directions."""
     leaves = [] if expression is None else _rising_leaves(expression)
     cuts = (symbols.tangent(leaf, np.zeros(symbols.size)) for leaf in leaves)
-    return two_sided(Affine.stack([cut for cut in cuts if cut is not None], symbols.size))[0]
+    stacked = Affine.stack([cut for cut in cuts if cut is not None], symbols.size)
+    return intervals_of(stacked).two_sided().rows
 
 
 def leaf_rows(symbols: Symbols, expression: cp.Expression) -> Affine:

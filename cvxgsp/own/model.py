@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -17,19 +17,11 @@ from cvxgsp.errors import InputError
 from cvxgsp.own.constraints import Source, excess_of, for_solver, is_equality, sides_of
 from cvxgsp.own.leaves import felt_rows, held_rows
 from cvxgsp.own.rewriting import constant_copy, nodes, rewritten
-from cvxgsp.own.rows import composed, definitions, null_space, two_sided
+from cvxgsp.own.rows import Intervals, composed, definitions, intervals_of, null_space
 from cvxgsp.own.symbols import Symbols
 from cvxgsp.solvers.subproblem import Affine
 
 _FAR = 1e6  # in any unit of the state, beyond every limit
-
-
-class Limits(NamedTuple):
-    """Rows on y that the constraints confine from both sides, with their low and high ends."""
-
-    rows: Sparse
-    low: Array
-    high: Array
 
 
 class OwnModel:
@@ -75,9 +67,8 @@ class OwnModel:
         return "constraints" if self.constraints else ""
 
     def only_priors(self) -> OwnModel:
-        return self._with(
-            constraints=[], sources=[], penalty=None, loss=None, priors_alone=self.priors_alone
-        )
+        other = OwnModel(self.symbols, self.priors, [], None, None, self.known_ids)
+        return other._with(priors_alone=self.priors_alone)
 
     def without_preferences(self) -> OwnModel:
         """Without the penalty and the loss."""
@@ -136,20 +127,31 @@ class OwnModel:
         pairs = zip(self.symbols.unknowns, spans, strict=False)
         return [unknown.name for unknown, span in pairs if is_open[span].any()]
 
+    @property
+    def limits(self) -> Intervals:
+        """The rows on y that the constraints confine from both sides."""
+        return self.intervals.two_sided()
+
     @cached_property
-    def limits(self) -> Limits:
-        """A convex function lies above its tangents, so those give limits that are implied."""
+    def intervals(self) -> Intervals:
+        """All that the affine constraints say, and some of what the curved ones imply."""
+        size = self.symbols.size
         cuts = [self._equalities, self._equalities.times(-1.0)]
-        for constraint in self.constraints:
+        for constraint, rows in zip(self.constraints, self._affine_rows, strict=True):
             excess = excess_of(constraint)
             if excess is not None and not is_equality(constraint):
-                cuts += self._cuts(excess)
-        rows, low, high = two_sided(self.on_the_grid(Affine.stack(cuts, self.symbols.size)))
-        if not self.symbols.unknowns:
-            return Limits(rows, low, high)
-        defining = self._equalities.part(self._definitions[1])
-        rows = sp.vstack([rows, defining.matrix], "csr")
-        return Limits(rows, np.append(low, -defining.offset), np.append(high, -defining.offset))
+                cuts += self._cuts(excess) if rows is None else [rows]
+        cuts = [self.on_the_grid(Affine.stack(cuts, size))]
+        if self.symbols.unknowns:
+            defining = self._equalities.part(self._definitions[1])
+            cuts += [defining, defining.times(-1.0)]
+        return intervals_of(Affine.stack(cuts, size))
+
+    @property
+    def curved_constraints(self) -> list[cp.Constraint]:
+        """Those that `intervals` does not have in full."""
+        pairs = zip(self.constraints, self._affine_rows, strict=True)
+        return [constraint for constraint, rows in pairs if rows is None]
 
     @cached_property
     def penalised(self) -> Sparse:
@@ -172,23 +174,31 @@ class OwnModel:
         return rows
 
     @cached_property
-    def _equalities(self) -> Affine:
+    def _affine_rows(self) -> list[Affine | None]:
+        """Each constraint's excess, if that is affine."""
         origin = np.zeros(self.symbols.size)
-        numbers = [k for k, constraint in enumerate(self.constraints) if is_equality(constraint)]
-        rows = (self.tangent_of(number, origin) for number in numbers)
-        return Affine.stack([part for part in rows if part is not None], self.symbols.size)
+        excesses = map(excess_of, self.constraints)
+        return [
+            self.symbols.tangent(one, origin) if one is not None and one.is_affine() else None
+            for one in excesses
+        ]
+
+    @cached_property
+    def _equalities(self) -> Affine:
+        pairs = zip(self.constraints, self._affine_rows, strict=True)
+        parts = [rows for one, rows in pairs if rows is not None and is_equality(one)]
+        return Affine.stack(parts, self.symbols.size)
 
     @cached_property
     def _definitions(self) -> tuple[Affine, Array]:
         return definitions(self._equalities, self.symbols.unknown_entries)
 
     def _cuts(self, excess: cp.Expression) -> Iterator[Affine]:
-        """Tangents at the boundary, which Newton's method reaches from far along each symbol."""
+        """A convex function lies above its tangents, so those are cuts that it implies.
+
+        Newton's method finds tangents at the boundary, from far along each symbol.
+        """
         symbols = self.symbols
-        if excess.is_affine():
-            cut = symbols.tangent(excess, np.zeros(symbols.size))
-            yield from [] if cut is None else [cut]
-            return
         used = set(map(id, excess.variables()))
         for symbol, span in zip(symbols.all, symbols.spans, strict=True):
             for value in (_FAR, -_FAR) if id(symbol) in used else ():
@@ -196,15 +206,17 @@ class OwnModel:
                 y[span] = value
                 yield from self._cuts_from(excess, y)
 
-    def _cuts_from(self, excess: cp.Expression, y: Array) -> Iterator[Affine]:
+    def _cuts_from(self, excess: cp.Expression, y: Array) -> list[Affine]:
+        cuts: list[Affine] = []
         for _ in range(tolerances.BOUNDARY_STEPS):
             cut = self.symbols.tangent(excess, y)
             if cut is None:
-                return
-            yield cut
+                break
+            cuts = [cut]
             steepness = cut.matrix.power(2).sum(axis=1)
             beyond = np.maximum(cut(y), 0) / np.where(steepness > 0, steepness, np.inf)
             move = cut.matrix.T @ beyond
             if not (np.abs(move) > tolerances.BOUNDARY * np.abs(y)).any():
-                return
+                break
             y = y - move
+        return cuts

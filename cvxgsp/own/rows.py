@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,23 +15,35 @@ from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.solvers.subproblem import Affine
 
 
-def two_sided(cuts: Affine) -> tuple[Sparse, Array, Array]:
-    """Of the rows a with cuts(y) ≤ 0: those that bound aᵀy from both sides, and the two bounds."""
+class Intervals(NamedTuple):
+    """Distinct rows, each of which begins with a 1, and the ends between which they lie."""
+
+    rows: Sparse
+    low: Array
+    high: Array
+
+    def two_sided(self) -> Intervals:
+        both = np.flatnonzero(np.isfinite(self.low) & np.isfinite(self.high))
+        return Intervals(self.rows[both], self.low[both], self.high[both])
+
+
+def intervals_of(cuts: Affine) -> Intervals:
+    """What cuts(y) ≤ 0 says."""
     matrix = sp.csr_array(cuts.matrix).sorted_indices()
     kept = np.flatnonzero((np.diff(matrix.indptr) > 0) & np.isfinite(cuts.offset))
     matrix = matrix[kept]
     lead = matrix.data[matrix.indptr[:-1]]
     rows = scale_rows(matrix, 1 / lead)
     bound = -cuts.offset[kept] / lead
-    rounded = rows.data.astype(np.float32)
+    fraction, exponent = np.frexp(rows.data)
+    rounded = np.ldexp(np.round(fraction, 12), exponent)
     keys = [rows.indices[a:b].tobytes() + rounded[a:b].tobytes() for a, b in pairwise(rows.indptr)]
     _, first, group = np.unique(np.array(keys, object), return_index=True, return_inverse=True)
     low = np.full(len(first), -np.inf)
     high = np.full(len(first), np.inf)
     np.maximum.at(low, group[lead < 0], bound[lead < 0])
     np.minimum.at(high, group[lead > 0], bound[lead > 0])
-    both = np.isfinite(low) & np.isfinite(high)
-    return rows[first[both]], low[both], high[both]
+    return Intervals(rows[first], low, high)
 
 
 def composed(outer: Affine, inner: Affine) -> Affine:

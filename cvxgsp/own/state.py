@@ -170,15 +170,13 @@ class Branches:
             columns |= {
                 f"p_{side}_mw": partial(self._power, Kind.P, side),
                 f"q_{side}_mvar": partial(self._power, Kind.Q, side),
-                f"i_{side}_ka": partial(self._current, side),
                 f"vm_{side}_pu": partial(self._voltage, Kind.V, side),
                 f"va_{side}_degree": partial(self._voltage, Kind.VA, side),
             }
         columns |= {"pl_mw": partial(self._loss, Kind.P), "ql_mvar": partial(self._loss, Kind.Q)}
-        if table == "line":
-            columns["i_ka"] = lambda: _largest([self._current(side) for side in sides])
-        if table != "impedance":
-            columns["loading_percent"] = lambda: _largest([self._loading(side) for side in sides])
+        sizes = [f"i_{side}_ka" for side in sides] + ["i_ka"] * (table == "line")
+        sizes += ["loading_percent"] * (table != "impedance")
+        columns |= {name: partial(self._largest_size, name) for name in sizes}
         self._columns = columns if grid.phases == 1 else _with_phases(columns)
 
     def __getattr__(self, name: str) -> cp.Expression:
@@ -229,11 +227,28 @@ class Branches:
     def _loss(self, kind: Kind) -> cp.Expression:
         return reduce(lambda a, b: a + b, (self._power(kind, side) for side in self._sides))
 
-    def _size(self, side: str, scale: Array, per_voltage: bool = True) -> cp.Expression:
-        """`scale` times |S| / |V| or |S|, in MVA. It is 0 where the scale is not a number."""
+    def _size_parts(self, name: str) -> list[tuple[str, Array, bool]]:
+        """A current or a loading is the largest of these: a side, a scale, and `per_voltage`.
+
+        A scale is 0 where the rating gives no number.
+        """
+        sides = [side for side in self._sides if name == f"i_{side}_ka"] or self._sides
+        parts = []
+        for side in sides:
+            scale, per_voltage = self._ka_per_mva(side), True
+            if name == "loading_percent":
+                scale, per_voltage = self._percent_per_mva(side)
+            parts.append((side, np.where(np.isfinite(scale), np.abs(scale), 0.0), per_voltage))
+        return parts
+
+    def _largest_size(self, name: str) -> cp.Expression:
+        sizes = [self._size(*part) for part in self._size_parts(name)]
+        return _largest(sizes) if len(sizes) > 1 else sizes[0]
+
+    def _size(self, side: str, scale: Array, per_voltage: bool) -> cp.Expression:
+        """`scale` times |S| / |V| or |S|, in MVA."""
         if not len(scale):
             return cp.Constant(np.zeros(0))
-        scale = np.where(np.isfinite(scale), np.abs(scale), 0.0)
         # Scaled inside the norm, each cone is in the user's unit, which suits the solver.
         active = cp.multiply(scale, self._power(Kind.P, side, per_voltage))
         if not self._state._is_ac:
@@ -245,10 +260,8 @@ class Branches:
         circuit = self._grid.circuit
         return 1 / (np.sqrt(3) * take(circuit.base_kv, circuit.ends[self._table, side].node))
 
-    def _current(self, side: str) -> cp.Expression:
-        return self._size(side, self._ka_per_mva(side))
-
-    def _loading(self, side: str) -> cp.Expression:
+    def _percent_per_mva(self, side: str) -> tuple[Array, bool]:
+        """And whether the loading is that of the current, and not of the power."""
         grid, rows = self._grid, self._grid.net[self._table]
 
         def percent_per(rating: Any) -> Array:
@@ -261,9 +274,9 @@ class Branches:
             is_plain = self._table == "trafo"
             mva = rows.sn_mva * rows.df * rows.parallel if is_plain else rows[f"sn_{side}_mva"]
             if grid.net.user_pf_options.get("trafo_loading") == "power":
-                return self._size(side, grid.phases * percent_per(mva), per_voltage=False)
+                return grid.phases * percent_per(mva), False
             rated_ka = mva / (np.sqrt(3) * rows[f"vn_{side}_kv"])
-        return self._size(side, self._ka_per_mva(side) * percent_per(rated_ka))
+        return self._ka_per_mva(side) * percent_per(rated_ka), True
 
 
 class _UnknownColumn(InputError, AttributeError):

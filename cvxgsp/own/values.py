@@ -21,7 +21,7 @@ class Values:
     """
 
     def __init__(self, symbols: Symbols, variables: Variables, own: Array | None = None) -> None:
-        self._quantities = Quantities(variables, symbols.quantities)
+        self.quantities = Quantities(variables, symbols.quantities)
         self._own = variables.blocks["own"][slice(None) if own is None else own]
         self._width = len(variables)
         self._n_residuals = len(symbols.residual_entries)
@@ -30,18 +30,18 @@ class Values:
         """At the variables x, or at each column of them."""
         if residuals is None:
             residuals = np.zeros((self._n_residuals, *x.shape[1:]))
-        return np.concatenate([self._quantities.values(x), x[self._own], residuals])
+        return np.concatenate([self.quantities.values(x), x[self._own], residuals])
 
     def linearise(self, x: Array, residuals: Affine | None = None) -> Affine:
         if residuals is None:
             residuals = Affine.of(sp.csr_array((self._n_residuals, self._width)))
         unknowns = Affine(selection(self._own, self._width), x[self._own])
-        return Affine.stack([self._quantities.linearise(x), unknowns, residuals], self._width)
+        return Affine.stack([self.quantities.linearise(x), unknowns, residuals], self._width)
 
     def pull_back(self, x: Array, cotangent: Array) -> Array:
         """Jᵀ · cotangent, for each column of both."""
         count = len(cotangent) - len(self._own) - self._n_residuals
-        gradient = self._quantities.pull_back(x, cotangent[:count])
+        gradient = self.quantities.pull_back(x, cotangent[:count])
         gradient[self._own] += cotangent[count : count + len(self._own)]
         return gradient
 

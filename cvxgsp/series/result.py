@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +10,16 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
-from cvxgsp._checks import one_of
+from cvxgsp._checks import one_of, workers
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics.violations import limits_of, violations, worst_of
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column
 from cvxgsp.grid.tables import COLUMN, ELEMENT, Columns, table_with
+from cvxgsp.own.statement import Constraints
 from cvxgsp.series.error_bars import block_error_bars, reference_jobs
+from cvxgsp.series.ranges import series_ranges
 from cvxgsp.series.snapshots import Column, Run, Snapshots
 from cvxgsp.series.solving import Workers
 
@@ -40,9 +43,9 @@ class EstimateSeries:
     """
 
     def __init__(
-        self, times: pd.Index, runs: list[Run], solved: list[Snapshots], workers: Workers
+        self, times: pd.Index, runs: list[Run], solved: list[Snapshots], pool: Workers
     ) -> None:
-        self._runs, self._solved, self._workers, job = runs, solved, workers, runs[0].job
+        self._runs, self._solved, self._workers, job = runs, solved, pool, runs[0].job
         self._grid, self.model = job.grid, job.estimator.model
         self._is_ac, self._std = job.estimator.physics.is_ac, dict[Column, Array]()
         order = np.argsort(np.concatenate([run.rows for run in runs]))
@@ -102,6 +105,41 @@ class EstimateSeries:
         """What `Estimate.violations` gives for every snapshot, with its `time`, worst first."""
         limits = limits_of(self._grid, self._is_ac, vm_pu, loading_percent)
         return violations(self._grid.net, limits, self.table, self.std_of, self.status.index)
+
+    @keeps_warning_filters
+    def range_of(
+        self,
+        element: str,
+        column: str,
+        *,
+        elements: Iterable[int] | int | None = None,
+        confidence: float = 0.99,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        constraints: Constraints | None = None,
+    ) -> pd.DataFrame:
+        """What `Estimate.range_of` gives for every snapshot.
+
+        The table's `["low"]` and `["high"]` each have a row per time and a column per element.
+        `confidence` is that of each snapshot. By default, `n_jobs` is the series' own.
+        """
+        columns = {(element, column): elements}
+        return self._ranges(columns, constraints, confidence, n_jobs, progress)[element, column]
+
+    def _ranges(
+        self,
+        columns: dict[Column, Any],
+        constraints: Any,
+        confidence: float,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> dict[Column, pd.DataFrame]:
+        workers(n_jobs)
+        pool = Workers(n_jobs or self._workers.n_jobs, progress and self._workers.progress)
+        times = self.status.index
+        return series_ranges(
+            self._runs, self._solved, times, columns, constraints, confidence, pool
+        )
 
     def _usual_columns(self) -> list[Column]:
         grid = self._grid

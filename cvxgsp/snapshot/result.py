@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
+from cvxgsp._checks import workers
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics import limits, verdict
 from cvxgsp.diagnostics.doubt import Doubt
@@ -22,10 +23,15 @@ from cvxgsp.errors import InputError
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.tables import ELEMENT, ESTIMATED, VOLTAGES, table_with
 from cvxgsp.measurements.rank import observable_buses
+from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.own.model import OwnModel
 from cvxgsp.own.question import Question
+from cvxgsp.own.statement import Constraints
 from cvxgsp.priors.power_term import power_term
-from cvxgsp.snapshot.allowed_states import AllowedStates
-from cvxgsp.snapshot.ranges import ranges, ranges_of_expression
+from cvxgsp.ranges.allowed_states import AllowedStates, Work
+from cvxgsp.ranges.asking import PROVED, allowed_states, hard_estimator, warn_of_no_proof
+from cvxgsp.ranges.columns import column_ends, wanted_positions
+from cvxgsp.ranges.expressions import entry_positions, expression_ends
 from cvxgsp.snapshot.summary import Findings, summary
 
 
@@ -118,7 +124,8 @@ class Estimate:
             what: A Variable of your model, an expression of such Variables, or a function from a
                 `State` to an expression, as in `lambda state: cp.sum(state.p_mw[1:])`.
         """
-        return self._question(what).value(self._problem.variables, self._posterior.x)
+        question = self._question(what, self._estimator.own)
+        return question.value(self._problem.variables, self._posterior.x)
 
     @keeps_warning_filters
     def std_of(self, element: Any, column: str | None = None) -> Any:
@@ -128,7 +135,7 @@ class Estimate:
         infinite where nothing determines a Variable.
         """
         if column is None:
-            return self._error_bars.of(self._question(element))
+            return self._error_bars.of(self._question(element, self._estimator.own))
         std = self._error_bars.column(element, column)
         return pd.Series(std, self._grid.net[element].index.copy(), name=column)
 
@@ -167,28 +174,46 @@ class Estimate:
         confidence: float = 0.99,
         n_jobs: int | None = None,
         progress: bool = True,
+        constraints: Constraints | None = None,
     ) -> pd.DataFrame:
         """The `low` and `high` of a column, over every state that the hard statements allow.
 
         Those states meet ε, the constraints and the zero injections, and fit the readings as well
-        as the truth does with the probability `confidence`. Priors and penalties play no part. A
-        side that nothing limits is infinite. In AC, the range of a loading or a current is an
-        outer bound, and may be wider than any one state reaches.
+        as the truth does. Priors and penalties play no part. A side that nothing limits is
+        infinite.
+
+        The table's `attrs["proved"]` says whether every end is proved. All proved ranges hold the
+        truth at once with the probability `confidence`. In AC, a proof needs a limit or a meter on
+        every bus's power, and without one there is a warning.
 
         Args:
             element: "bus", "line", "trafo", "trafo3w" or "impedance". Or, with no column, what
                 `value_of` takes. The table then has a row for each entry.
-            column: A voltage, power, current or loading of that result table.
+            column: A voltage, power, loss, current or loading of that result table.
             elements: The labels wanted. By default all of them.
             n_jobs: The number of joblib workers; −1 is one per core.
             progress: Show a progress bar on long runs.
+            constraints: The limits for this range, in place of the estimate's own.
         """
-        allowed = AllowedStates(self._estimator, self._posterior, confidence)
+        workers(n_jobs)
+        work = Work(n_jobs, progress)
+        hard = hard_estimator(self._estimator, self._grid, constraints)
         if column is None:
-            return ranges_of_expression(
-                allowed, self._question(element), elements, n_jobs, progress
-            )
-        return ranges(allowed, element, column, elements, n_jobs, progress)
+            question = self._question(element, hard.own)
+            wanted = entry_positions(question, elements)
+            allowed = self._allowed_states(hard, confidence, constraints is None)
+            ends = expression_ends(allowed, question, wanted, work)
+            index = pd.Index(wanted)
+        else:
+            wanted = wanted_positions(self._grid, self._problem.is_ac, element, column, elements)
+            allowed = self._allowed_states(hard, confidence, constraints is None)
+            ends = column_ends(allowed, element, column, wanted, work)
+            index = self._grid.net[element].index[wanted]
+        if allowed.obstacle:
+            warn_of_no_proof(allowed.obstacle)
+        table = pd.DataFrame(ends.T, index, ["low", "high"])
+        table.attrs[PROVED] = not allowed.obstacle
+        return table
 
     @property
     def plausible(self) -> bool:
@@ -254,13 +279,24 @@ class Estimate:
         limits = limits_of(self._grid, self._problem.is_ac, vm_pu, loading_percent)
         return violations(self._grid.net, limits, value_of, std_of)
 
-    def _question(self, what: Any) -> Question:
+    def _allowed_states(self, hard: Estimator, confidence: float, is_own: bool) -> AllowedStates:
+        """The last set of the estimate's own statements is kept, since its proof takes a while."""
+        last = vars(self).get("_last_set")
+        if is_own and last is not None and last[0] == confidence:
+            return last[1]
+        allowed = allowed_states(hard, self._problem, self._posterior.state, confidence)
+        if is_own:
+            self._last_set = confidence, allowed
+        return allowed
+
+    def _question(self, what: Any, model: OwnModel | None) -> Question:
         if isinstance(what, str):
             raise InputError(f"name a column of {what!r} too, as in ('line', 'p_from_mw')")
-        return Question(what, self._estimator.own, self._problem.variables)
+        return Question(what, model, self._problem.variables)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_error_bars"}
+        unpickled = ("_error_bars", "_last_set")  # they hold factorisations
+        return {name: value for name, value in vars(self).items() if name not in unpickled}
 
     def _warnings(self) -> list[str]:
         if self._doubt is None:

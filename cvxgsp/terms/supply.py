@@ -7,10 +7,7 @@ exactly of a source is in `phase_equations`.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
-from typing import Any
 
-import cvxpy as cp
 import numpy as np
 from scipy.special import chdtrc
 
@@ -34,6 +31,10 @@ class SupplyUnbalance(Term, Tunable):
 
     Uneven loads on a source's own bus draw a current that the state does not show. They widen that
     deviation, and give the zero sequence one too.
+
+    Attributes:
+        rows: The real and then the imaginary parts of the negative sequences, and the same for the
+            zero sequences that are in `doubt`.
     """
 
     tunable = True
@@ -43,10 +44,11 @@ class SupplyUnbalance(Term, Tunable):
         negative, doubt = source_voltages(variables, 2)
         zero, zero_doubt = source_voltages(variables, 0)
         self._negative, unsure = negative.both_parts(), np.flatnonzero(zero_doubt)
-        self._rows = PhasorRows.stack([self._negative, zero.both_parts(unsure)])
-        self._doubt = np.concatenate([doubt, doubt, zero_doubt[unsure], zero_doubt[unsure]])
-        self._centre = self._rows.residual(variables.start) * variables.is_known
+        self.rows = PhasorRows.stack([self._negative, zero.both_parts(unsure)])
+        self.doubt = np.concatenate([doubt, doubt, zero_doubt[unsure], zero_doubt[unsure]])
+        self._centre = self.rows.residual(variables.start) * variables.is_known
         self._island = grid.references.island[grid.source_nodes]
+        self.n_sources = len(doubt)
         self._wide = self._spread = np.full(len(doubt), assumptions.SUPPLY_UNBALANCE)
         self._weight = self._weights(self._wide)
 
@@ -57,29 +59,19 @@ class SupplyUnbalance(Term, Tunable):
         """
         return self._negative.linearise(x)
 
-    def guarantees(self, x: Array, after_step: Callable[[Affine], Any]) -> list[Any]:
-        """The negative sequence is within its legal limit, and the loads' doubt within three."""
-        parts, count = after_step(self._rows.linearise(x)), 2 * len(self._wide)
-        negative, doubt = cp.reshape(parts[:count], (2, -1), order="C"), 3 * self._doubt
-        most = assumptions.MOST_UNBALANCE + doubt[: count // 2]
-        limits = [cp.norm(negative, axis=0) / most <= 1]
-        if len(doubt) > count:
-            limits.append(cp.abs(parts[count:]) <= doubt[count:])
-        return limits
-
     @property
     def tuning(self) -> Array:
         return self._spread
 
     def residual(self, x: Array) -> Array:
-        return ((self._rows.residual(x).T - self._centre) * self._weight).T
+        return ((self.rows.residual(x).T - self._centre) * self._weight).T
 
     def linearise(self, x: Array) -> Affine:
-        matrix, offset = self._rows.linearise(x)
+        matrix, offset = self.rows.linearise(x)
         return Affine(scale_rows(matrix, self._weight), (offset - self._centre) * self._weight)
 
     def pull_back(self, x: Array, cotangent: Array) -> Array:
-        return self._rows.pull_back(x, self._weight[:, None] * cotangent)
+        return self.rows.pull_back(x, self._weight[:, None] * cotangent)
 
     def with_tuning(self, tuning: Array) -> SupplyUnbalance:
         tuned = copy.copy(self)
@@ -129,8 +121,8 @@ class SupplyUnbalance(Term, Tunable):
         return response @ whitener, miss @ whitener
 
     def _weights(self, spread: Array) -> Array:
-        own = np.pad(np.tile(spread, 2), (0, len(self._doubt) - 2 * len(spread)))
-        return 1 / np.hypot(own, self._doubt)
+        own = np.pad(np.tile(spread, 2), (0, len(self.doubt) - 2 * len(spread)))
+        return 1 / np.hypot(own, self.doubt)
 
 
 def supply_of(problem: Problem) -> SupplyUnbalance | None:

@@ -1,0 +1,1 @@
+"""The least and the greatest values over all the states that the hard statements allow."""

@@ -1,0 +1,115 @@
+"""The ranges of currents and loadings, and what the linearisation of a branch's loss leaves out."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp.estimation.quantities import Quantity
+from cvxgsp.measurements.table import Kind
+from cvxgsp.own.symbols import Symbols
+from cvxgsp.own.values import Values
+from cvxgsp.ranges.allowed_states import AllowedStates, Work
+
+
+class Phasors:
+    """Where the currents or the powers at some terminals can lie, as P + jQ in p.u.
+
+    Each is within a box, and within a strip across its own direction at the linearisation.
+    """
+
+    def __init__(
+        self, allowed: AllowedStates, terminal: Array, is_current: bool, work: Work
+    ) -> None:
+        is_ac = allowed.problem.is_ac
+        symbols = Symbols()
+        for kind in (Kind.P, Kind.Q)[: 1 + is_ac]:
+            symbols.add_quantity(Quantity("", "", kind, terminal, per_voltage=is_current))
+        y = Values(symbols, allowed.problem.variables, np.zeros(0, int))
+        value = y.values(allowed.x)
+        ends = value + allowed.changes(y, sp.eye_array(len(value), format="csr"), work)
+        self._box = np.zeros((2, 2, len(terminal)))
+        self._box[:, : 1 + is_ac] = ends.reshape(2, 1 + is_ac, -1)
+        self._direction = np.ones(len(terminal), complex)
+        self._strip = self._box[:, 0]
+        if is_ac:
+            phasor = value[: len(terminal)] + 1j * value[len(terminal) :]
+            self._direction = np.exp(1j * np.angle(phasor))
+            parts = [sp.diags_array(self._direction.real), sp.diags_array(self._direction.imag)]
+            self._strip = np.abs(phasor) + allowed.changes(
+                y, sp.hstack(parts, "csr"), None, freedom=2
+            )
+
+    def distances(self, point: Array | complex = 0j) -> Array:
+        """The least and the greatest distance of each phasor from a point."""
+        box = self._box - np.array([np.real(point), np.imag(point)]).reshape(2, -1)
+        box = np.clip(box, -1e100, 1e100)
+        turned = np.conj(self._direction)
+        strip = self._strip - (turned * point).real
+        corners = box[:, None, 0] + 1j * box[None, :, 1]
+        across = np.abs((turned * corners).imag).max(axis=(0, 1))
+        nearest = np.maximum(np.hypot(*np.clip(0, *box)), np.abs(np.clip(0, *strip)))
+        along = np.abs(strip).max(axis=0)
+        farthest = np.minimum(np.abs(corners).max(axis=(0, 1)), np.hypot(along, across))
+        return np.array([nearest, np.where(farthest < 1e50, farthest, np.inf)])
+
+
+def sizes_at(allowed: AllowedStates, terminal: Array, is_current: bool, work: Work) -> Array:
+    """The least and the greatest size of each current or power, in p.u."""
+    sizes = Phasors(allowed, terminal, is_current, work).distances()
+    return _as_read(allowed, terminal, sizes) if is_current else sizes
+
+
+def line_currents(allowed: AllowedStates, near: Array, far: Array, work: Work) -> list[Array]:
+    """`sizes_at` both ends of lines. The currents there differ only by the lines' charging."""
+    phasors = Phasors(allowed, near, True, work)
+    if not allowed.problem.is_ac:
+        return [phasors.distances()] * 2
+    grid = allowed.problem.grid
+    angle, magnitude = np.split(allowed.problem.variables.state(allowed.x), 2)
+    node = grid.terminal_node[near]
+    to_charging = grid.admittance[near] + grid.admittance[far]
+    charging = np.conj(to_charging @ (magnitude * np.exp(1j * angle))) * np.exp(1j * angle[node])
+    doubt = np.zeros(len(near))
+    reach = allowed.reach
+    if reach is not None:
+        doubt = abs(to_charging) @ reach.size + np.abs(charging) * reach.turn[node]
+    at_near = _as_read(allowed, near, phasors.distances())
+    at_far = _as_read(allowed, far, phasors.distances(charging) + np.outer([-1, 1], doubt))
+    apart = np.outer([-1, 1], np.abs(charging) + doubt)
+    return [_common(at_near, at_far + apart), _common(at_far, at_near + apart)]
+
+
+def loss_remainder(allowed: AllowedStates, terminals: list[Array]) -> Array | None:
+    """For the sum of the powers into branches at these ends, in p.u.
+
+    The ends' own remainders δV·conj(δI) nearly cancel. With τ the ratio of an end's voltage to the
+    first end's, they add up to Σ (δV − τ·δV₀)·conj(δI) + δV₀·conj(Σ conj(τ)·δI), whose brackets are
+    small.
+    """
+    proof = allowed.proof
+    if proof is None or proof.reach is None:
+        return None
+    reach = proof.with_currents_at(np.concatenate(terminals))
+    grid = reach.grid
+    first = grid.terminal_node[terminals[0]]
+    total = np.zeros(len(first))
+    currents: Sparse = sp.csr_array((len(first), grid.n_nodes))
+    for terminal in terminals:
+        node = grid.terminal_node[terminal]
+        ratio = reach.voltage[node] / reach.voltage[first]
+        currents = currents + scale_rows(grid.admittance[terminal], np.conj(ratio))
+        if terminal is not terminals[0]:
+            drop = selection(node, grid.n_nodes) - scale_rows(selection(first, grid.n_nodes), ratio)
+            total += proof.sizes_on_voltages(drop) * reach.current[terminal]
+    total += reach.size[first] * proof.sizes_on_voltages(currents)
+    return np.outer([-1, 1], total)
+
+
+def _as_read(allowed: AllowedStates, terminal: Array, sizes: Array) -> Array:
+    return _common(sizes, allowed.known(Kind.I, terminal))
+
+
+def _common(one: Array, other: Array) -> Array:
+    return np.array([np.maximum(np.maximum(one[0], other[0]), 0), np.minimum(one[1], other[1])])
