@@ -65,6 +65,23 @@ def _estimate(parser: ArgumentParser) -> None:
         help="the time of the readings, such as '2026-06-01 18:00', so that --history can use "
         "the time of day",
     )
+    _ranges(parser)
+    add(
+        "--jobs",
+        type=int,
+        metavar="N",
+        help="the number of parallel workers for --ranges; -1 is one for each core",
+    )
+    add(
+        "--find-model-errors",
+        action="store_true",
+        help="list the grid's taps, switches, lines, shunts and phases that seem to be wrong",
+    )
+    flags.plot(parser)
+
+
+def _ranges(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add(
         "--ranges",
         nargs="*",
@@ -80,17 +97,13 @@ def _estimate(parser: ArgumentParser) -> None:
         help="the probability with which --ranges hold the truth (default: 0.99)",
     )
     add(
-        "--jobs",
-        type=int,
-        metavar="N",
-        help="the number of parallel workers for --ranges; -1 is one for each core",
+        "--limit-ranges",
+        nargs="?",
+        type=float,
+        const=1.0,
+        metavar="MARGIN",
+        help="like --within-ratings, but for --ranges alone, which leaves the estimate as it is",
     )
-    add(
-        "--find-model-errors",
-        action="store_true",
-        help="list the grid's taps, switches, lines, shunts and phases that seem to be wrong",
-    )
-    flags.plot(parser)
 
 
 def _series(parser: ArgumentParser) -> None:
@@ -109,6 +122,7 @@ def _series(parser: ArgumentParser) -> None:
         help="the meters' readings: a column for each meter, or rows of time, meter and value",
     )
     _estimator(parser, solver="direct where it can")
+    _ranges(parser)
     add(
         "--tune",
         choices=("each", "once"),

@@ -3,21 +3,18 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import cvxgsp
-from cvxgsp.cli import inputs
+from cvxgsp.cli import inputs, ranges
 from cvxgsp.cli.finishing import finish, in_folder
-from cvxgsp.cli.output import inert, table_writer, with_names
+from cvxgsp.cli.output import inert, series_title, table_writer, with_names
 from cvxgsp.cli.planning import place
 from cvxgsp.diagnostics.violations import limits_of
 from cvxgsp.errors import InputError
-from cvxgsp.grid.elements import PHASES
-from cvxgsp.grid.phases import phase_column
 from cvxgsp.priors.known_state import further_columns
 
 __all__ = ["estimate", "place", "series", "simulate", "smoothness"]
@@ -64,7 +61,7 @@ def estimate(args: Namespace) -> None:
         at_bus = np.tile(grid.buses, result._grid.phases)[result.binding.position]
         extra["binding"] = result.binding.assign(element_type="bus", element=at_bus)
     if args.ranges is not None:
-        extra |= _ranges(args, result)
+        extra |= ranges.of_estimate(args, result)
     # After the names, where the columns of earlier releases end.
     tables["bus"] = with_names(grid.net, "bus", result.bus).join(further_columns(result))
     tables |= {"observable": result.observable.to_frame(), "measurements": report, **extra}
@@ -79,6 +76,7 @@ def series(args: Namespace) -> int:
     grid = inputs.load_grid(args, args.out)
     limits = {"vm_pu": args.vm_pu, "loading_percent": args.loading_percent}
     limits_of(grid, True, **limits)  # so that a wrong limit is refused before the long work
+    ranged = ranges.columns(args, grid) if args.ranges is not None else []
     spelling = {"encoding": args.encoding, "decimal": args.decimal}
     files = (args.values, args.measurements) if args.values else (args.measurements,)
     meters, values, std_dev = cvxgsp.read_series(
@@ -95,12 +93,14 @@ def series(args: Namespace) -> int:
     violations = result.violations(**limits)
     print(result._summary(violations))
     columns = result._usual_columns() + [("bus", "unbalance_percent")] * (args.model == "3ph")
-    keys = {f"{element}_" * (element != "bus") + name: (element, name) for element, name in columns}
+    keys = {series_title(*column): column for column in columns}
     tables = {"status": result.status, "violations": violations}
     tables |= {name: result.table(*key) for name, key in keys.items()}
     if args.std:
         tables |= {f"{name}_std": result.std_of(*key) for name, key in keys.items()}
-    for name in dict.fromkeys(element for element, _ in keys.values()):
+    if ranged:
+        tables |= ranges.of_series(args, result, ranged)
+    for name in dict.fromkeys(element for element, _ in [*columns, *ranged]):
         tables[f"{name}_names"] = grid.net[name][[]]
     finish(args, in_folder(args, grid, tables), lambda figures: figures.series(result, limits))
     return 0 if result.status.ok.all() else _SNAPSHOTS_FAILED
@@ -131,28 +131,6 @@ def smoothness(args: Namespace) -> None:
     for name, energy in found._asdict().items():
         print(f"{name + ' energy':<18}{energy:.6g}")
     finish(args, {}, lambda figures: figures.spectra(grid))
-
-
-def _ranges(args: Namespace, result: cvxgsp.Estimate) -> dict[str, pd.DataFrame]:
-    """A table for each kind of element, with a low and a high column for each column asked for."""
-    grid, found = result._grid, defaultdict[str, list[pd.DataFrame]](list)
-    usual = [("bus", "va_degree" if args.model == "dc" else "vm_pu"), ("line", "p_from_mw")]
-    if args.model == "3ph":
-        usual = [("bus", phase_column("vm_pu", phase)) for phase in PHASES]
-    usual += [(name, "loading_percent") for name in ("line", "trafo", "trafo3w")]
-    usual = [key for key in usual if key[0] in grid.tables and len(grid.net[key[0]])]
-    for element, column in dict.fromkeys(
-        [name.partition(".")[::2] for name in args.ranges] or usual
-    ):
-        ends = result.range_of(element, column, confidence=args.confidence, n_jobs=args.jobs)
-        found[f"{element}_ranges"].append(ends.add_prefix(f"{column}_"))
-        if ends.high.notna().any():
-            print(f"{element}.{column} lies between {ends.low.min():.4g} and {ends.high.max():.4g}")
-        if np.isinf(ends.to_numpy()).any():
-            print(
-                "  some ranges are infinite; --within-ratings, --epsilon or more meters limit them"
-            )
-    return {name: pd.concat(parts, axis=1) for name, parts in found.items()}
 
 
 def _estimator_options(args: Namespace, grid: cvxgsp.Grid) -> dict[str, Any]:

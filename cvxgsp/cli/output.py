@@ -30,6 +30,11 @@ _RESULT = re.compile(
 )
 
 
+def series_title(element: str, column: str) -> str:
+    """The name of the file that holds one column of a series."""
+    return column if element == "bus" else f"{element}_{column}"
+
+
 def table_writer(table: pd.DataFrame, index: str | None) -> Writer:
     """Writes CSV, or by the file's ending TSV or xlsx. `index` heads the index column."""
     return partial(_write_table, inert(table.rename_axis(index=index)), index is not None)

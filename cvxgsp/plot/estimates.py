@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from cvxgsp._checks import one_of
 from cvxgsp.plot import style
+from cvxgsp.ranges.asking import PROVED
 from cvxgsp.snapshot.result import Estimate
 
 
@@ -27,7 +28,7 @@ def voltage_profile(
         column: "vm_pu" or "va_degree". By default magnitudes for AC and angles for DC. A
             three-phase estimate has "vm_a_pu" and so on; see also `feeder_profile`.
         truth: A table like `net.res_bus`, to draw beside it.
-        ranges: Draw the guaranteed ranges too: True to compute them, or the table that
+        ranges: Draw the ranges too: True to compute them, or the table that
             `result.range_of("bus", column)` gave. An infinite side runs off the axes.
     """
     columns = ["va_degree"] if result.model == "dc" else list(result.bus.filter(regex="^v[ma]_"))
@@ -68,7 +69,8 @@ def _draw_ranges(ax: Axes, result: Estimate, ranges: pd.DataFrame) -> None:
     shown = np.append(ends[np.isfinite(ends)], ax.get_ylim())
     margin = 0.05 * np.ptp(shown)
     limits = shown.min() - margin, shown.max() + margin
-    look = {"color": "0.45", "lw": 0.8, "zorder": 0.5, "label": "guaranteed range"}
+    label = "guaranteed range" if ranges.attrs.get(PROVED) else "range, not proved"
+    look = {"color": "0.45", "lw": 0.8, "zorder": 0.5, "label": label}
     ax.vlines(np.arange(len(ends)), *np.clip(ends, *limits).T, **look)  # type: ignore[arg-type]
     ax.set_ylim(limits)
 

@@ -64,10 +64,10 @@ class AllowedStates:
     def __init__(
         self, problem: Problem, model: OwnModel | None, state: Array, confidence: float
     ) -> None:
-        noise = Noise.of(problem.grid, len(problem.readings.kind), confidence)
+        self.noise = Noise.of(problem, confidence)
         self.problem = problem
         self.model = model
-        self._statements = Statements(problem, model, noise)
+        self._statements = Statements(problem, model, self.noise)
         if (self._statements.known[0] > self._statements.known[1] + tolerances.ROUNDING).any():
             raise _no_state()
         self.obstacle = obstacle(self._statements) if problem.is_ac else ""
@@ -87,17 +87,17 @@ class AllowedStates:
         rows: Sparse,
         work: Work | None,
         *,
-        freedom: int = 1,
+        radius: float | None = None,
         remainder: Array | None = None,
     ) -> Array:
         """The least and the greatest amount by which each row on y can differ from its value at x.
 
         Args:
             work: None asks only for the quick bounds, which need no solver.
-            freedom: Each row is a mix of this many fixed ones, which may depend on the readings.
+            radius: That of the noise in a row's fixed sum. By default, a result column's.
             remainder: A better bound on what the rows' linearisation leaves out.
         """
-        ends = self._linear_changes(y, rows, work, freedom)
+        ends = self._linear_changes(y, rows, work, radius or self.noise.fixed())
         if self.proof is not None and remainder is None:
             reach = self.reach_for(y, rows)
             remainder = through(rows, remainder_of(y.quantities, rows.shape[1], reach))
@@ -108,7 +108,7 @@ class AllowedStates:
         if (ends[0] > ends[1] + rounding).any():
             raise _no_state()
         ends = np.sort(ends, axis=0) + np.outer([-1, 1], rounding)
-        return np.where(np.abs(ends) > tolerances.ENDLESS, np.sign(ends) * np.inf, ends)
+        return np.where(np.abs(ends) > tolerances.ENDLESS, np.copysign(np.inf, ends), ends)
 
     def reach_for(self, y: Values, rows: Sparse) -> Reach:
         """The proof's, with bounds on the currents that these rows depend on."""
@@ -176,11 +176,11 @@ class AllowedStates:
 
     # Certificates
 
-    def _linear_changes(self, y: Values, rows: Sparse, work: Work | None, freedom: int) -> Array:
+    def _linear_changes(self, y: Values, rows: Sparse, work: Work | None, radius: float) -> Array:
         count = _BLOCK_SHARED if self._can_share else _BLOCK_ALONE
         blocks = [rows[first : first + count] for first in range(0, rows.shape[0], count)]
         is_quick = work is None
-        tasks = (delayed(self._of_block)(y, block, is_quick, freedom) for block in blocks)
+        tasks = (delayed(self._of_block)(y, block, is_quick, radius) for block in blocks)
         work = work or Work()
         parts = [np.zeros((2, 0))]
         with progress_bar("ranges", work.progress, total=rows.shape[0]) as bar:
@@ -189,12 +189,12 @@ class AllowedStates:
                 bar.update(part.shape[1])
         return np.hstack(parts)
 
-    def _of_block(self, y: Values, rows: Sparse, is_quick: bool, freedom: int) -> Array:
+    def _of_block(self, y: Values, rows: Sparse, is_quick: bool, radius: float) -> Array:
         """The ends that the best of several certificates gives."""
         frame = self._centre.frame
         slopes = (rows @ y.linearise(self.x).matrix).toarray().T
         gain = self._nominal.gain((rows @ y.linearise(self._nominal.x).matrix).toarray().T)
-        extent = with_noise(self._extent, self._statements.noise.fixed(freedom))
+        extent = with_noise(self._extent, radius)
         quick = [Certificate(frame, slopes, 0 * gain), Certificate(frame, slopes, gain)]
         lows = np.min([-one.low(extent) for one in quick], axis=0)
         most = np.append(lows, np.min([one.high(extent) for one in quick], axis=0))

@@ -53,7 +53,7 @@ class ConeProgram:
         self._n_coordinates = frame.coordinates.shape[0]
         on_step = drops.rewritten(sp.vstack([frame.coordinates, frame.rows], "csr"))
         ends = np.hstack([extent.box, extent.ends])
-        ends = np.where(np.abs(ends) > tolerances.ENDLESS, np.sign(ends) * np.inf, ends)
+        ends = np.where(np.abs(ends) > tolerances.ENDLESS, np.copysign(np.inf, ends), ends)
         count = ends.shape[1]
         ball = np.append(np.full(self._n_coordinates, -1), frame.ball)
         of_cones = count + np.arange(-len(cones.entries) if cones else 0, 0)

@@ -37,9 +37,10 @@ class Phasors:
             phasor = value[: len(terminal)] + 1j * value[len(terminal) :]
             self._direction = np.exp(1j * np.angle(phasor))
             parts = [sp.diags_array(self._direction.real), sp.diags_array(self._direction.imag)]
-            self._strip = np.abs(phasor) + allowed.changes(
-                y, sp.hstack(parts, "csr"), None, freedom=2
-            )
+            # The direction depends on the readings, and mixes two fixed rows.
+            radius = allowed.noise.fixed(freedom=2)
+            along = allowed.changes(y, sp.hstack(parts, "csr"), None, radius=radius)
+            self._strip = np.abs(phasor) + along
 
     def distances(self, point: Array | complex = 0j) -> Array:
         """The least and the greatest distance of each phasor from a point."""

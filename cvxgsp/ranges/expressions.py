@@ -44,7 +44,8 @@ def _affine_ends(
         raise InputError("the expression has no range; ask for its real and imaginary parts")
     rows = rows.part(wanted)
     y = question.y(allowed.problem.variables)
-    return rows(y.values(allowed.x)) + allowed.changes(y, rows.matrix, work)
+    changes = allowed.changes(y, rows.matrix, work, radius=allowed.noise.single)
+    return rows(y.values(allowed.x)) + changes
 
 
 def _affine_parts(expression: cp.Expression) -> list[cp.Expression]:

@@ -2,7 +2,8 @@
 
 Half of the risk goes to the length of the whole vector of noise, which covers every weighted sum
 of the readings but grows with their number. The other half is divided among sums whose weights are
-fixed before the readings are seen. Each of those is a single Gaussian.
+fixed before the readings are seen. Each of those is a single Gaussian. The result columns' sums
+get a quarter to themselves, so that their radius does not depend on the number of readings.
 """
 
 from __future__ import annotations
@@ -15,11 +16,11 @@ from scipy.special import chdtri
 from cvxgsp import assumptions
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError
-from cvxgsp.grid.model import Grid
+from cvxgsp.estimation.problem import Problem
 
-# The fixed sums that the result columns and their proofs can ask for
-_SUMS_PER_TERMINAL = 10
-_SUMS_PER_NODE = 4
+# The fixed sums that the result columns and their proofs can ask for, by terminal and by node
+_SUMS_IN_AC = (10, 4)
+_SUMS_IN_DC = (1, 2)
 
 
 @dataclass(frozen=True)
@@ -28,23 +29,29 @@ class Noise:
 
     Attributes:
         whole: That of the vector of all the readings' noise.
-        risk: The chance that is left for each fixed sum to be out, or 0 if `whole` serves them too.
+        single: That of one reading, or of one entry of a user's expression.
+        risk: The chance that a result column's sum is out, or 0 if `whole` serves everything.
     """
 
     whole: float
+    single: float
     risk: float
 
     @staticmethod
-    def of(grid: Grid, n_readings: int, confidence: float) -> Noise:
+    def of(problem: Problem, confidence: float) -> Noise:
         risk = 1 - check_confidence(confidence)
-        n_sums = _SUMS_PER_TERMINAL * len(grid.terminal_node) + _SUMS_PER_NODE * grid.n_nodes
-        n_sums += n_readings + assumptions.OWN_RANGES
-        undivided = Noise(_radius(n_readings, risk), 0.0)
-        divided = Noise(_radius(n_readings, risk / 2), risk / 2 / n_sums)
-        return divided if divided.fixed() < undivided.whole else undivided
+        grid = problem.grid
+        n_readings = len(problem.readings.kind)
+        by_terminal, by_node = _SUMS_IN_AC if problem.is_ac else _SUMS_IN_DC
+        n_sums = by_terminal * len(grid.terminal_node) + by_node * grid.n_nodes
+        undivided = _radius(n_readings, risk)
+        whole = _radius(n_readings, risk / 2)
+        single = _radius(1, risk / 4 / (n_readings + assumptions.OWN_RANGES))
+        divided = Noise(whole, min(single, whole), risk / 4 / n_sums)
+        return divided if divided.fixed() < undivided else Noise(undivided, undivided, 0.0)
 
     def fixed(self, freedom: int = 1) -> float:
-        """That of a sum whose weights lie in a fixed space with this many dimensions."""
+        """That of a column's sum whose weights lie in a fixed space with this many dimensions."""
         return min(_radius(freedom, self.risk), self.whole)
 
 

@@ -181,7 +181,7 @@ class Statements:
         chosen = np.flatnonzero(~is_coordinate)
         if self.noise.risk:
             pick = selection(chosen, len(readings.kind))
-            ends = np.outer([-1, 1], np.full(len(chosen), self.noise.fixed()))
+            ends = np.outer([-1, 1], np.full(len(chosen), self.noise.single))
             mixed = _Mixed(pick, self._errors, self.reading_remainder)
             yield mixed.rows(ends, self._terminals_read, is_stated=False)
 
@@ -280,7 +280,7 @@ class Statements:
         # An angle may be read a whole turn away.
         direct = np.flatnonzero(self._is_direct & ~np.isin(readings.kind, (Kind.VA, Kind.IA)))
         value = readings.value[direct]
-        reach = self.noise.fixed() * readings.std[direct]
+        reach = self.noise.single * readings.std[direct]
         known = stated.copy()
         _narrow(
             known, readings.kind[direct], readings.terminal[direct], value - reach, value + reach
