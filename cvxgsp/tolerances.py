@@ -32,9 +32,11 @@ FREE_MOVE = 1e-3  # of a push, beyond which a variable that gives way to it is u
 LEAST_DUAL = 1e-6  # below this, a constraint's price is rounding
 
 # A user's own model
-FARTHEST_LIMIT = 1e3  # a constraint with more room than this is scaled down to it
+FARTHEST_LIMIT = 1e3  # a limit or a unit that lies further from 1 than this is scaled to it
 BOUNDARY, BOUNDARY_STEPS = 1e-6, 60  # how nearly, and how long, a curved limit's edge is sought
+IGNORED_READING = 1e-4  # in the error bars, the weight of a reading that the loss ignores
 KINK = 1e-6  # a value this near zero sits on the kink of a norm
+AT_ZERO = 1e-4  # an outlier of fewer standard deviations is one that a solver has left at zero
 DEPENDENT_ROWS = 1e-9  # the relative singular value below which rows repeat each other
 
 # Ranges. Only the first five bear on whether an end is true, and those only by rounding.

@@ -115,7 +115,8 @@ class ErrorBars:
             std = np.where(np.isfinite(std), held, std)
         if model is not None:
             std = np.fmin(std, widest_errors_of(model, question))
-        return std.reshape(question.expression.shape)
+        value = question.value(ours.problem.variables, ours.x)
+        return np.where(np.isnan(value), np.nan, std.reshape(value.shape))
 
     def _in_reference(self, question: Question, rows: Affine) -> tuple[Array, Array]:
         """How far the reference's answer lies from the estimate's, and its deviation."""
@@ -138,7 +139,10 @@ class ErrorBars:
     def _require_own_optimum(self) -> None:
         if self._review.is_own_optimum:
             return
-        causes = "a larger problem has coupled it to others, or a Parameter has changed since"
+        causes = (
+            "a larger problem has coupled it to others, a Parameter has changed since, or the "
+            "solver was inaccurate, as it is when a Parameter is huge"
+        )
         if self._review.problem.is_ac:
             causes += ", or the AC steps have not settled (formulate again, with at=result)"
         raise InputError(

@@ -266,6 +266,11 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
             f"your model does not determine {listing(open_names)}, so the value is one of many "
             "that fit equally well; add a prior or a penalty on it"
         )
+    if estimator.own and estimator.own.loss is not None and estimator.own.loss_weights.is_coupled:
+        found.append(
+            "your loss is no sum of one term for each reading, so the error bars are those of "
+            "least squares, and may be too narrow"
+        )
     if _may_be_file_numbers(problem):
         found.append(f"the readings may be one bus off: {SHIFT_NOTE}")
     return found

@@ -40,6 +40,7 @@ class Variables:
         readings: Readings,
         added: Mapping[str, Array],
         known: Array | None = None,
+        own_units: Array | float = 1.0,
     ) -> None:
         self.grid, self.model, self.is_ac = grid, model, model.is_ac
         references = grid.references
@@ -60,6 +61,7 @@ class Variables:
         self.start = np.concatenate(list(starts.values()))
         ends = np.cumsum([len(block) for block in starts.values()])
         self.blocks = dict(zip(starts, np.split(np.arange(len(self)), ends[:-1]), strict=True))
+        self._own_units = own_units
         self._usual_flow = _usual_flow(grid, readings)
 
     def __len__(self) -> int:
@@ -131,9 +133,11 @@ class Variables:
         def unit(admittance: Array) -> Array:
             return 1 / np.maximum(admittance / self._usual_flow, 1 / assumptions.TYPICAL_DROP)
 
+        units = np.append(unit(to_held), np.ones(n_others))
+        units[self.blocks["own"]] = self._own_units
         group = np.repeat(np.arange(n_parts), self.grid.n_nodes)
         return Drops(
-            np.append(unit(to_held), np.ones(n_others)),
+            units,
             sp.coo_array((unit(np.abs(edges.data)), edges.coords), edges.shape),
             np.append(group[self.free], np.full(n_others, n_parts)),
         )

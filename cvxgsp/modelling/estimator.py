@@ -177,7 +177,8 @@ class Estimator:
             "factors": prior._unknowns(model) if prior else np.zeros(0),
             "own": np.zeros(len(self.own.symbols.unknown_entries) if self.own else 0),
         }
-        variables = Variables(grid, model, readings, added, known.state if known else None)
+        units = self.own.units[self.own.symbols.unknown_entries] if self.own else 1.0
+        variables = Variables(grid, model, readings, added, known.state if known else None, units)
         empty = prior._empty_nodes(grid, model) if prior else np.zeros(0, int)
         balances = Balances(variables, readings, self.zero_injection, empty)
         problem = Problem(variables, readings, balances, self.loss)

@@ -11,6 +11,7 @@ from cvxpy.constraints import Equality, Inequality, NonNeg, NonPos, Zero
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array
 from cvxgsp.own.symbols import Symbols
+from cvxgsp.solvers.subproblem import Affine
 
 
 class Source(NamedTuple):
@@ -59,20 +60,25 @@ def is_equality(constraint: cp.Constraint) -> bool:
 
 
 def for_solver(
-    symbols: Symbols, name: Any, number: int, constraint: cp.Constraint
+    symbols: Symbols, units: Array, name: Any, number: int, constraint: cp.Constraint
 ) -> tuple[cp.Constraint, Source] | None:
-    """The entries that count, with distant limits brought near. None if no entry counts."""
+    """The entries that count, at a scale that suits a solver. None if no entry counts."""
     excess = excess_of(constraint)
     if excess is None or excess.is_complex():
         return constraint, Source(name, number, constraint.shape)
     at_zero = np.ravel(symbols.value(excess, np.zeros(symbols.size)))
-    kept = np.flatnonzero(_counts(symbols, constraint, excess, at_zero))
+    rows = symbols.tangent(excess, np.zeros(symbols.size)) if excess.is_affine() else None
+    kept = np.flatnonzero(_counts(symbols, constraint, excess, at_zero, rows))
     if not len(kept):
         return None
     # A limit such as 1e10, written for "none", would set the scale of the solver's tolerances.
     room = np.nan_to_num(-at_zero[kept], posinf=0, neginf=0)
-    is_scalable = not is_equality(constraint) and not excess.parameters()
-    weight = 1 / np.maximum(is_scalable * room / tolerances.FARTHEST_LIMIT, 1.0)
+    room *= not is_equality(constraint)
+    # Those tolerances would swallow a row in tiny units.
+    slope = np.ones(len(kept)) if rows is None else (abs(rows.matrix) @ units)[kept]
+    size = np.minimum(np.where(slope > 0, tolerances.FARTHEST_LIMIT * slope, 1.0), 1.0)
+    size = np.maximum(size, room / tolerances.FARTHEST_LIMIT)
+    weight = np.ones(len(kept)) if excess.parameters() else 1 / size
     is_whole = len(kept) == excess.size and (weight == 1).all()
     if is_whole and isinstance(constraint, Inequality | Equality):
         return constraint, Source(name, number, constraint.shape)
@@ -82,7 +88,11 @@ def for_solver(
 
 
 def _counts(
-    symbols: Symbols, constraint: cp.Constraint, excess: cp.Expression, at_zero: Array
+    symbols: Symbols,
+    constraint: cp.Constraint,
+    excess: cp.Expression,
+    at_zero: Array,
+    rows: Affine | None,
 ) -> Array:
     """Whether each entry is about a live element and can be broken.
 
@@ -91,7 +101,6 @@ def _counts(
     is_met = at_zero == 0 if is_equality(constraint) else at_zero <= 0
     is_met &= not excess.parameters()  # a later value may break it
     counts = ~(is_met & np.isinf(at_zero))
-    rows = symbols.tangent(excess, np.zeros(symbols.size)) if excess.is_affine() else None
     if rows is None:
         return counts
     is_live = np.ones(symbols.size)

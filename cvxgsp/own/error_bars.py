@@ -41,13 +41,19 @@ def with_limits(model: OwnModel, sub: Subproblem, y: Affine) -> Subproblem:
 
 
 def with_loss(model: OwnModel, sub: Subproblem, y: Affine, to_table: Sparse) -> Subproblem:
+    """A reading counts as far as the loss uses it."""
+    if model.symbols.unknowns:
+        sub = _with_outliers(model, sub, y, to_table)
+    weight = abs(to_table.T) @ model.loss_weights.rows
+    return replace(sub, readings=sub.readings.times(weight))
+
+
+def _with_outliers(model: OwnModel, sub: Subproblem, y: Affine, to_table: Sparse) -> Subproblem:
     """An unknown that the loss takes from a residual, such as an outlier, is part of that reading.
 
-    What the loss charges for the unknown itself says how large it is likely to be.
+    What the objective charges for the unknown itself says how large it is likely to be.
     """
     symbols = model.symbols
-    if not symbols.unknowns:
-        return sub
     leaves = leaf_rows(symbols, model.loss).matrix
     on_residuals = leaves[:, symbols.residual_entries]
     single = np.flatnonzero(np.diff(on_residuals.indptr) == 1)
@@ -61,8 +67,15 @@ def with_loss(model: OwnModel, sub: Subproblem, y: Affine, to_table: Sparse) -> 
         sp.csr_array(sub.readings.matrix + added @ unknowns.matrix),
         sub.readings.offset + added @ unknowns.offset,
     )
-    charges = as_squares(symbols, model.loss, y.offset).matrix
-    charges = charges[np.flatnonzero(np.diff(charges[:, symbols.residual_entries].indptr) == 0)]
+    objective = [part for part in (model.loss, model.penalty) if part is not None]
+    charges = sp.vstack([as_squares(symbols, part, y.offset).matrix for part in objective], "csr")
+    outliers = symbols.unknown_entries[np.unique(added.indices)]
+    is_on_outliers = np.diff(charges[:, outliers].indptr) == np.diff(charges.indptr)
+    charges = charges[np.flatnonzero(is_on_outliers)]
+    # One that costs nothing itself, and yet is 0, is held there by a constraint.
+    is_free = abs(charges).sum(axis=0)[outliers] == 0
+    held = outliers[is_free & (np.abs(y.offset[outliers]) < tolerances.AT_ZERO)]
+    charges = sp.vstack([charges, selection(held, symbols.size) / tolerances.KINK**0.5], "csr")
     return replace(sub, readings=readings).with_rows(Affine.of(charges @ y.matrix))
 
 

@@ -16,9 +16,11 @@ from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp.errors import InputError
 from cvxgsp.own.constraints import Source, excess_of, for_solver, is_equality, sides_of
 from cvxgsp.own.leaves import felt_rows, held_rows
+from cvxgsp.own.loss_weights import LossWeights, loss_weights
 from cvxgsp.own.rewriting import constant_copy, nodes, rewritten
 from cvxgsp.own.rows import Intervals, composed, definitions, intervals_of, null_space
 from cvxgsp.own.symbols import Symbols
+from cvxgsp.own.units import units_of
 from cvxgsp.solvers.subproblem import Affine
 
 _FAR = 1e6  # in any unit of the state, beyond every limit
@@ -30,6 +32,7 @@ class OwnModel:
     Attributes:
         priors: The name and the residuals of each of the user's priors.
         sources: Where each of the `constraints` came from.
+        units: The size in which a solver counts each entry of y.
         known_ids: By cvxpy's id, the quantity of each symbol that the user saw, and the value of
             each Parameter.
     """
@@ -49,10 +52,11 @@ class OwnModel:
         self.penalty = penalty
         self.loss = loss
         self.known_ids = known_ids
+        self.units = units_of(symbols, self.prior_rows, [written for _, written in constraints])
         self.constraints: list[cp.Constraint] = []
         self.sources: list[Source] = []
         for number, (name, written) in enumerate(constraints):
-            prepared = for_solver(symbols, name, number, written)
+            prepared = for_solver(symbols, self.units, name, number, written)
             if prepared is not None:
                 self.constraints.append(prepared[0])
                 self.sources.append(prepared[1])
@@ -158,6 +162,12 @@ class OwnModel:
         """Rows on y along which the penalty or the loss grows in both directions."""
         parts = [held_rows(self.symbols, part) for part in (self.penalty, self.loss)]
         return sp.vstack(parts, "csr")
+
+    @cached_property
+    def loss_weights(self) -> LossWeights:
+        """For a model that has a loss."""
+        assert self.loss is not None
+        return loss_weights(self.symbols, self.loss)
 
     def _with(self, **changes: Any) -> OwnModel:
         other = copy.copy(self)

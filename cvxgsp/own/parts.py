@@ -78,6 +78,8 @@ class BoundModel:
     def priced(self, x: Array, solution: Solution) -> float:
         model = self.model
         y = self.y.values(x)
+        if model.penalty is not None and not model.symbols.is_defined(model.penalty, y):
+            return np.inf
         total = 0.0 if model.penalty is None else float(model.symbols.value(model.penalty, y))
         at_x = model.symbols.at(model.constraints, y)
         with np.errstate(all="ignore"):
@@ -127,7 +129,8 @@ class BoundModel:
         written = [model.penalty, model.loss, *model.constraints]
         y = self._linearised(x, readings, rows)
         penalty, loss, *constraints = model.symbols.after_step(written, y, after_step)
-        return Written(constraints, penalty, loss)
+        distant = tuple(np.max(source.weight) < 1 for source in model.sources)
+        return Written(constraints, penalty, loss, distant)
 
 
 def own_parts(problem: Problem) -> BoundModel:

@@ -11,6 +11,7 @@ from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.quantities import Quantity
 from cvxgsp.estimation.variables import Variables
+from cvxgsp.measurements.table import Kind
 from cvxgsp.own import checks
 from cvxgsp.own.model import OwnModel
 from cvxgsp.own.rewriting import Swaps, constant_copy, nodes, rewritten
@@ -55,7 +56,15 @@ class Question:
         return Values(self.symbols, variables, np.concatenate(self._own))
 
     def value(self, variables: Variables, x: Array) -> Array:
-        return np.array(self.symbols.value(self.expression, self.y(variables).values(x)))
+        return np.array(self.symbols.value(self.expression, self._as_in_tables(variables, x)))
+
+    def _as_in_tables(self, variables: Variables, x: Array) -> Array:
+        """y, in which a dead bus has no voltage."""
+        y = self.y(variables)
+        values = y.values(x)
+        is_voltage = np.isin(y.quantities.kind, (Kind.V, Kind.VA))
+        values[np.flatnonzero(is_voltage & (y.quantities.terminal < 0))] = np.nan
+        return values
 
     def linearise(self, variables: Variables, x: Array) -> Affine:
         """Its entries after a step from x, to first order."""

@@ -12,6 +12,7 @@ from typing import Any
 
 import cvxpy as cp
 from cvxpy.expressions.leaf import Leaf
+from cvxpy.transforms.indicator import indicator
 from cvxpy.utilities.canonical import Canonical
 
 Swaps = dict[int, Any]  # from the Python id of a node to what takes its place
@@ -51,6 +52,8 @@ def _rebuilt(item: Any, done: Swaps) -> Any:
     data = [_copied_entry(entry, done) for entry in item.get_data() or ()]
     if isinstance(item, cp.Constraint):
         return type(item)(*args, *data[:-1])  # the last entry is the old constraint's id
+    if isinstance(item, indicator):
+        return indicator(args, *data)
     has_own_copy = type(item).copy is not Canonical.copy and not _parametric_data(item)
     copied = item.copy(args) if has_own_copy else type(item)(*args, *data)
     # Some norms leave `keepdims` out of their data.

@@ -12,6 +12,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.constraints import Inequality
 
 from cvxgsp._arrays import Array
 from cvxgsp.estimation.quantities import Quantity
@@ -91,10 +92,14 @@ class Symbols:
         return self._swap(written, [cp.Constant(y[span]) for span in self.spans])
 
     def value(self, expression: cp.Expression, y: Array) -> Array:
-        """NaN or infinite outside the expression's domain."""
         with np.errstate(all="ignore"):
             value = self.at([expression], y)[0].value
         return value.toarray() if sp.issparse(value) else np.asarray(value)
+
+    def is_defined(self, expression: cp.Expression, y: Array) -> bool:
+        """Whether y is in its domain. Some atoms, such as `inv_pos`, have a value outside it."""
+        limits = [one for one in expression.domain if isinstance(one, Inequality)]
+        return all(np.all(self.value(one.expr, y) <= 0) for one in limits)
 
     def tangent(self, expression: cp.Expression, y: Array) -> Affine | None:
         """The affine function of all y that touches an expression at this one.

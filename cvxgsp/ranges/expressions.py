@@ -24,6 +24,14 @@ def entry_positions(question: Question, elements: Any) -> Array:
 
 
 def expression_ends(allowed: AllowedStates, question: Question, wanted: Array, work: Work) -> Array:
+    """They are NaN where the value is."""
+    value = question.value(allowed.problem.variables, allowed.x)
+    ends = _ends(allowed, question, wanted, work)
+    is_dead = np.isnan(value.ravel()[wanted]) & question.expression.is_affine()
+    return np.where(is_dead, np.nan, ends)
+
+
+def _ends(allowed: AllowedStates, question: Question, wanted: Array, work: Work) -> Array:
     """Unless it is affine, it is bounded over a box that holds its affine parts."""
     expression = question.expression
     if expression.is_affine():

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import cvxpy as cp
 import numpy as np
@@ -104,7 +105,16 @@ class ConvexProblem:
     balances: list[cp.Constraint]
     balance_weight: Array
     user_constraints: list[cp.Constraint]
+    distant: list[cp.Constraint]
     penalty: cp.Expression | None
+
+    def without_distant(self) -> ConvexProblem:
+        """The same, without the user's limits that have very much room. Their prices are 0."""
+        for constraint in self.distant:
+            constraint.save_dual_value(np.zeros(constraint.shape))
+        left_out = set(map(id, self.distant))
+        kept = [one for one in self.problem.constraints if id(one) not in left_out]
+        return replace(self, problem=cp.Problem(self.problem.objective, kept))
 
     def solution(self) -> Solution:
         """What the last solve left."""
@@ -194,6 +204,7 @@ def build(
         balances=balances,
         balance_weight=balance_weight,
         user_constraints=own.constraints,
+        distant=list(compress(own.constraints, own.is_distant)),
         penalty=sum(own_terms) if own_terms else None,
     )
 
@@ -221,6 +232,8 @@ def _root_of_ratio(numerator: float, denominator: float) -> float:
 
 
 def _usual_energy(sub: Subproblem, k: int) -> float:
-    if sub.epsilon is not None:
-        return float(sub.epsilon[k])
-    return float(1 / sub.mu[k]) if sub.mu[k] else 1.0
+    if sub.epsilon is None:
+        return float(1 / sub.mu[k]) if sub.mu[k] else 1.0
+    # No estimate comes near a bound that would cost far more than all the readings.
+    dearest = tolerances.FARTHEST_LIMIT * sub.width
+    return float(sub.epsilon[k] / max(sub.mu[k] * sub.epsilon[k] / dearest, 1.0))

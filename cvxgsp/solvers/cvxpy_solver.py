@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -34,8 +35,15 @@ class CvxpySolver:
         self._name = name
 
     def solve(self, sub: Subproblem, *, final: bool = True, nearby: bool = False) -> Solution:
+        convex = build(sub)
+        if convex.distant:
+            # A huge number inside a cone stalls the solver, and such a limit rarely binds.
+            with suppress(SolveError):
+                solution = self.solve_built(convex.without_distant(), sub, ignore_dpp=True)
+                if all(map(_is_met, convex.distant)):
+                    return solution
         # Compiling for the Parameters pays only if the problem is solved again.
-        return self.solve_built(build(sub), sub, ignore_dpp=True)
+        return self.solve_built(convex, sub, ignore_dpp=True)
 
     def solve_built(self, convex: ConvexProblem, sub: Subproblem, **options: Any) -> Solution:
         """Aim for many digits, and settle for the solver's defaults if rounding prevents those."""
@@ -94,6 +102,11 @@ class CvxpySolver:
 
 def _may_be_infeasible(sub: Subproblem) -> bool:
     return sub.own is not None or (sub.epsilon is not None and len(sub.balances.offset) > 0)
+
+
+def _is_met(constraint: cp.Constraint) -> bool:
+    excess = constraint.expr.value
+    return excess is not None and bool(np.all(excess <= 0))
 
 
 def _infeasibility(convex: ConvexProblem) -> float:

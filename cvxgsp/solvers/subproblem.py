@@ -61,11 +61,12 @@ def _no_rows(width: int) -> Affine:
 
 
 class Written(NamedTuple):
-    """The user's own parts of one subproblem, as cvxpy objects."""
+    """The user's own parts of one subproblem. `is_distant` marks limits with very much room."""
 
     constraints: list[Any]
     penalty: Any = None
     loss: Any = None
+    is_distant: tuple[bool, ...] = ()
 
 
 # From a function that turns rows into their cvxpy expression after the step, and the readings' rows
