@@ -50,8 +50,8 @@ MIDDLE, MIDDLE_STEPS = 1e-3, 5  # how nearly, and how long, the middle of the se
 RIDGE_SPAN = 1e5  # the ridge fit's widths lie within this factor of the usual one
 RIDGE_NOISE = 1.0  # the deviations of a reading that weigh as much as half a limit's width
 PROOF_GAIN, PROOF_ROUNDS = 0.02, 20  # the bounds on the voltages close in until they gain less
-SPLITTING_STEPS = 100
-SPLITTING_PUSH = 3.0  # the length of the objective, for sets of unit width
+SPLITTING_STEPS = 40  # this and the push were chosen on four SimBench grids
+SPLITTING_PUSH = 60.0  # the length of the objective, for sets of unit width
 SPLITTING_NARROWEST = 1e-3  # of the width that a row could use
 SPLITTING_BALL = 0.25  # a ball of n rows counts as a box of half width radius / n ** this
 

@@ -1,6 +1,5 @@
-"""What limits, guaranteed ranges and a stated ε give, at hours that the estimator has not seen."""
+"""What limits and a stated ε give, at hours that the estimator has not seen."""
 
-import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -13,12 +12,6 @@ from trust import GRIDS, SHARES
 
 import cvxgsp
 
-RANGE_GRIDS = ["case39", "case118", "CIGRE MV", "case33bw", "mv_oberrhein", "CIGRE LV"]
-RANGE_COLUMNS = {
-    "voltages": ("bus", "vm_pu"),
-    "flows": ("line", "p_from_mw"),
-    "loadings": ("line", "loading_percent"),
-}
 MULTIPLES = (1, 1.5, 3, 10)
 
 
@@ -69,50 +62,6 @@ def limits() -> None:
     show("within_ratings: the flows' error, and its error bars", [*rows, {"grid": "mean", **mean}])
 
 
-def ranges_on(name: str) -> dict[str, Any]:
-    net, rng = balanced(load(name)), np.random.default_rng(4)
-    grid, found = cvxgsp.Grid(net), {label: [] for label in RANGE_COLUMNS}
-    for actual, readings in snapshots(net, 3, within_ratings=True):
-        result = quietly(grid, readings, constraints=cvxgsp.within_ratings(grid))
-        for label, (table, column) in RANGE_COLUMNS.items():
-            some = rng.choice(net[table].index, 4 if label == "loadings" else 12, replace=False)
-            low, high = result.range_of(table, column, elements=some, progress=False).to_numpy().T
-            truth = actual[f"res_{table}"][column][some].to_numpy()
-            interval = 2 * 1.96 * result.std_of(table, column)[some].to_numpy()
-            with np.errstate(divide="ignore", invalid="ignore"):
-                found[label] += zip(
-                    (low <= truth) & (truth <= high), (high - low) / (interval + 1e-12), strict=True
-                )
-    row: dict[str, Any] = {"grid": name}
-    for label, pairs in found.items():
-        held, width = np.transpose(pairs)
-        row |= {f"{label} held": held.mean(), f"{label} width": np.nanmedian(width)}
-        row[f"{label} infinite"] = np.mean(np.isinf(width))
-    return row
-
-
-def ranges() -> None:
-    title = "Ranges under within_ratings: the share held, and the width over a 95% interval's"
-    show(title, in_parallel(ranges_on, RANGE_GRIDS))
-
-
-def range_times() -> None:
-    net, rows = load("case118"), []
-    for model in ("dc", "ac"):
-        readings = cvxgsp.simulate(net, 48, model=model)
-        began = time.perf_counter()
-        result = quietly(net, readings, model=model, constraints=cvxgsp.within_ratings(net))
-        estimate = time.perf_counter() - began
-        for column in ("p_from_mw", "loading_percent"):
-            row = {"model": model, "column": column, "estimate": estimate}
-            for n_jobs in (1, 2):
-                began = time.perf_counter()
-                ends = result.range_of("line", column, n_jobs=n_jobs, progress=False)
-                row[f"n_jobs={n_jobs}"] = time.perf_counter() - began
-            rows.append(row | {"infinite": np.isinf(ends).any(axis=1).mean()})
-    show("Seconds for the ranges of all 173 lines of case118", rows)
-
-
 def epsilon_on(name: str) -> dict[str, Any]:
     net = balanced(load(name))
     grid, rows = cvxgsp.Grid(net), []
@@ -142,5 +91,5 @@ def epsilon() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"limits": limits, "ranges": ranges, "range-times": range_times, "epsilon": epsilon}
+    parts = {"limits": limits, "epsilon": epsilon}
     run_parts(__doc__, parts)
