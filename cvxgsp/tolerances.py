@@ -37,6 +37,7 @@ BOUNDARY, BOUNDARY_STEPS = 1e-6, 60  # how nearly, and how long, a curved limit'
 IGNORED_READING = 1e-4  # in the error bars, the weight of a reading that the loss ignores
 KINK = 1e-6  # a value this near zero sits on the kink of a norm
 AT_ZERO = 1e-4  # an outlier of fewer standard deviations is one that a solver has left at zero
+IMPLYING_ROUNDS = 3  # how often limits on sums pass their bounds on to single quantities
 DEPENDENT_ROWS = 1e-9  # the relative singular value below which rows repeat each other
 
 # Ranges. Only the first five bear on whether an end is true, and those only by rounding.

@@ -25,6 +25,7 @@ _SHARED_WITH_CHECKS = ("model", "prior", "zero_injection", "angle_reference")
 
 def estimate(args: Namespace) -> None:
     grid = inputs.load_grid(args, args.out)
+    ranged = ranges.columns(args, grid)
     readings = grid.net.measurement
     if args.measurements:
         readings = inputs.readings(args, args.measurements)
@@ -60,8 +61,8 @@ def estimate(args: Namespace) -> None:
     if args.within_ratings is not None:
         at_bus = np.tile(grid.buses, result._grid.phases)[result.binding.position]
         extra["binding"] = result.binding.assign(element_type="bus", element=at_bus)
-    if args.ranges is not None:
-        extra |= ranges.of_estimate(args, result)
+    if ranged:
+        extra |= ranges.of_estimate(args, result, ranged)
     # After the names, where the columns of earlier releases end.
     tables["bus"] = with_names(grid.net, "bus", result.bus).join(further_columns(result))
     tables |= {"observable": result.observable.to_frame(), "measurements": report, **extra}
@@ -76,7 +77,7 @@ def series(args: Namespace) -> int:
     grid = inputs.load_grid(args, args.out)
     limits = {"vm_pu": args.vm_pu, "loading_percent": args.loading_percent}
     limits_of(grid, True, **limits)  # so that a wrong limit is refused before the long work
-    ranged = ranges.columns(args, grid) if args.ranges is not None else []
+    ranged = ranges.columns(args, grid)
     spelling = {"encoding": args.encoding, "decimal": args.decimal}
     files = (args.values, args.measurements) if args.values else (args.measurements,)
     meters, values, std_dev = cvxgsp.read_series(

@@ -10,6 +10,7 @@ import pandas as pd
 
 import cvxgsp
 from cvxgsp.cli.output import series_title
+from cvxgsp.errors import InputError
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.phases import as_phase_grid, phase_column
 from cvxgsp.own.statement import Constraints
@@ -21,6 +22,10 @@ from cvxgsp.series.snapshots import Column
 
 def columns(args: Namespace, grid: cvxgsp.Grid) -> list[Column]:
     """Those that the user named, or the usual ones. A wrong one is refused."""
+    if args.ranges is None:
+        if args.limit_ranges is not None:
+            raise InputError("--limit-ranges is for --ranges; add that, or use --within-ratings")
+        return []
     check_confidence(args.confidence)
     usual = [("bus", "va_degree" if args.model == "dc" else "vm_pu"), ("line", "p_from_mw")]
     if args.model == "3ph":
@@ -34,11 +39,13 @@ def columns(args: Namespace, grid: cvxgsp.Grid) -> list[Column]:
     return list(dict.fromkeys(named or usual))
 
 
-def of_estimate(args: Namespace, result: cvxgsp.Estimate) -> dict[str, pd.DataFrame]:
+def of_estimate(
+    args: Namespace, result: cvxgsp.Estimate, wanted: list[Column]
+) -> dict[str, pd.DataFrame]:
     """A table for each kind of element, with a low and a high column for each column asked for."""
     limits = _limits(args, result._grid)
     found = defaultdict[str, list[pd.DataFrame]](list)
-    for element, column in columns(args, result._grid):
+    for element, column in wanted:
         ends = result.range_of(
             element, column, confidence=args.confidence, n_jobs=args.jobs, constraints=limits
         )
@@ -54,7 +61,8 @@ def of_series(
     limits = _limits(args, result._grid)
     tables: dict[str, pd.DataFrame] = {}
     for key, ends in result._ranges(dict.fromkeys(wanted), limits, args.confidence).items():
-        _report(*key, ends)
+        n_solved = ends.notna().any(axis=1).sum()
+        _report(*key, ends, f" in {n_solved} of {len(ends)} snapshots")
         tables |= {f"{series_title(*key)}_{end}": ends[end] for end in ("low", "high")}
     return tables
 
@@ -63,11 +71,11 @@ def _limits(args: Namespace, grid: cvxgsp.Grid) -> Constraints | None:
     return None if args.limit_ranges is None else cvxgsp.within_ratings(grid, args.limit_ranges)
 
 
-def _report(element: str, column: str, ends: pd.DataFrame) -> None:
+def _report(element: str, column: str, ends: pd.DataFrame, when: str = "") -> None:
     values = ends.to_numpy()
     if np.isnan(values).all():
         return
-    extent = f"between {np.nanmin(values):.4g} and {np.nanmax(values):.4g}"
+    extent = f"between {np.nanmin(values):.4g} and {np.nanmax(values):.4g}{when}"
     print(f"{element}.{column} lies {extent} ({'proved' if ends.attrs[PROVED] else 'not proved'})")
     if np.isinf(values).any():
         print("  some ranges are infinite; --within-ratings, --epsilon or more meters limit them")

@@ -46,6 +46,29 @@ def intervals_of(cuts: Affine) -> Intervals:
     return Intervals(rows[first], low, high)
 
 
+def implied_box(limits: Intervals) -> Array:
+    """The ends of each entry of y, from each row and the ends of its other entries."""
+    entries = sp.coo_array(limits.rows)
+    row, column = entries.coords
+    box = np.outer([-1.0, 1.0], np.full(entries.shape[1], np.inf))
+    for _ in range(tolerances.IMPLYING_ROUNDS):
+        terms = np.sort(box[:, column] * entries.data, axis=0)
+        low = limits.low[row] - _sum_of_others(row, terms[1], np.inf)
+        high = limits.high[row] - _sum_of_others(row, terms[0], -np.inf)
+        low, high = np.where(entries.data > 0, [low, high], [high, low]) / entries.data
+        np.maximum.at(box[0], column, low)
+        np.minimum.at(box[1], column, high)
+    return box
+
+
+def _sum_of_others(row: Array, terms: Array, endless: float) -> Array:
+    """A huge term counts as endless, since taking it from a sum would leave only rounding."""
+    is_endless = np.abs(terms) > tolerances.FARTHEST_LIMIT**2
+    terms = np.where(is_endless, 0.0, terms)
+    has_endless = np.bincount(row, is_endless)[row] > is_endless
+    return np.where(has_endless, endless, np.bincount(row, terms)[row] - terms)
+
+
 def composed(outer: Affine, inner: Affine) -> Affine:
     """y ↦ outer(inner(y)), without the entries that are only what rounding left of a zero."""
     matrix = sp.csr_array(outer.matrix @ inner.matrix)

@@ -68,8 +68,9 @@ class AllowedStates:
         self.problem = problem
         self.model = model
         self._statements = Statements(problem, model, self.noise)
+        self.obstacle = ""
         if (self._statements.known[0] > self._statements.known[1] + tolerances.ROUNDING).any():
-            raise _no_state()
+            raise self._no_state()
         self.obstacle = obstacle(self._statements) if problem.is_ac else ""
         self._centre = self._nominal = Linearised(self._statements, problem.at(state))
         self.proof = self._proved() if problem.is_ac and not self.obstacle else None
@@ -106,7 +107,7 @@ class AllowedStates:
         ends = np.array([np.fmax(ends[0], own[0]), np.fmin(ends[1], own[1])])
         rounding = tolerances.RANGE * (abs(rows) @ self._sizes(y))
         if (ends[0] > ends[1] + rounding).any():
-            raise _no_state()
+            raise self._no_state()
         ends = np.sort(ends, axis=0) + np.outer([-1, 1], rounding)
         return np.where(np.abs(ends) > tolerances.ENDLESS, np.copysign(np.inf, ends), ends)
 
@@ -133,15 +134,14 @@ class AllowedStates:
         # No reading's value may sway this point, since the fixed weights come from it.
         start[problem.variables.blocks["offsets"]] = 0.0
         nominal = _in_the_middle(Linearised(statements, start), with_readings=False)
-        centre = _in_the_middle(self._centre, with_readings=True)
-        proof = Proof(centre, nominal)
+        self._centre = _in_the_middle(self._centre, with_readings=True)
+        proof = Proof(self._centre, nominal)
         if proof.reach is None:
             self.obstacle = (
                 "the limits and the readings leave the voltages too much room to bound the error "
                 "of the linearised equations"
             )
             return None
-        self._centre = centre
         self._nominal = nominal
         return proof
 
@@ -154,7 +154,15 @@ class AllowedStates:
         multipliers = answer.multipliers[:, None]
         size = np.abs(multipliers).T @ np.minimum(np.abs(self._extent.ends).min(axis=0), 1e6)
         if Certificate(frame, nothing, multipliers, size).high(self._extent) + answer.support < 0:
-            raise _no_state()
+            raise self._no_state()
+
+    def _no_state(self) -> InfeasibleError:
+        caveat = ", as far as the linearised equations show" if self.obstacle else ""
+        return InfeasibleError(
+            f"no state fits the readings within the limits that you stated{caveat}, so there is "
+            "no range",
+            "look for a bad reading with find_bad_data, relax those limits, or raise confidence",
+        )
 
     def _known_changes(self, y: Values) -> Array:
         """For each entry of y, from the limits and the readings of that very quantity."""
@@ -274,11 +282,3 @@ def _in_the_middle(point: Linearised, *, with_readings: bool) -> Linearised:
         if length < tolerances.MIDDLE:
             break
     return point
-
-
-def _no_state() -> InfeasibleError:
-    return InfeasibleError(
-        "no state fits the readings within epsilon and the constraints, so there is no range",
-        "look for a bad reading with find_bad_data, relax epsilon or the constraints, or raise "
-        "confidence",
-    )

@@ -35,6 +35,6 @@ def allowed_states(
 def warn_of_no_proof(obstacle: str, when: str = "") -> None:
     warn(
         f"these ranges are not proved{when}, because {obstacle}. They rest on the linearised AC "
-        "equations, and can miss the truth. Add meters or limits on the powers, such as "
-        "constraints=cvxgsp.within_ratings(net) (--limit-ranges)"
+        "equations, and can miss the truth. A proof needs narrow limits or a meter on every power, "
+        "as constraints=cvxgsp.within_ratings(net) (--limit-ranges) gives on a feeder"
     )

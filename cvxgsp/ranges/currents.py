@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.estimation.quantities import Quantity
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.table import BRANCH_SIDES, Kind
 from cvxgsp.own.symbols import Symbols
 from cvxgsp.own.values import Values
 from cvxgsp.ranges.allowed_states import AllowedStates, Work
+from cvxgsp.ranges.remainders import through
+from cvxgsp.ranges.statements import remainder_of
 
 
 class Phasors:
@@ -106,6 +110,42 @@ def loss_remainder(allowed: AllowedStates, terminals: list[Array]) -> Array | No
             total += proof.sizes_on_voltages(drop) * reach.current[terminal]
     total += reach.size[first] * proof.sizes_on_voltages(currents)
     return np.outer([-1, 1], total)
+
+
+def remainder_with_losses(allowed: AllowedStates, y: Values, rows: Sparse) -> Array | None:
+    """That of rows on y, in which the powers at both ends of a branch count as its loss."""
+    if allowed.reach is None:
+        return None
+    quantities = y.quantities
+    total = np.zeros((2, rows.shape[0]))
+    for near, far in _pairs_of_ends(allowed, y):
+        common = rows[:, near]
+        common = sp.csr_array(common - common.multiply(common != rows[:, far]))
+        used = np.unique(common.indices)
+        near, far, common = near[used], far[used], common[:, used]
+        if len(used):
+            of_loss = loss_remainder(allowed, [quantities.terminal[near], quantities.terminal[far]])
+            total += through(common, quantities.scale[near] * of_loss)
+            both = selection(near, rows.shape[1]) + selection(far, rows.shape[1])
+            rows = sp.csr_array(rows - common @ both)
+    reach = allowed.reach_for(y, rows)
+    return total + through(rows, remainder_of(quantities, rows.shape[1], reach))
+
+
+def _pairs_of_ends(allowed: AllowedStates, y: Values) -> Iterator[tuple[Array, Array]]:
+    """The entries of y that are the same kind of power, at the two ends of the same branches."""
+    quantities = y.quantities
+    grid = allowed.problem.grid
+    ends = grid.circuit.ends
+    for kind in (Kind.P, Kind.Q):
+        is_power = (quantities.kind == kind) & ~quantities.per_voltage & (quantities.terminal >= 0)
+        # The last place serves a dead end, whose terminal is −1.
+        entry = np.full(len(grid.terminal_node) + 1, -1)
+        entry[quantities.terminal[is_power]] = np.flatnonzero(is_power)
+        for element in ("line", "trafo"):
+            near, far = (entry[ends[element, side].terminal] for side in BRANCH_SIDES[element])
+            is_pair = (near >= 0) & (far >= 0)
+            yield near[is_pair], far[is_pair]
 
 
 def _as_read(allowed: AllowedStates, terminal: Array, sizes: Array) -> Array:

@@ -10,8 +10,9 @@ import numpy as np
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError
 from cvxgsp.own.question import Question
-from cvxgsp.own.rewriting import rewritten
 from cvxgsp.ranges.allowed_states import AllowedStates, Work
+from cvxgsp.ranges.currents import remainder_with_losses
+from cvxgsp.ranges.interval_arithmetic import bounds
 
 
 def entry_positions(question: Question, elements: Any) -> Array:
@@ -39,9 +40,8 @@ def _ends(allowed: AllowedStates, question: Question, wanted: Array, work: Work)
     boxes = {}
     for part in _affine_parts(expression):
         ends = _affine_ends(allowed, question, part, np.arange(part.size), work)
-        boxes[id(part)] = cp.Variable(part.shape, bounds=list(ends.reshape(2, *part.shape)))
-    (in_boxes,) = rewritten([expression], boxes)
-    return np.reshape(_bounds(in_boxes), (2, -1))[:, wanted]
+        boxes[id(part)] = ends.reshape(2, *part.shape)
+    return bounds(expression, boxes).reshape(2, -1)[:, wanted]
 
 
 def _affine_ends(
@@ -52,7 +52,9 @@ def _affine_ends(
         raise InputError("the expression has no range; ask for its real and imaginary parts")
     rows = rows.part(wanted)
     y = question.y(allowed.problem.variables)
-    changes = allowed.changes(y, rows.matrix, work, radius=allowed.noise.single)
+    remainder = remainder_with_losses(allowed, y, rows.matrix)
+    radius = allowed.noise.single
+    changes = allowed.changes(y, rows.matrix, work, radius=radius, remainder=remainder)
     return rows(y.values(allowed.x)) + changes
 
 
@@ -63,11 +65,3 @@ def _affine_parts(expression: cp.Expression) -> list[cp.Expression]:
         return [expression]
     parts = (part for argument in expression.args for part in _affine_parts(argument))
     return list({id(part): part for part in parts}.values())
-
-
-def _bounds(expression: cp.Expression) -> Array:
-    """By cvxpy's interval arithmetic, which says nothing of some atoms."""
-    with np.errstate(all="ignore"):
-        ends = np.array([np.broadcast_to(end, expression.shape) for end in expression.get_bounds()])
-    low, high = ends.astype(float)
-    return np.array([np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)])

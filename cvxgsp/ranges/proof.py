@@ -22,6 +22,7 @@ from cvxgsp.ranges.linear_set import Certificate, Extent
 from cvxgsp.ranges.linearised import Linearised
 from cvxgsp.ranges.remainders import UNBOUNDED, Reach
 from cvxgsp.ranges.statements import Statements
+from cvxgsp.terms.supply import supply_of
 
 _BLOCK = 2_000_000  # entries of one block of multipliers
 _MOST_KEPT = 12_000_000  # entries, up to which the certificates of one round serve the next
@@ -38,7 +39,10 @@ def obstacle(statements: Statements) -> str:
         if len(nodes):
             buses = grid.buses[np.isin(grid.circuit.node_of_bus, nodes)].unique()
             where = f"at bus {listing(buses, 3)}" if len(buses) else "inside an element"
-            return f"no limit or meter bounds the {name} power {where} from both sides"
+            return f"the {name} power {where} has no meter of its own, and lacks a limit"
+    supply = supply_of(problem)
+    if supply is not None and supply.rows.on_currents.nnz:
+        return "an element on an ext_grid's own bus draws a current that the state does not show"
     if len(problem.readings.by_element):
         return "a delta element is read between its phases"
     if not np.array_equal(grid.references.angle_node, grid.references.magnitude_node):

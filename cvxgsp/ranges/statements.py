@@ -18,6 +18,7 @@ from cvxgsp.grid.phases import as_phase_grid
 from cvxgsp.measurements.across_phases import other_phases
 from cvxgsp.measurements.table import Kind
 from cvxgsp.own.model import OwnModel
+from cvxgsp.own.rows import implied_box
 from cvxgsp.own.values import Values
 from cvxgsp.ranges.noise import Noise
 from cvxgsp.ranges.remainders import UNBOUNDED, Reach, through
@@ -267,11 +268,8 @@ class Statements:
         _narrow(intervals, balances.kind, balances.node, balances.value, balances.value)
         if self._model is not None and self._y is not None:
             quantities = self._y.quantities
-            limits = self._model.intervals
-            entry = self._entry_of(limits.rows)
-            single = np.flatnonzero(entry >= 0)
-            entry = entry[single]
-            low, high = np.array([limits.low, limits.high])[:, single] / quantities.scale[entry]
+            entry = np.flatnonzero(~quantities.per_voltage & (quantities.terminal >= 0))
+            low, high = implied_box(self._model.intervals)[:, entry] / quantities.scale[entry]
             _narrow(intervals, quantities.kind[entry], quantities.terminal[entry], low, high)
         return intervals
 

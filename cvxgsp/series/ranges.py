@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array
-from cvxgsp.errors import CvxgspError, warn
+from cvxgsp.errors import CvxgspError, listing, warn
 from cvxgsp.ranges.allowed_states import AllowedStates, Work
 from cvxgsp.ranges.asking import PROVED, hard_estimator, warn_of_no_proof
 from cvxgsp.ranges.columns import column_ends, wanted_positions
@@ -46,11 +46,14 @@ def series_ranges(
         for key in wanted:
             ends[key][at] = cells[key]
     _warn(times, obstacles, failures)
+    # A table with gaps is no guarantee, since its worst hour may be among them.
+    is_whole = all((part.reason == "").all() for part in solved) and (failures == "").all()
+    is_proved = bool(is_whole and (obstacles == "").all())
     tables = {}
     for key, at in wanted.items():
         heads = pd.MultiIndex.from_product([["low", "high"], grid.net[key[0]].index[at]])
         tables[key] = pd.DataFrame(ends[key].reshape(len(times), -1), times.copy(), heads)
-        tables[key].attrs[PROVED] = not obstacles.astype(bool).any()
+        tables[key].attrs[PROVED] = is_proved
     return tables
 
 
@@ -89,8 +92,8 @@ def _warn(times: pd.Index, obstacles: Array, failures: Array) -> None:
     failed = np.flatnonzero(failures != "")
     if len(failed):
         warn(
-            f"{len(failed)} of {len(times)} snapshots have no ranges, and are NaN. At "
-            f"{times[failed[0]]}, {failures[failed[0]]}"
+            f"{len(failed)} of {len(times)} snapshots have no ranges, and are NaN: "
+            f"{listing(times[failed], 3)}. At the first, {failures[failed[0]]}"
         )
     unproved = np.flatnonzero(obstacles != "")
     if len(unproved):

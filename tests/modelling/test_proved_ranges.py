@@ -202,10 +202,61 @@ def test_a_gens_free_reactive_power_leaves_no_proof_and_a_warning_says_so():
     net.gen[["min_q_mvar", "max_q_mvar"]] = np.nan
     limits = cvxgsp.within_ratings(net, 1.5)
     result = cvxgsp.estimate(net, cvxgsp.simulate(net, 2), constraints=limits)
-    with pytest.warns(UserWarning, match="not proved, because .* reactive power at bus"):
+    with pytest.warns(UserWarning, match="not proved, because the reactive power at bus"):
         ends = result.range_of("line", "p_from_mw", elements=[0])
     assert ends.attrs["proved"] is False
     assert ends.columns.tolist() == ["low", "high"]
+
+
+def test_expressions_get_finite_ranges_that_hold_the_truth(heavy):
+    actual, result = heavy
+    line = actual.res_line
+    for question, truth in [
+        (lambda s: cp.max(s.line.loading_percent), line.loading_percent.max()),
+        (lambda s: cp.sum_squares(s.line.q_from_mvar), np.sum(line.q_from_mvar**2)),
+        (lambda s: -cp.norm(s.line.p_to_mw), -np.linalg.norm(line.p_to_mw)),
+        (lambda s: cp.geo_mean(s.vm_pu), np.exp(np.log(actual.res_bus.vm_pu).mean())),
+        (lambda s: cp.sum(s.line.pl_mw), line.pl_mw.sum()),
+    ]:
+        low, high = result.range_of(question).loc[0]
+        assert -np.inf < low <= truth <= high < np.inf
+    assert high <= 1.01 * result.range_of("line", "pl_mw").high.sum()
+
+
+def test_a_limit_on_the_power_factor_bounds_the_reactive_power():
+    net = per_unit_net([(0, 1, 0.01, 0.01)])
+    result = cvxgsp.estimate(net, table([("v", "bus", 0, 1.0, 0.001, None)]))
+
+    def limits(s):
+        return [s.p_mw[1] <= 1, s.p_mw[1] >= 0, s.q_mvar[1] <= s.p_mw[1] / 2, s.q_mvar[1] >= 0]
+
+    ends = result.range_of("bus", "q_mvar", constraints=limits)
+    assert ends.attrs["proved"]
+    np.testing.assert_allclose(ends.loc[1], [0, 0.5], atol=1e-4)
+
+
+def test_a_house_on_the_sources_own_bus_leaves_no_proof():
+    net = cvxgsp.load_network(ROOT / "examples/data/street.json")
+    readings = cvxgsp.simulate(net, 4, model="3ph")
+    for is_proved in (True, False):
+        result = cvxgsp.estimate(net, readings, model="3ph", solver="direct")
+        limits = cvxgsp.within_ratings(net, 1.5)
+        with warnings.catch_warnings(record=True, action="always") as said:
+            ends = result.range_of("bus", "vm_a_pu", elements=net.bus.index[-1], constraints=limits)
+        assert ends.attrs["proved"] == is_proved
+        assert any("ext_grid's own bus" in str(one.message) for one in said) != is_proved
+        pp.create_asymmetric_load(net, net.ext_grid.bus.iloc[0])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_series_with_an_hour_beyond_the_limits_is_not_proved():
+    net = per_unit_net([(0, 1, 0, 0.1)])
+    meters = table([("p", "line", 0, 0.0, 0.01, "from")])
+    series = cvxgsp.estimate_series(net, meters, pd.DataFrame([[0.5], [2.0]]), model="dc")
+    with pytest.warns(UserWarning, match="1 of 2 snapshots have no ranges"):
+        ends = series.range_of("line", "p_from_mw", constraints=lambda s: s.p_mw[1] <= 1)
+    assert ends["high"][0].isna().tolist() == [False, True]
+    assert not ends.attrs["proved"]
 
 
 def test_the_command_writes_the_ranges_of_a_series(tmp_path, capsys):

@@ -30,6 +30,8 @@ import cvxgsp
 @given(seeds)
 def test_dc_ranges_equal_a_dense_cone_program(seed):
     net, readings, matrix, values, flow = random_dc_problem(seed)
+    # With so few readings, the ball of the noise gets all of the risk.
+    readings, matrix, values = readings[:4], matrix[:4], values[:4]
     theta, options = cp.Variable(matrix.shape[1]), {}
     allowed = [cp.norm(matrix @ theta - values) <= chi2.ppf(0.9, len(values)) ** 0.5]
     if seed % 2:
