@@ -84,7 +84,7 @@ def convergence(result: Estimate, *, ax: Axes | None = None) -> Axes:
     for iteration in history.index[::every]:
         where, text = (iteration, steps[iteration]), f"fit {history.fit[iteration]:.5g}"
         ax.annotate(text, where, xytext=(5, 5), textcoords="offset points", fontsize="small")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.margins(0.12)
     ax.set(xlabel="iteration", ylabel="largest change (rad or p.u.)")
     return ax

@@ -235,7 +235,7 @@ class AllowedStates:
             return certificate
         leftover = certificate.leftover
         is_outward = np.isinf(np.where(leftover[:, 0] > 0, *self._extent.box[::-1]))
-        mending = self._centre.gain(frame.coordinates.T @ (leftover * is_outward[:, None]))
+        mending = self._centre.gain_of_all(frame.coordinates.T @ (leftover * is_outward[:, None]))
         return Certificate(frame, slope, certificate.multipliers + mending)
 
     def _guessed_margin(

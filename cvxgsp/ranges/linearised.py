@@ -64,7 +64,7 @@ class Linearised:
 
     def step_to_middle(self, *, with_readings: bool) -> Array:
         """Towards the middle of the limits. A coordinate that has none stays where it is."""
-        weight = self._weights
+        weight = self._weights_without_limits
         if not with_readings:
             weight = weight.copy()
             weight[len(self.x) : len(self.x) + self._n_readings] = 0.0
@@ -77,8 +77,24 @@ class Linearised:
         """Multipliers of the rows. They depend on x and the limits, but on no reading's value."""
         return self._ridge.gain(slopes)[len(self.x) :]
 
+    def gain_of_all(self, slopes: Array) -> Array:
+        """The same, with the user's limits, which can stand in for a coordinate's own."""
+        return self._whole_ridge.gain(slopes)[len(self.x) :]
+
     @cached_property
     def _ridge(self) -> Ridge:
+        return Ridge(self._stacked, self._weights_without_limits)
+
+    @cached_property
+    def _weights_without_limits(self) -> Array:
+        """A slack limit would shift the middle, and get a multiplier that costs its whole width."""
+        parts = self.statements.parts
+        is_limit = np.concatenate([np.full(len(part), part.is_limit) for part in parts])
+        is_slack = is_limit & (self._ends[0] < self._ends[1])
+        return self._weights * np.append(np.ones(len(self.x)), ~is_slack)
+
+    @cached_property
+    def _whole_ridge(self) -> Ridge:
         return Ridge(self._stacked, self._weights)
 
     @cached_property

@@ -202,5 +202,7 @@ def _with_currents(reach: Reach, terminals: Array, parts: Array) -> Reach:
 
 def _has_settled(before: Reach, after: Reach) -> bool:
     pairs = ((before.along, after.along), (before.across, after.across))
-    is_same = all(np.all(new >= (1 - tolerances.PROOF_GAIN) * old - 1e-6) for old, new in pairs)
+    # Until there is a proof, even a slight gain may lead to one.
+    gain = tolerances.PROOF_GAINS[int(after.size.max() < assumptions.VOLTAGE_REACH)]
+    is_same = all(np.all(new >= (1 - gain) * old - 1e-6) for old, new in pairs)
     return is_same and np.array_equal(before.current < UNBOUNDED, after.current < UNBOUNDED)

@@ -39,6 +39,7 @@ class Rows:
         ball: For each row, which of the `radii` it shares with others.
         terminals: Those whose currents the remainder depends on.
         is_stated: Whether it is known before the readings are.
+        is_limit: Whether it comes from the user's constraints.
     """
 
     linearise: Callable[[Array], Affine]
@@ -48,6 +49,7 @@ class Rows:
     ball: Array | None = None
     radii: Array | None = None
     is_stated: bool = True
+    is_limit: bool = False
 
     def __len__(self) -> int:
         return self.ends.shape[1]
@@ -201,7 +203,8 @@ class Statements:
         is_limited = np.isfinite(self.stated).any(axis=0) & ~self._is_coordinate
         parts = [Quantity("", "", kind, np.flatnonzero(is_limited[kind])) for kind in Kind]
         quantities = Quantities(self.variables, parts)
-        return self._of_quantities(quantities, self.stated[:, quantities.kind, quantities.terminal])
+        ends = self.stated[:, quantities.kind, quantities.terminal]
+        return replace(self._of_quantities(quantities, ends), is_limit=True)
 
     def _energies(self) -> Iterator[Rows]:
         smoothness = self.problem.smoothness
@@ -252,7 +255,7 @@ class Statements:
         used = np.unique(rows.indices[rows.indices < len(quantities.kind)])
         terminals = quantities.terminal[used[quantities.kind[used] <= Kind.Q]]
         mixed = _Mixed(rows, self._y.linearise, _remainder_of(quantities, rows.shape[1]))
-        return mixed.rows(ends, terminals[terminals >= 0])
+        return mixed.rows(ends, terminals[terminals >= 0], is_limit=True)
 
     def _of_quantities(self, quantities: Quantities, ends: Array) -> Rows:
         ends = np.broadcast_to(ends, (2, len(quantities.kind)))

@@ -140,6 +140,7 @@ def test_a_solver_that_gives_rubbish_only_costs_width(heavy, monkeypatch, rubbis
     monkeypatch.setattr(ConeProgram, "maximise", alone)
     limits = [cvxgsp.within_ratings(grid("cigre")), *more]
     ends = result.range_of("line", "p_from_mw", constraints=limits)
+    assert ends.attrs["proved"]
     assert np.isfinite(ends).all(axis=None)
     assert actual.res_line.p_from_mw.between(ends.low, ends.high).all()
 
