@@ -34,10 +34,19 @@ def confined(model: OwnModel, y: Affine) -> tuple[Sparse, Array]:
 def with_limits(model: OwnModel, sub: Subproblem, y: Affine) -> Subproblem:
     """An interval counts as a reading whose deviation is half its width, at the estimate."""
     rows, half_width = confined(model, y)
-    exact = Affine.of(rows[np.flatnonzero(half_width == 0)])
+    is_new = ~_repeats(rows, sub.balances.matrix)
+    exact = Affine.of(rows[np.flatnonzero((half_width == 0) & is_new)])
     loose = np.flatnonzero(half_width > 0)
     sub = sub.with_rows(Affine.of(rows[loose]).times(1 / half_width[loose]))
     return replace(sub, balances=Affine.stack([sub.balances, exact], sub.width))
+
+
+def _repeats(unit_rows: Sparse, balances: Sparse) -> Array:
+    """Whether each row is one of the balances. Twice, it would make the equations singular."""
+    length = np.sqrt(balances.power(2).sum(axis=1))
+    overlap = sp.coo_array(unit_rows @ balances.T)
+    is_same = np.abs(overlap.data) > (1 - tolerances.REPEATED_BALANCE) * length[overlap.col]
+    return np.isin(np.arange(unit_rows.shape[0]), overlap.row[is_same])
 
 
 def with_loss(model: OwnModel, sub: Subproblem, y: Affine, to_table: Sparse) -> Subproblem:

@@ -71,6 +71,16 @@ def test_the_ac_loop_starts_outside_the_domain_of_a_penalty(chain):
     assert result.value_of(lambda s: cp.transforms.indicator([s.p_mw[2] >= 0])) == 0
 
 
+def test_limits_that_repeat_the_zero_injections_leave_the_error_bars_alone():
+    net = per_unit_net([(bus, bus + 1, 1e-3, 1e-3) for bus in range(300)])
+    pp.create_loads(net, [100, 200, 300], 0.01, 0.003)
+    readings = cvxgsp.simulate(net, [0, 300], noise=False)
+    options = {"constraints": cvxgsp.within_ratings(net, 2), "prior": cvxgsp.LoadForecast(net)}
+    result = cvxgsp.estimate(net, readings, **options)
+    assert len(result._posterior.linearised.balances.offset) == 2 * 297
+    assert np.isfinite(result.std_of("line", "p_from_mw")).all()
+
+
 @pytest.fixture(scope="module")
 def full():
     return cvxgsp.simulate(case("case14"), model="dc", noise=False)
