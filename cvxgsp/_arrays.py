@@ -48,3 +48,7 @@ def take(values: Array, positions: Array, fill: float = np.nan) -> Array:
     """values[..., positions], with `fill` where the position is negative."""
     padding = np.full((*values.shape[:-1], 1), fill)
     return np.concatenate([values, padding], axis=-1).take(np.maximum(positions, -1), axis=-1)
+
+
+def row_lengths(rows: Sparse) -> Array:
+    return np.sqrt(rows.power(2).sum(axis=1))

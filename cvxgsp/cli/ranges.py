@@ -44,14 +44,14 @@ def of_estimate(
 ) -> dict[str, pd.DataFrame]:
     """A table for each kind of element, with a low and a high column for each column asked for."""
     limits = _limits(args, result._grid)
-    found = defaultdict[str, list[pd.DataFrame]](list)
+    by_file = defaultdict[str, list[pd.DataFrame]](list)
     for element, column in wanted:
         ends = result.range_of(
             element, column, confidence=args.confidence, n_jobs=args.jobs, constraints=limits
         )
         _report(element, column, ends)
-        found[f"{element}_ranges"].append(ends.add_prefix(f"{column}_"))
-    return {name: pd.concat(parts, axis=1) for name, parts in found.items()}
+        by_file[f"{element}_ranges"].append(ends.add_prefix(f"{column}_"))
+    return {name: pd.concat(parts, axis=1) for name, parts in by_file.items()}
 
 
 def of_series(

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import tolerances
-from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp._arrays import Array, Sparse, row_lengths, scale_rows, selection
 from cvxgsp.errors import NotObservableError, listing
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.solvers.factorisations import AugmentedFactor
@@ -69,7 +69,7 @@ def _free_entries(problem: Problem, blocks: list[Sparse]) -> Array:
     With the rows as very stiff springs, a push moves the variables only along their null space.
     """
     rows, variables = sp.vstack(blocks, format="csr"), problem.variables
-    lengths = np.sqrt(rows.power(2).sum(axis=1))
+    lengths = row_lengths(rows)
     springs = scale_rows(rows, 1 / (tolerances.ROUNDING * np.where(lengths, lengths, 1.0)))
     system = sp.vstack([springs, sp.eye_array(len(variables))], format="csr")
     pushes = np.random.default_rng(0).normal(size=(len(variables), 4))

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import tolerances
-from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp._arrays import Array, Sparse, row_lengths, scale_rows, selection
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.own.binding import binding_rows
 from cvxgsp.own.leaves import as_squares, leaf_rows
@@ -24,7 +24,7 @@ def confined(model: OwnModel, y: Affine) -> tuple[Sparse, Array]:
     """Rows of unit length on the variables, and half the width that the constraints leave each."""
     on_y, low, high = model.limits
     rows = sp.csr_array(on_y @ y.matrix)
-    length = np.sqrt(rows.power(2).sum(axis=1))
+    length = row_lengths(rows)
     kept = np.flatnonzero(length)
     half_width = (high - low)[kept] / (2 * length[kept])
     half_width[half_width <= tolerances.ROUNDING] = 0.0
@@ -43,7 +43,7 @@ def with_limits(model: OwnModel, sub: Subproblem, y: Affine) -> Subproblem:
 
 def _repeats(unit_rows: Sparse, balances: Sparse) -> Array:
     """Whether each row is one of the balances. Twice, it would make the equations singular."""
-    length = np.sqrt(balances.power(2).sum(axis=1))
+    length = row_lengths(balances)
     overlap = sp.coo_array(unit_rows @ balances.T)
     is_same = np.abs(overlap.data) > (1 - tolerances.REPEATED_BALANCE) * length[overlap.col]
     return np.isin(np.arange(unit_rows.shape[0]), overlap.row[is_same])

@@ -28,7 +28,7 @@ from cvxgsp.ranges.linear_set import Certificate
 from cvxgsp.ranges.linearised import Linearised
 from cvxgsp.ranges.noise import Noise
 from cvxgsp.ranges.proof import Proof, obstacle, with_noise
-from cvxgsp.ranges.remainders import Reach, through
+from cvxgsp.ranges.remainders import UNBOUNDED, Reach, through
 from cvxgsp.ranges.splitting import Splitting
 from cvxgsp.ranges.statements import Statements, remainder_of
 
@@ -103,8 +103,8 @@ class AllowedStates:
             reach = self.reach_for(y, rows)
             remainder = through(rows, remainder_of(y.quantities, rows.shape[1], reach))
         ends += 0.0 if remainder is None else remainder
-        own = through(rows, self._known_changes(y))
-        ends = np.array([np.fmax(ends[0], own[0]), np.fmin(ends[1], own[1])])
+        known = through(rows, self._known_changes(y))
+        ends = np.array([np.fmax(ends[0], known[0]), np.fmin(ends[1], known[1])])
         rounding = tolerances.RANGE * (abs(rows) @ self._sizes(y))
         if (ends[0] > ends[1] + rounding).any():
             raise self._no_state()
@@ -168,10 +168,11 @@ class AllowedStates:
         """For each entry of y, from the limits and the readings of that very quantity."""
         quantities = y.quantities
         value = y.values(self.x)
-        changes = np.outer([-1.0, 1.0], np.full(len(value), 1e100))
+        changes = np.outer([-1.0, 1.0], np.full(len(value), UNBOUNDED))
         plain = np.flatnonzero(~quantities.per_voltage & (quantities.terminal >= 0))
         known = self._statements.known[:, quantities.kind[plain], quantities.terminal[plain]]
-        changes[:, plain] = np.clip(known * quantities.scale[plain] - value[plain], -1e100, 1e100)
+        room = known * quantities.scale[plain] - value[plain]
+        changes[:, plain] = np.clip(room, -UNBOUNDED, UNBOUNDED)
         return changes
 
     def _sizes(self, y: Values) -> Array:
@@ -242,9 +243,10 @@ class AllowedStates:
         self, y: Values, row: Sparse, slope: Array, step: Array, certificate: Certificate
     ) -> float:
         """The multipliers say what the equations' curvature adds to an end, to first order."""
-        own = (row @ (y.values(self.x + step) - y.values(self.x)))[0] - slope @ step
+        row_error = (row @ (y.values(self.x + step) - y.values(self.x)))[0] - slope @ step
         prices = np.append(certificate.leftover, certificate.multipliers)
-        margin = assumptions.CURVATURE_MARGIN * abs(own - prices @ self._centre.errors_at(step))
+        statements_error = prices @ self._centre.errors_at(step)
+        margin = assumptions.CURVATURE_MARGIN * abs(row_error - statements_error)
         return margin if np.isfinite(margin) else np.inf
 
     def _cone_program(self) -> ConeProgram:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 
 from cvxgsp import tolerances
-from cvxgsp._arrays import Array, Sparse, scale_rows, selection
+from cvxgsp._arrays import Array, Sparse, row_lengths, scale_rows, selection
 from cvxgsp.ranges.linear_set import Extent, Frame
 from cvxgsp.ranges.user_cones import UserCones
 from cvxgsp.solvers.drops import Drops
@@ -141,7 +141,7 @@ class ConeProgram:
 
 def _interval_blocks(values: Sparse, rows: Array, ends: Array) -> list[_Block]:
     """Each row gets unit length, unless its limit is so far away that this would be huge."""
-    length = np.sqrt(values[rows].power(2).sum(axis=1))
+    length = row_lengths(values[rows])
     low, high = ends
     is_exact = high - low <= tolerances.NO_WIDTH * length
     is_live = length > 0

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import assumptions, tolerances
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, row_lengths
 from cvxgsp.measurements.table import Kind
 from cvxgsp.ranges.linear_set import Extent, Frame
 from cvxgsp.ranges.remainders import UNBOUNDED, Reach
@@ -110,7 +110,7 @@ class Linearised:
         half[self._n_powers : self._n_powers + len(statements.source_entries)] = (
             assumptions.VOLTAGE_REACH
         )
-        length = np.sqrt(self.rows.matrix.power(2).sum(axis=1))
+        length = row_lengths(self.rows.matrix)
         width = np.diff(self._ends, axis=0)[0] / 2
         width += np.append(self._radii, 0.0)[self.frame.ball]
         of_rows = 1 / (width + tolerances.ROUNDING * length + 1e-100)

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxgsp import assumptions, tolerances
-from cvxgsp._arrays import Array, Sparse, selection
+from cvxgsp._arrays import Array, Sparse, row_lengths, selection
 from cvxgsp.solvers.drops import Drops
 from cvxgsp.solvers.subproblem import Affine, Solution, Subproblem, Written
 
@@ -66,7 +66,7 @@ class Step:
         admittance times a tiny drop. So in a form with drops, it gets a variable too.
         """
         rows = self.rows(rows)
-        length = _lengths(rows.matrix)
+        length = row_lengths(rows.matrix)
         is_stiff = (length > tolerances.STIFF_ROW) & bool(self.links)
         if not is_stiff.any():
             return rows(self.variable)
@@ -79,7 +79,7 @@ class Step:
     def equalities(self, rows: Affine) -> tuple[list[cp.Constraint], Array]:
         """rows = 0, and the weights that give each row unit length."""
         rows = self.rows(rows)
-        length = _lengths(rows.matrix)
+        length = row_lengths(rows.matrix)
         weight = 1 / np.where(length > 0, length, 1.0)
         if not len(weight):
             return [], weight
@@ -207,10 +207,6 @@ def build(
         distant=list(compress(own.constraints, own.is_distant)),
         penalty=sum(own_terms) if own_terms else None,
     )
-
-
-def _lengths(rows: Sparse) -> Array:
-    return np.sqrt(rows.power(2).sum(axis=1))
 
 
 def _dual(constraint: cp.Constraint) -> Array | float:

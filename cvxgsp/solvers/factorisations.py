@@ -16,7 +16,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxgsp._arrays import Array, Sparse, scale_rows
+from cvxgsp._arrays import Array, Sparse, row_lengths, scale_rows
 
 # How far a balance outweighs the other rows on its variables. Refinement makes it exact.
 _BALANCE_WEIGHT = 1e5
@@ -143,7 +143,7 @@ class AugmentedFactor:
 
     def __init__(self, rows: Sparse, balances: Sparse) -> None:
         self._n_rows, self._width = rows.shape
-        sizes = np.sqrt(balances.power(2).sum(axis=1))
+        sizes = row_lengths(balances)
         self._scale = np.abs(rows.data).max() / np.where(sizes > 0, sizes, 1.0)
         balances = scale_rows(balances, self._scale)
         # The faint last block keeps balances that repeat each other from making it singular.
