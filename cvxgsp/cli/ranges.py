@@ -12,7 +12,8 @@ import cvxgsp
 from cvxgsp.cli.output import series_title
 from cvxgsp.errors import InputError
 from cvxgsp.grid.elements import PHASES
-from cvxgsp.grid.phases import as_phase_grid, phase_column
+from cvxgsp.grid.phases import phase_column
+from cvxgsp.grid.sequence_grid import as_phase_grid
 from cvxgsp.own.statement import Constraints
 from cvxgsp.ranges.asking import PROVED
 from cvxgsp.ranges.columns import wanted_positions

@@ -16,7 +16,7 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.tuning import settled
 from cvxgsp.grid.operating_point import ac_state
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.priors.energies import energies
 from cvxgsp.solvers.direct import DirectSolver
 

@@ -17,7 +17,8 @@ from cvxgsp.grid.elements import CHARGING_OF, voltage_sources
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.settings import Setting, positions_allowed
 from cvxgsp.grid.taps import TAPS, untyped_taps
-from cvxgsp.measurements.table import DEAD, Kind
+from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.table import DEAD
 
 _NEIGHBOURHOOD = 3  # branches
 _MOST_STEPS = 40
@@ -147,9 +148,8 @@ def _branches(problem: Problem) -> Iterator[Candidate]:
     graph, sources = create_nxgraph(net), voltage_sources(net)
     graph.add_edges_from(("source", bus) for bus in sources["bus"][sources["slack"]])
     only_way = {key for ends in nx.bridges(graph) for key in graph[ends[0]][ends[1]]}
-    is_size = np.isin(readings.meters.kind, [Kind.V, Kind.I]) | (
-        readings.meters.terminal >= problem.grid.n_nodes
-    )
+    meters = readings.meters
+    is_size = np.isin(meters.kind, [Kind.V, Kind.I]) | ((meters.terminal >= 0) & (meters.bus < 0))
     at_zero = is_size & (np.abs(readings.table_value) < 3 * readings.table_std)
     is_dead = (at_zero & (readings.meters.kind == Kind.V)).any()
     quiet, cut = set(_buses_of(problem, np.flatnonzero(at_zero))), set[tuple[str, int]]()

@@ -15,7 +15,8 @@ from cvxgsp.diagnostics import bounds, limits, symptoms
 from cvxgsp.errors import InfeasibleError, SolveError, listing
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.measurements.table import BRANCH_SIDES, Kind
+from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.table import BRANCH_SIDES
 from cvxgsp.modelling.estimator import Estimator
 
 
@@ -261,7 +262,7 @@ def _convention_corrections(problem: Problem, posterior: Posterior | None) -> It
     if grid.shunt_power[meters.bus[at_bus]].any():
         vm = np.ones(grid.n_nodes)
         is_voltage = readings.kind == Kind.V
-        vm[readings.terminal[is_voltage]] = readings.value[is_voltage]
+        vm[readings.place[is_voltage]] = readings.value[is_voltage]
         shunt = np.nan_to_num(grid.shunt_power * grid.by_bus(vm) ** 2)[meters.bus]
         included = np.where(meters.kind == Kind.P, shunt.real, shunt.imag)
         included = np.where(at_bus, included / grid.base_mva / meters.scale, 0.0)
@@ -281,10 +282,10 @@ def _convention_corrections(problem: Problem, posterior: Posterior | None) -> It
 def _branch_ends(problem: Problem, posterior: Posterior | None) -> Iterator[tuple[str, Array]]:
     """Sets of rows whose sign may be reversed: the worst-fitted end, each kind of end, and all."""
     grid, readings, meters = problem.grid, problem.readings, problem.readings.meters
-    on_branch = (meters.kind <= Kind.Q) & (meters.terminal >= grid.n_nodes)
+    on_branch = (meters.kind <= Kind.Q) & (meters.terminal >= 0) & (meters.bus < 0)
     worst, kinds = -1, []
     if posterior is not None and not posterior.fits():
-        is_flow = (readings.kind <= Kind.Q) & (readings.terminal >= grid.n_nodes)
+        is_flow = (readings.kind <= Kind.Q) & (readings.place >= grid.n_nodes)
         worst = readings.terminal[np.argmax(np.abs(posterior.residual) * is_flow)]
     for table, sides in BRANCH_SIDES.items():
         for side in sides:

@@ -11,9 +11,10 @@ import pandas as pd
 
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.models import model_named
 from cvxgsp.measurements.rank import observable_buses
-from cvxgsp.measurements.table import Kind, check_table
+from cvxgsp.measurements.table import check_table
 from cvxgsp.modelling.arguments import warn_of_unused
 from cvxgsp.modelling.estimator import Estimator
 
@@ -53,7 +54,8 @@ class Observability:
 def islands(problem: Problem) -> list[list[int]]:
     grid = problem.grid
     nodes = grid.circuit.node_of_bus.reshape(grid.phases, -1)
-    live = nodes[0] >= 0
+    live = grid.first_node >= 0
+    nodes = np.where(nodes < 0, grid.first_node, nodes)
     groups = [part.group[own[live]] for part in problem.structure.coverage for own in nodes]
     members: dict[tuple[int, ...], list[int]] = {}
     for bus, key in zip(grid.net.bus.index[live], zip(*groups, strict=True), strict=True):

@@ -90,7 +90,7 @@ class Review:
         # A stated mu is itself a statement of how rough states are.
         smoothness = self.problem.smoothness
         if smoothness.is_auto or not smoothness.mu.any():
-            drawn = self.posterior.tables.power[: grid.n_nodes]
+            drawn = self.posterior.tables.port_power
             drawn = np.abs(np.delete(drawn, grid.references.angle_node))
             if drawn.any():
                 yield EvenLoad(grid, float(drawn.mean()))

@@ -10,7 +10,7 @@ from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.tables import ResultTables
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.priors.power_term import power_term
 
 _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
@@ -23,8 +23,10 @@ def out_of_scale(problem: Problem) -> Array:
     beyond_noise = size - 5 * readings.std
     # In per unit, |y| is the flow at a drop of one radian: more than any branch carries.
     capacity = np.tile(1 / np.abs(grid.circuit.impedance), 2)
-    at_nodes = np.bincount(grid.terminal_node[grid.n_nodes :], capacity, grid.n_nodes)
-    strained = beyond_noise > np.append(at_nodes, capacity)[readings.terminal]
+    at_nodes = np.bincount(
+        np.append(grid.circuit.from_node, grid.circuit.to_node), capacity, grid.n_nodes
+    )
+    strained = beyond_noise > np.append(at_nodes, capacity)[readings.place]
     strained |= beyond_noise * grid.base_mva > (3 * grid.total_rating or np.inf)
     off_level = np.abs(readings.value - 1) > assumptions.WIDEST_SWING
     shifted = np.abs(readings.value - 1)[readings.kind == Kind.V] > assumptions.WIDEST_SHIFT
@@ -75,7 +77,7 @@ def loads_generate(posterior: Posterior) -> bool:
     known = posterior.problem.grid.injectors
     is_load = (known.table == "load") & (known.p_mw > 0)
     nodes = np.setdiff1d(known.node[is_load], known.node[~is_load])
-    return bool(posterior.tables.power.real[nodes].sum() < 0)
+    return bool(posterior.tables.port_power.real[nodes].sum() < 0)
 
 
 def burden(grid: Grid, flow: Array) -> Array:
@@ -98,10 +100,10 @@ def idle_loads(problem: Problem, state: Array) -> Array:
     """Whether each node's rated load is at about zero with no meter saying so, if most are."""
     grid, readings = problem.grid, problem.readings
     rated = np.maximum(grid.ratings.load, 0)
-    drawn = tables_at(problem, state).power.real[..., : grid.n_nodes]
+    drawn = tables_at(problem, state).port_power.real
     idle = np.abs(drawn) < assumptions.IDLE_SHARE * grid.base_mva * rated
-    is_read = (readings.kind == Kind.P) & (readings.terminal < grid.n_nodes)
-    idle[..., readings.terminal[is_read]] = False
+    is_read = (readings.kind == Kind.P) & (readings.place < grid.n_nodes)
+    idle[..., readings.place[is_read]] = False
     most = (2 * idle.sum(axis=-1) > np.count_nonzero(rated)) | (2 * (idle @ rated) > rated.sum())
     most &= most.any() and not problem.structure.coverage[0].determined.all()
     return idle & most[..., None]

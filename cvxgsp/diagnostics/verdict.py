@@ -21,7 +21,8 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import ac_state
-from cvxgsp.measurements.table import DEAD, Kind, Meters
+from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.table import DEAD, Meters
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.priors.power_term import power_term
 

@@ -16,9 +16,10 @@ from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import ASYMMETRIC, PHASES
 from cvxgsp.grid.model import Grid
-from cvxgsp.grid.phases import as_phase_grid
+from cvxgsp.grid.phasors import phasors_of
+from cvxgsp.grid.sequence_grid import SequenceGrid, as_phase_grid
 from cvxgsp.measurements import units
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.solvers.least_squares import LeastSquares
 
 _TRIED = 4  # moves that are estimated in full, before the best is made
@@ -87,19 +88,24 @@ def wrong_phases(
 
 def _houses(problem: Problem) -> Iterator[House]:
     """Each asymmetric wye element that is rated in one phase, or else is read in only one."""
-    grid, meters = as_phase_grid(problem.grid), problem.readings.meters
-    legs, per_phase, circuit = grid.legs, grid.n_nodes // 3, grid.circuit
+    grid = problem.grid
+    if not isinstance(grid, SequenceGrid):
+        return
+    meters = problem.readings.meters
+    legs = grid.legs
+    circuit = grid.circuit
     count, is_used = len(legs) // 3, (problem.readings.note == "") & (meters.phase >= 0)
     rating = np.hypot(legs.p_mw, legs.q_mvar).fillna(0).to_numpy()
     at_node = np.bincount(legs.node, rating, grid.n_nodes)
     rated, own = rating.reshape(3, -1) > 0, legs.iloc[:count]
     # A meter on a cable that ends at a house belongs to that house.
     far_end = np.concatenate([np.arange(grid.n_nodes), circuit.to_node, circuit.from_node])
-    ends = np.array([grid.terminal_node[meters.terminal], far_end[meters.terminal]])
-    is_leaf = np.bincount(grid.terminal_node[grid.n_nodes :], minlength=grid.n_nodes) == 1
+    place = grid.terminal_place[meters.terminal]
+    ends = np.array([grid.terminal_node[place], far_end[place]])
+    is_leaf = np.bincount(far_end[grid.n_nodes :], minlength=grid.n_nodes) == 1
     is_its_own = is_used & (is_leaf[ends] | (meters.bus >= 0))
-    read_at = np.where(is_its_own, ends % per_phase, -1)
-    is_single = (own.table.isin(ASYMMETRIC) & ~own.is_delta.astype(bool)).to_numpy()
+    read_at = np.where(is_its_own, grid.busbar[ends], -1)
+    is_single = (own.table.isin(ASYMMETRIC) & ~own.is_link.astype(bool)).to_numpy()
 
     for node, here in own.groupby("node").indices.items():
         is_one = is_single[here].all() and np.sum(own.table.iloc[here] == ASYMMETRIC[0]) <= 1
@@ -109,14 +115,14 @@ def _houses(problem: Problem) -> Iterator[House]:
             rows = is_used & (meters.injector >= 0) & np.isin(meters.injector % count, group)
             if is_one:
                 members.append(("bus", grid.buses[own.bus.iloc[group[0]]]))
-                nearby = (read_at == node).any(axis=0)
+                nearby = (read_at == grid.busbar[node]).any(axis=0)
                 if len({*meters.phase[nearby]}) == 1 and not meters.between[nearby].any():
                     rows = nearby
             phases = np.flatnonzero(rated[:, group].any(axis=1))
             phases = phases if len(phases) == 1 else np.unique(meters.phase[rows])
             if len(phases) == 1:
                 phase = int(phases[0])
-                at = node + phase * per_phase
+                at = legs.node[group[0] + phase * count]
                 share = rating[group + phase * count].sum() / at_node[at] if at_node[at] else 1.0
                 rows = np.flatnonzero(rows & (meters.phase == phase))
                 yield House(tuple(members), phase, at, share, rows)
@@ -129,7 +135,8 @@ def _moved(problem: Problem, house: House, turn: int) -> tuple[Grid, pd.DataFram
         phases[house.rows] = PHASES[(house.phase + turn) % 3]
         table = table.copy()
         table[units.phase_column(table)] = phases
-    return as_phase_grid(problem.grid).with_turned(house.members, turn), table
+    assert isinstance(problem.grid, SequenceGrid)
+    return problem.grid.with_turned(house.members, turn), table
 
 
 class _Predictor:
@@ -142,8 +149,7 @@ class _Predictor:
     def __init__(self, base: Posterior) -> None:
         grid, self._base, self._linear = base.problem.grid, base, LeastSquares()
         self._linear.use(base.linearised, base.linearised.mu)
-        angle, magnitude = np.split(base.state, 2)
-        self._voltage = magnitude * np.exp(1j * angle)
+        self._voltage = phasors_of(base.state)
         admittance = sp.csc_array(grid.admittance[: grid.n_nodes])
         self._power = self._voltage * (admittance @ self._voltage).conj()
         self._free = np.setdiff1d(np.arange(grid.n_nodes), grid.references.angle_node)
@@ -154,7 +160,7 @@ class _Predictor:
     def gains(self, moves: list[tuple[House, int]]) -> Array:
         base, problem, readings = self._base, self._base.problem, self._base.problem.readings
         n_nodes, old = len(self._voltage), np.array([house.node for house, _ in moves])
-        new = (old + np.array([turn for _, turn in moves]) * n_nodes // 3) % n_nodes
+        new = as_phase_grid(problem.grid).in_phase_after(old, np.array([turn for _, turn in moves]))
         states = self._after(old, new, self._power[old] * [house.share for house, _ in moves])
         before = problem.function.errors(base.state, readings.value)[:, None]
         shifts = problem.function.errors(states, readings.value[:, None]) - before

@@ -12,9 +12,8 @@ from cvxgsp._checks import one_of
 from cvxgsp.estimation.phase_equations import phase_equations
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
-from cvxgsp.measurements.across_phases import other_phases
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.readings import Readings
-from cvxgsp.measurements.table import Kind
 from cvxgsp.solvers.subproblem import Affine
 
 
@@ -33,11 +32,7 @@ class Balances:
         source = grid.circuit.ends["xward", "internal"]
         in_service = source.terminal >= 0
         sources = source.node[in_service]
-        is_power = readings.kind <= Kind.Q
-        spanning = np.append(readings.totals[is_power[readings.totals]], readings.by_element)
-        metered = np.append(
-            readings.terminal[is_power], other_phases(grid, readings.terminal[spanning])
-        )
+        metered = _metered_nodes(grid, readings)
         self.phases = phase_equations(variables, readings) if grid.phases > 1 else None
         empty = _zero_injection_nodes(grid, zero_injection, metered)
         if len(also_empty):
@@ -52,7 +47,7 @@ class Balances:
         self.node = np.concatenate([nodes for _, nodes, _ in rows]).astype(int)
         self.value = np.concatenate([np.full(len(nodes), value) for _, nodes, value in rows])
         if len(self.kind):
-            self._function = variables.function_of(self.kind, self.node)
+            self._function = variables.function_of(self.kind, grid.port[self.node])
             admittance = grid.difference.power(2).sum(axis=0)[self.node]
             self._scale = np.where(
                 self.kind == Kind.V, 1.0, 1 / np.where(admittance, admittance, 1)
@@ -91,10 +86,21 @@ class Balances:
         return gradient
 
 
+def _metered_nodes(grid: Grid, readings: Readings) -> Array:
+    """Those whose ports' powers are read, alone or as part of a sum."""
+    parts = readings.parts
+    is_read = np.isin(grid.port, parts.terminal[readings.kind[parts.owner] <= Kind.Q])
+    if len(readings.by_element):
+        drawing = grid.injectors.node.to_numpy(int)
+        busbars = grid.busbar[readings.place[readings.by_element]]
+        is_read[drawing[np.isin(grid.busbar[drawing], busbars)]] = True
+    return np.flatnonzero(is_read)
+
+
 def _zero_injection_nodes(grid: Grid, choice: Any, metered: Array) -> Array:
     """The nodes that pandapower's `zero_injection` argument selects."""
-    if choice is None:
-        return np.zeros(0, int)
+    if choice is None:  # a neutral's port is no bus, and its current has nowhere to go
+        return grid.inner_nodes[~grid.is_plain[grid.inner_nodes]]
     if isinstance(choice, Iterable) and not isinstance(choice, str):
         nodes = grid.circuit.node_of_bus[
             grid.in_every_phase(grid.positions("zero_injection", choice))

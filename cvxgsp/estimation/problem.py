@@ -16,8 +16,8 @@ from cvxgsp.estimation.structure import Structure
 from cvxgsp.estimation.term import OwnParts, Term, Tunable
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.measurements.ac import AcFunction
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.readings import Readings
-from cvxgsp.measurements.table import Kind
 from cvxgsp.solvers.drops import Drops
 from cvxgsp.solvers.subproblem import OWN_LOSS, Affine, Solution, Subproblem, loss_value
 

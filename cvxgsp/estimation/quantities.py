@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, scale_rows, selection
 from cvxgsp.estimation.variables import Variables
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.solvers.subproblem import Affine
 
 
@@ -49,8 +49,9 @@ class Quantities:
         self.scale = each("scale", float) * (self.terminal >= 0)
         self.per_voltage = each("per_voltage", bool) & variables.is_ac
         self._function = variables.function_of(self.kind, np.maximum(self.terminal, 0))
-        magnitude = np.where(self.per_voltage, grid.n_nodes + grid.terminal_node[self.terminal], -1)
-        self._magnitude = selection(magnitude, len(variables.flat))
+        node = grid.terminal_node[self.terminal]
+        magnitude = np.where(self.per_voltage, grid.n_nodes + node, -1)
+        self._magnitude = scale_rows(selection(magnitude, len(variables.flat)), grid.level[node])
 
     def values(self, x: Array) -> Array:
         """At the variables x, or at each column of them."""

@@ -8,7 +8,7 @@ from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, scale_rows, wrap
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.references import no_load_magnitudes
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.solvers.direct import DirectSolver
 from cvxgsp.solvers.laplacian import solve_grounded
 
@@ -67,10 +67,11 @@ def _drops(problem: Problem) -> Array:
     read = np.full((len(Kind), len(grid.terminal_node)), np.nan)
     read[readings.kind, readings.terminal] = readings.value
     read[readings.kind[readings.totals], readings.terminal[readings.totals]] = np.nan
-    magnitude = read[Kind.V, :n_nodes]
+    magnitude = read[Kind.V, :n_nodes] / grid.level
     magnitude = np.where(np.isnan(magnitude), problem.variables.flat[n_nodes:], magnitude)
-    ends = grid.terminal_node[n_nodes:].reshape(2, -1)
-    power = (read[Kind.P, n_nodes:] + 1j * read[Kind.Q, n_nodes:]).reshape(2, -1)
+    ends = np.array([grid.circuit.from_node, grid.circuit.to_node])
+    at_ends = read[:, n_nodes : n_nodes + ends.size]
+    power = (at_ends[Kind.P] + 1j * at_ends[Kind.Q]).reshape(2, -1)
     own, across = grid.circuit.two_port[[0, 3]], grid.circuit.two_port[[1, 2]]
     no_load = grid.no_load_angle[ends]
     with np.errstate(all="ignore"):

@@ -9,9 +9,9 @@ import numpy as np
 from cvxgsp._arrays import Array
 from cvxgsp.estimation.balances import Balances
 from cvxgsp.estimation.variables import Variables
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.rank import Coverage, coverage, critical
 from cvxgsp.measurements.readings import Readings
-from cvxgsp.measurements.table import Kind
 
 
 class Structure:
@@ -23,7 +23,7 @@ class Structure:
         # Neither part of a node's power nor a sum over the phases determines anything.
         self._kind[readings.partial] = -1
         self._kind[readings.totals[readings.kind[readings.totals] != Kind.V]] = -1
-        self._terminal = np.concatenate([readings.terminal, balances.node])
+        self._terminal = np.concatenate([readings.place, balances.node])
         self._parts, self._clock_islands = range(1 + variables.is_ac), readings.clock_islands
         is_on_angles = balances.kind == Kind.P
         self.balance_counts = np.array([is_on_angles.sum(), np.sum(~is_on_angles)])[self._parts]
@@ -66,7 +66,7 @@ class Structure:
         rows, circuit = np.flatnonzero(self._kind == Kind.I), self._variables.grid.circuit
         if not len(rows):
             return rows
-        branch = (self._terminal[rows] - self._variables.grid.n_nodes) % len(circuit.from_node)
+        branch = self._variables.grid.branch_at(self._terminal[rows])
         group = self.coverage[k].group
         return rows[group[circuit.from_node[branch]] != group[circuit.to_node[branch]]]
 

@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp.grid.model import Grid
-from cvxgsp.measurements.across_phases import AcrossPhases
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.models import Function, Model
 from cvxgsp.measurements.readings import Readings
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.totals import Totals
 from cvxgsp.solvers.drops import Drops
 
 
@@ -48,11 +48,11 @@ class Variables:
         if self.is_ac:
             # A voltage reading sets an island's level. Without one, the reference does.
             has_level = np.zeros(len(references.angle), bool)
-            has_level[references.island[readings.terminal[readings.kind == Kind.V]]] = True
+            has_level[references.island[readings.place[readings.kind == Kind.V]]] = True
             self.flat = np.concatenate([self.flat, references.magnitude[references.island]])
             self.held = np.append(self.held, grid.n_nodes + references.magnitude_node[~has_level])
         # A source's three phases are not quite even, so equations take the place of held values.
-        self.anchors, self.held = self.held, self.held[: 0 if model.by_phase else None]
+        self.anchors, self.held = self.held, self.held[: 0 if grid.phases > 1 else None]
         self.is_known = known is not None
         self.flat = self.flat if known is None else known
         self.free = np.delete(np.arange(len(self.flat)), self.held)
@@ -87,8 +87,8 @@ class Variables:
         return self.model.function(self.grid, kind, terminal, self.free)
 
     def function_for(self, readings: Readings) -> Function:
-        if len(readings.totals) or len(readings.between) or len(readings.by_element):
-            return AcrossPhases(self.grid, readings, self.free)
+        if len(readings.totals) or len(readings.by_element):
+            return Totals(self.grid, readings, self.free)
         return self.function_of(readings.kind, readings.terminal)
 
     def widen(self, matrix: Sparse) -> Sparse:

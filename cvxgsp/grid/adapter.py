@@ -7,7 +7,6 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -22,16 +21,8 @@ from pandapower.pypower.makeYbus import branch_vectors
 from cvxgsp._arrays import Array, take
 from cvxgsp.errors import InputError, SolveError, listing, warn
 from cvxgsp.grid import elements
+from cvxgsp.grid.circuit import SIDES, Circuit, Ends
 
-# For each branch table and side: which of the element's branches, and which end of it.
-SIDES = {
-    "line": {"from": (0, 0), "to": (0, 1)},
-    "trafo": {"hv": (0, 0), "lv": (0, 1)},
-    "trafo3w": {"hv": (0, 0), "mv": (1, 1), "lv": (2, 1), "internal": (0, 1)},
-    "impedance": {"from": (0, 0), "to": (0, 1)},
-    "xward": {"bus": (0, 0), "internal": (0, 1)},
-    "switch": {"from": (0, 0), "to": (0, 1)},
-}
 _MODEL_OPTIONS = (
     *("trafo_model", "trafo3w_losses", "switch_rx_ratio"),
     *("consider_line_temperature", "neglect_open_switch_branches"),
@@ -39,35 +30,6 @@ _MODEL_OPTIONS = (
 # Their controls are unknown to an estimator, so they count as unknown bus powers.
 _CONVERTERS = ("svc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _KNOWN_TABLES = {*SIDES, *elements.POWER_SIGN, "shunt", "tcsc"}
-
-
-@dataclass(frozen=True)
-class Ends:
-    """One side of each row of a branch table. Negative means out of service or dead."""
-
-    node: Array
-    terminal: Array
-
-
-@dataclass(frozen=True)
-class Circuit:
-    """The energised part of a net, per unit.
-
-    A node is a set of buses joined by closed switches, or a point inside an element. A terminal
-    is a place where power is measured: first each node, then each branch's from end, then each
-    branch's to end.
-    """
-
-    node_of_bus: Array
-    base_kv: Array
-    shunt: Array
-    from_node: Array
-    to_node: Array
-    impedance: Array
-    tap: Array
-    shift: Array
-    two_port: Array  # rows: y_ff, y_ft, y_tf, y_tt
-    ends: dict[tuple[str, str], Ends]
 
 
 def private_copy(net: Any) -> Any:

@@ -33,7 +33,7 @@ class DeltaBuses(NamedTuple):
 
 def delta_buses(grid: PhaseGrid, phasors: Array) -> DeltaBuses:
     legs = grid.legs
-    is_delta = legs.is_delta.to_numpy(bool)
+    is_delta = legs.is_link.to_numpy(bool)
     buses = np.unique(legs.bus[is_delta]).astype(int).reshape(3, -1).T
     rated = legs.p_mw.to_numpy(float) + 1j * legs.q_mvar.to_numpy(float)
     at_bus = selection(legs.bus.to_numpy(), len(grid.buses)).T

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection, take
-from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.elements import shunt_powers
+from cvxgsp.grid.loadings import LOADED_SIDES, percent_per_mva
 from cvxgsp.grid.tables import Columns, ResultTables
 
 
@@ -37,19 +37,21 @@ class DeviationTables(ResultTables):
 
         A loading has the current's two parts, since its direction is not known beforehand.
         """
-        grid, n_nodes = self._grid, self._grid.n_nodes
+        grid = self._grid
         if element == "bus":
             by_angle = np.degrees(1) * sp.eye_array(*self._by_magnitude.shape, format="csr")
             by_node = self._by_magnitude if column == "vm_pu" else by_angle
             return [self._pick(by_node, grid.circuit.node_of_bus)]
-        ends = [grid.circuit.ends[element, side].terminal for side in SIDES[element]]
+        sides = LOADED_SIDES[element]
+        ends = [grid.circuit.ends[element, side].terminal for side in sides]
         if column != "loading_percent":
             power = self._pick(self._by_power, ends[0])
             return [power.real if column[0] == "p" else power.imag]
+        scales = [percent_per_mva(grid.net, grid.circuit, element, side) for side in sides]
         sizes = [np.abs(take(self._current, terminal, 0.0)) for terminal in ends]
-        limit = take(grid.ratings.limit, np.where(ends[0] < 0, -1, ends[0] - n_nodes), np.inf)
-        current = self._pick(self._by_current, np.where(sizes[0] >= sizes[1], *ends))
-        current = scale_rows(current, 100 / (limit * grid.base_mva))
+        fullest = np.argmax(np.multiply(scales, sizes), axis=0)
+        current = self._pick(self._by_current, np.choose(fullest, ends))
+        current = scale_rows(current, np.choose(fullest, scales))
         return [current.real, current.imag] if self._is_ac else [current.real]
 
     def _bus(self) -> Columns:
@@ -135,41 +137,38 @@ class DeviationTables(ResultTables):
         n_nodes = self._grid.n_nodes
         std = np.sqrt(self._variances(sp.eye_array(n_nodes * (1 + self._is_ac), format="csr")))
         angle, magnitude = np.split(std, [n_nodes], axis=-1)
-        return np.degrees(angle), magnitude if self._is_ac else 0 * angle
+        return np.degrees(angle), magnitude * self._grid.level if self._is_ac else 0 * angle
 
     # Derivatives by the state. Powers are in MVA, and currents in MVA for each p.u. of voltage.
 
     @cached_property
     def _by_magnitude(self) -> Sparse:
         n_nodes = self._grid.n_nodes
-        return sp.eye_array(n_nodes, n_nodes * (1 + self._is_ac), k=n_nodes, format="csr")
+        rows = sp.eye_array(n_nodes, n_nodes * (1 + self._is_ac), k=n_nodes, format="csr")
+        return scale_rows(rows, self._grid.level)
 
-    @cached_property
-    def _by_voltage(self) -> Sparse:
-        unit = np.exp(1j * self._angle)
-        return sp.hstack([sp.diags_array(1j * self._vm * unit), sp.diags_array(unit)], "csr")
-
-    @cached_property
-    def _voltage(self) -> Array:
-        return (self._vm * np.exp(1j * self._angle * self._is_ac))[self._grid.terminal_node]
+    @property
+    def _state(self) -> Array:
+        return np.append(self._angle, self._magnitude)
 
     @cached_property
     def _current(self) -> Array:
-        return (self.power / self._voltage).conj()
+        if not self._is_ac:
+            return self.power
+        return self._grid.terminals.current(self._phasors) * self._grid.base_mva
 
     @cached_property
     def _by_current(self) -> Sparse:
         grid = self._grid
-        per_unit = grid.admittance @ self._by_voltage if self._is_ac else grid.dc_power[0]
-        return sp.csr_array(per_unit * complex(grid.base_mva))
+        if not self._is_ac:
+            return sp.csr_array(grid.dc_power[0] * complex(grid.base_mva))
+        return grid.terminals.current.derivative(self._state) * grid.base_mva
 
     @cached_property
     def _by_power(self) -> Sparse:
         if not self._is_ac:
             return self._by_current
-        at_terminal = self._by_voltage[self._grid.terminal_node]
-        through_current = scale_rows(self._by_current.conj(), self._voltage)
-        return sp.csr_array(scale_rows(at_terminal, self._current.conj()) + through_current)
+        return self._grid.terminals.power_derivative(self._state) * self._grid.base_mva
 
 
 def std_of_size(size: Array, along: Array, across: Array) -> Array:

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, Sparse
+from cvxgsp.grid.draws import Draws
 
 # The sign that turns a table's own power into consumption.
 POWER_SIGN = {
@@ -120,46 +122,44 @@ def _rated_powers(table: str, rows: pd.DataFrame) -> list[tuple[Any, Any, Any]]:
     return [(rows.bus, np.nan, np.nan)]
 
 
-def phase_injectors(net: Any) -> pd.DataFrame:
-    """`injectors` for phase a, then b, then c. Delta elements' powers are between phases."""
-    whole = injectors(net).assign(is_delta=False)
+def draws(net: Any, by_phase: bool) -> Draws:
+    """With phases, each element has three legs: those of phase a come first, then b, then c."""
+    whole = injectors(net)
+    whole = whole.assign(label=net.bus.index[whole.bus])
+    if not by_phase:
+        return Draws.plain(whole)
+    whole = whole.assign(is_link=False, is_uneven=whole.table.isin(ASYMMETRIC), share=1 / 3)
     for table in {"load", "sgen", *ASYMMETRIC}.intersection(whole.table):
         rows = whole.table == table
-        whole.loc[rows, "is_delta"] = is_delta(net[table].loc[whole.element[rows]])
+        whole.loc[rows, "is_link"] = is_delta(net[table].loc[whole.element[rows]])
     parts = []
     for number, phase in enumerate(PHASES):
         part = whole.assign(phase=number, p_mw=whole.p_mw / 3, q_mvar=whole.q_mvar / 3)
+        part["to_phase"] = np.where(whole.is_link, (number + 1) % 3, -1)
         for table in ASYMMETRIC:
-            rows, columns = whole.table == table, [f"p_{phase}_mw", f"q_{phase}_mvar"]
+            rows = whole.table == table
+            columns = [f"p_{phase}_mw", f"q_{phase}_mvar"]
             own = net[table].loc[whole.element[rows], columns].to_numpy(float)
             part.loc[rows, ["p_mw", "q_mvar"]] = POWER_SIGN[table] * own
         parts.append(part)
-    return pd.concat(parts, ignore_index=True)
+    legs = pd.concat(parts, ignore_index=True)
+    return Draws(legs, legs, _onto_phases(whole.is_link.to_numpy(bool)))
+
+
+def _onto_phases(in_delta: Array) -> Sparse:
+    """At even voltages, a leg's power falls on its own phase and the next, turned by ∓30°."""
+    turn = np.exp(1j * np.pi / 6) / np.sqrt(3)
+    of_delta = turn.conjugate() * np.eye(3) + turn * np.roll(np.eye(3), 1, axis=0)
+    mix = sp.kron(of_delta, sp.diags_array(1.0 * in_delta), "csr")
+    mix = sp.csr_array(mix + sp.diags_array(1.0 * np.tile(~in_delta, 3)))
+    mix.eliminate_zeros()
+    return mix
 
 
 def is_delta(rows: pd.DataFrame) -> Array:
     return np.array(
         [str(kind).strip().lower() == "delta" for kind in rows.get("type", rows.index)], bool
     )
-
-
-def to_wye(powers: Array, delta: Array) -> Array:
-    """P and Q, by kind and then as `phase_injectors`, as they fall on phases at even voltages."""
-    between = (powers[0] + 1j * powers[1])[delta]
-    turn = np.exp(1j * np.pi / 6) / np.sqrt(3)
-    on_phases = between * turn.conjugate() + np.roll(between, len(between) // 3, axis=0) * turn
-    powers = powers.copy()
-    powers[:, delta] = on_phases.real, on_phases.imag
-    return powers
-
-
-def as_wye(members: pd.DataFrame) -> pd.DataFrame:
-    if "is_delta" not in members:
-        return members
-    p_mw, q_mvar = to_wye(
-        members[["p_mw", "q_mvar"]].to_numpy(float).T, members.is_delta.to_numpy(bool)
-    )
-    return members.assign(p_mw=p_mw, q_mvar=q_mvar)
 
 
 def total_rating(net: Any) -> float:

@@ -18,12 +18,14 @@ from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.graph.operators import incidence
 from cvxgsp.grid import elements, taps
 from cvxgsp.grid.adapter import (
-    Circuit,
     compile_circuit,
     private_copy,
     run_power_flow,
     solved_voltages,
 )
+from cvxgsp.grid.circuit import Circuit
+from cvxgsp.grid.draws import Draws
+from cvxgsp.grid.phasors import PhasorMap, Terminals
 from cvxgsp.grid.ratings import Ratings, find_ratings, limits
 from cvxgsp.grid.references import References, find_references, no_load_angles
 
@@ -44,6 +46,7 @@ class Grid:
     """
 
     phases = 1
+    has_neutrals = False
     tables: tuple[str, ...] = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
     buses: pd.Index
     net: Any
@@ -170,8 +173,15 @@ class Grid:
     def numbering_note(self) -> str:
         return f". The {elements.SHIFT_NOTE}" if self.net.get(elements.SHIFTED) else ""
 
+    @cached_property
+    def first_node(self) -> Array:
+        """For each row of net.bus, the node of its first phase that is energised, or −1."""
+        nodes = self.circuit.node_of_bus.reshape(self.phases, -1)
+        return np.take_along_axis(nodes, (nodes >= 0).argmax(axis=0)[None], 0)[0]
+
     def live_nodes(self, name: str, positions: Array) -> Array:
-        nodes = self.circuit.node_of_bus[positions]
+        """The `first_node` of each of these positions in net.bus."""
+        nodes = self.first_node[positions]
         if (nodes < 0).any():
             raise InputError(
                 f"{name}: bus {listing(self.buses[positions[nodes < 0]])} is out of service or "
@@ -194,6 +204,19 @@ class Grid:
         """The positions of a prior's members."""
         return self.positions("prior", members.label.to_numpy())
 
+    def nodes_of(self, members: pd.DataFrame) -> Array:
+        """The nodes at whose ports a prior's members draw, or −1."""
+        return self.node_of_conductor[self.buses_of(members)]
+
+    @property
+    def node_of_conductor(self) -> Array:
+        """`Circuit.node_of_bus`, and after the phases each bus's neutral."""
+        return self.circuit.node_of_bus
+
+    def is_wired(self, table: str, side: str | None = None) -> Array:
+        """Whether each element has each phase at this side, or at any."""
+        return np.ones(len(self.net[table]), bool)
+
     # Structure
 
     @property
@@ -211,7 +234,24 @@ class Grid:
 
     @cached_property
     def inner_nodes(self) -> Array:
-        return np.flatnonzero(self.bus_count == 0)
+        """Those that no bus holds and nothing draws on."""
+        inner = np.flatnonzero(self.bus_count == 0)
+        return np.setdiff1d(inner, self.injectors.node) if len(inner) else inner
+
+    @cached_property
+    def busbar(self) -> Array:
+        """A number that the nodes at one place share."""
+        return np.arange(self.n_nodes)
+
+    @cached_property
+    def level(self) -> Array:
+        """Each node's voltage in p.u., for a magnitude of 1 in the state."""
+        return np.ones(self.n_nodes)
+
+    @cached_property
+    def port(self) -> Array:
+        """For each node, the terminal at which loads draw its power."""
+        return np.arange(self.n_nodes)
 
     @cached_property
     def terminal_node(self) -> Array:
@@ -219,11 +259,39 @@ class Grid:
         return np.concatenate([np.arange(self.n_nodes), circuit.from_node, circuit.to_node])
 
     @cached_property
+    def terminal_place(self) -> Array:
+        """For each terminal, the node or the branch's end that stands for it on the graph."""
+        return np.arange(len(self.terminal_node))
+
+    @cached_property
+    def is_plain(self) -> Array:
+        """For each terminal, whether its voltage is its node's phasor times that node's `level`."""
+        return np.ones(len(self.terminal_node), bool)
+
+    @cached_property
+    def phasor_terminal(self) -> Array:
+        """For each node, a terminal whose voltage is plain."""
+        return np.where(self.is_plain[: self.n_nodes], np.arange(self.n_nodes), self.port)
+
+    def branch_at(self, terminal: Array) -> Array:
+        """For terminals on branches."""
+        return (self.terminal_place[terminal] - self.n_nodes) % max(len(self.susceptance), 1)
+
+    def draws(self, by_phase: bool) -> Draws:
+        """The loads and generators, for a prior. They may be on dead buses."""
+        return elements.draws(self.net, by_phase)
+
+    @cached_property
     def injectors(self) -> pd.DataFrame:
         """`elements.injectors` at energised buses, with their `node`."""
         found = elements.injectors(self.net)
         found["node"] = take(self.circuit.node_of_bus, found.bus.to_numpy(), -1)
         return found[found.node >= 0].reset_index(drop=True)
+
+    @cached_property
+    def legs(self) -> pd.DataFrame:
+        """The parts of the elements that a meter can read, each with its row of `injectors`."""
+        return self.injectors.assign(injector=self.injectors.index)
 
     @cached_property
     def shunt_power(self) -> Array:
@@ -251,8 +319,13 @@ class Grid:
 
     @cached_property
     def admittance(self) -> Sparse:
-        """Node voltages to terminal currents: consumed at a node, or entering a branch."""
+        """From the nodes' phasors to the currents consumed at a node, or entering a branch."""
         return self._terminal_matrix(self.circuit.two_port, self.circuit.shunt)
+
+    @cached_property
+    def terminals(self) -> Terminals:
+        voltage = selection(self.terminal_node, self.n_nodes)
+        return Terminals(PhasorMap.linear(voltage), PhasorMap.linear(self.admittance))
 
     @cached_property
     def dc_power(self) -> tuple[Sparse, Array]:
@@ -282,7 +355,7 @@ class Grid:
             self.circuit,
             self.injectors,
             self.references.angle_node,
-            limits(self.net, self.circuit),
+            limits(self.net, self.circuit, self.terminal_place),
         )
 
     @cached_property
@@ -322,8 +395,17 @@ def as_grid(net: Any) -> Grid:
     return net if isinstance(net, Grid) else Grid(net)
 
 
+def series_susceptance(impedance: Array) -> Array:
+    """x / (r² + x²)."""
+    return _reactance(impedance) / np.abs(impedance) ** 2
+
+
 def _susceptance(circuit: Circuit, kind: str) -> Array:
-    z = circuit.impedance
-    # A purely resistive branch would drop out of the graph and cut it, so its |z| stands in.
-    x = np.where(z.imag == 0, np.abs(z), z.imag)
-    return x / np.abs(z) ** 2 if kind == "series" else 1 / (x * circuit.tap)
+    if kind == "series":
+        return series_susceptance(circuit.impedance)
+    return 1 / (_reactance(circuit.impedance) * circuit.tap)
+
+
+def _reactance(impedance: Array) -> Array:
+    """A purely resistive branch would drop out of the graph and cut it, so its |z| stands in."""
+    return np.where(impedance.imag == 0, np.abs(impedance), impedance.imag)

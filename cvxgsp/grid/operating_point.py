@@ -89,5 +89,7 @@ def from_references(grid: Grid, angle: Array) -> Array:
     references = grid.references
     turn = references.angle - angle[references.angle_node]
     if grid.phases > 1:  # the phases turn together
-        turn = np.tile(np.angle(np.exp(1j * turn).reshape(3, -1).sum(axis=0)), 3)
+        together = np.zeros(len(turn), complex)
+        np.add.at(together, references.leader, np.exp(1j * turn))
+        turn = np.angle(together)[references.leader]
     return angle + turn[references.island]

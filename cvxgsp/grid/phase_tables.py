@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, Sparse, selection, take
+from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import one_of
 from cvxgsp.grid.deltas import DeltaBuses, delta_buses
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.loadings import LOADED_SIDES, ka_per_mva
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.phases import PhaseGrid, phase_column
+from cvxgsp.grid.phasors import PhasorMap
 from cvxgsp.grid.tables import VOLTAGES, Columns, ResultTables
 
 
@@ -37,22 +39,43 @@ class PhaseTables(ResultTables):
 
     def columns(self, table: str) -> Columns:
         if table == VOLTAGES:
-            return _by_phase(self.bus_voltages(), ["vm_pu", "va_degree"])
+            return _by_phase(self.bus_voltages(), ["vm_pu", "va_degree"]) | self._further_voltages()
         one_of("a three-phase estimate's table", table, self._grid.tables)
         if table != "bus":
             return super().columns(table)
+        grid = self._grid
         whole = super().columns(table)
-        if self._grid.legs.is_delta.any():
+        if grid.lists_legs and grid.legs.is_link.any():
             with np.errstate(invalid="ignore"):
-                self._between_phases(whole, delta_buses(self._grid, self._phasors))
+                self._between_phases(whole, delta_buses(grid, self._phasors))
             if self._is_read.any():
                 self._as_read(whole)
+        for name in ("p_mw", "q_mvar"):
+            whole[name] = np.where(grid.is_wired("bus"), whole[name], np.nan)
         columns = _by_phase(whole, ["vm_pu", "va_degree"]) | _by_phase(whole, ["p_mw", "q_mvar"])
-        node = self._grid.circuit.node_of_bus[: len(self._net.bus)]
-        positive, negative = (self._grid.sequence_at(node, sequence) for sequence in (1, 2))
+        positive = np.abs(grid.sequence_at(1)(self._phasors.T).T)
         with np.errstate(invalid="ignore"):
-            unbalance = self._size_of(negative) / np.abs(self._phasors @ positive.T)
-        return columns | {"unbalance_percent": 100 * unbalance}
+            columns["unbalance_percent"] = 100 * self._size_of(grid.sequence_at(2)) / positive
+        if grid.has_neutrals:
+            columns |= self._of_neutrals("p_n_mw", "q_n_mvar", grid.neutral_terminals("bus"))
+        return columns | self._further_voltages()
+
+    def _further_voltages(self) -> Columns:
+        grid = self._grid
+        terminals = {"n": grid.neutral_terminals("bus")} if grid.has_neutrals else {}
+        terminals |= {pair: grid.voltage_terminals(pair) for pair in grid.further_voltages}
+        return {
+            f"vm_{name}_pu": np.where(
+                terminal < 0, np.nan, self._size_of(grid.terminals.voltage.picked(terminal))
+            )
+            for name, terminal in terminals.items()
+        }
+
+    def _of_neutrals(self, active: str, reactive: str, *terminals: Array) -> Columns:
+        """Two columns for the sum of the powers at these terminals. NaN where there are none."""
+        adding = sum(selection(terminal, len(self._grid.terminals)) for terminal in terminals)
+        p_mw, q_mvar = np.where(np.max(terminals, axis=0) < 0, np.nan, self._power_of(adding))
+        return {active: p_mw, reactive: q_mvar}
 
     def _between_phases(self, columns: Columns, deltas: DeltaBuses) -> None:
         """Rewrite the powers of the buses with a delta element."""
@@ -72,8 +95,9 @@ class PhaseTables(ResultTables):
         """Readings tell the split that the state cannot. They share what it adds to their sum."""
         assert self._metered is not None
         grid, buses = self._grid, np.flatnonzero(self._is_read)
-        busbar = grid.circuit.node_of_bus[buses] % (grid.n_nodes // 3)
-        supplied = self.power[: grid.n_nodes].reshape(3, -1).sum(axis=0)[busbar]
+        busbar = grid.busbar[grid.circuit.node_of_bus[buses]]
+        at_busbars = selection(grid.busbar, grid.busbar.max() + 1)
+        supplied = (self.power[: grid.n_nodes] @ at_busbars)[busbar]
         for name, whole, read in zip(
             ("p_mw", "q_mvar"),
             (supplied.real, supplied.imag),
@@ -84,53 +108,66 @@ class PhaseTables(ResultTables):
             columns[name][buses] = read + rest / np.bincount(busbar)[busbar]
 
     def _line(self) -> Columns:
-        line, sides = self._net.line, ("from", "to")
+        sides = ("from", "to")
         flows, columns = self._branch("line", sides)
-        current = np.maximum(flows["i_from_ka"], flows["i_to_ka"])
-        columns |= _by_phase(flows, ["i_from_ka", "i_to_ka"]) | _by_phase(
-            {"i_ka": current}, ["i_ka"]
-        )
-        columns |= {f"i_n_{side}_ka": self._neutral(side) for side in sides}
+        larger = {"i_ka": np.maximum(flows["i_from_ka"], flows["i_to_ka"])}
+        columns |= _by_phase(larger, ["i_ka"])
+        columns |= {f"i_n_{side}_ka": self._return_current(side) for side in sides}
         columns["i_n_ka"] = np.maximum(columns["i_n_from_ka"], columns["i_n_to_ka"])
-        return columns | _loadings(
-            current / np.tile((line.max_i_ka * line.df * line.parallel).to_numpy(float), 3)
-        )
+        return columns | self._loadings("line", flows)
 
     def _trafo(self) -> Columns:
-        trafo, sides = self._net.trafo, ("hv", "lv")
-        flows, columns = self._branch("trafo", sides)
-        rating = (trafo.sn_mva * trafo.parallel * trafo.df).to_numpy(float)
-        burden = np.maximum(*(self._burden("trafo", side, flows) for side in sides))
-        loadings = _loadings(burden / np.tile(rating / 3, 3))
-        return columns | _by_phase(flows, ["i_hv_ka", "i_lv_ka"]) | loadings
+        flows, columns = self._branch("trafo", LOADED_SIDES["trafo"])
+        return columns | self._loadings("trafo", flows)
+
+    def _trafo3w(self) -> Columns:
+        flows, columns = self._branch("trafo3w", LOADED_SIDES["trafo3w"])
+        return columns | self._loadings("trafo3w", flows)
+
+    def _impedance(self) -> Columns:
+        return self._branch("impedance", ("from", "to"))[1]
 
     def _branch(self, table: str, sides: tuple[str, ...]) -> tuple[Columns, Columns]:
-        flows, columns = self._flows(table, sides), Columns()
-        for names in (
-            *([f"p_{side}_mw", f"q_{side}_mvar"] for side in sides),
-            ["pl_mw", "ql_mvar"],
-        ):
+        """The powers and currents of all three phases, and the same cut up."""
+        grid = self._grid
+        flows = self._flows(table, sides)
+        columns = Columns()
+        for side in (*sides, None):
+            names = [f"p_{side}_mw", f"q_{side}_mvar"] if side else ["pl_mw", "ql_mvar"]
+            for name in (*names, f"i_{side}_ka") if side else names:
+                flows[name] = np.where(grid.is_wired(table, side), flows[name], np.nan)
             columns |= _by_phase(flows, names)
-        return flows, columns
+            if grid.has_neutrals:
+                neutrals = [grid.neutral_terminals(table, at) for at in sides if side in (at, None)]
+                active, reactive = (phase_column(name, "n") for name in names)
+                columns |= self._of_neutrals(active, reactive, *neutrals)
+        return flows, columns | _by_phase(flows, [f"i_{side}_ka" for side in sides])
 
-    def _neutral(self, side: str) -> Array:
-        grid, count = self._grid, len(self._net.line)
-        ends = grid.circuit.ends["line", side]
-        adding = sp.hstack([sp.eye_array(count)] * 3) @ selection(
-            ends.terminal, len(grid.terminal_node)
-        )
-        per_unit = self._size_of(sp.csr_array(adding @ grid.admittance))
-        return (
-            per_unit * grid.base_mva / (np.sqrt(3) * take(grid.circuit.base_kv, ends.node[:count]))
-        )
+    def _loadings(self, table: str, flows: Columns) -> Columns:
+        is_wired = self._grid.is_wired(table)
+        loading = self._loading(table, flows)
+        shown = {"loading_percent": np.where(is_wired, loading, np.nan)}
+        highest = np.max(np.split(loading, 3, axis=-1), axis=0)
+        return _by_phase(shown, ["loading_percent"]) | {"loading_percent": highest}
 
-    @property
-    def _phasors(self) -> Array:
-        return self._vm * np.exp(1j * self._angle)
+    def _return_current(self, side: str) -> Array:
+        """In a line's neutral if that is a conductor of its own, or else the sum of its phases."""
+        grid = self._grid
+        neutral = grid.neutral_terminals("line", side)
+        phases = np.split(grid.circuit.ends["line", side].terminal, 3)
+        terminals = [neutral, *(np.where(neutral < 0, terminal, -1) for terminal in phases)]
+        adding = sum(selection(terminal, len(grid.terminals)) for terminal in terminals)
+        per_unit = self._size_of(grid.terminals.current.mixed(adding))
+        scale = np.fmax.reduce(np.split(ka_per_mva(grid.circuit, "line", side), 3))
+        return per_unit * grid.base_mva * scale
 
-    def _size_of(self, rows: Sparse) -> Array:
-        """|rows · V|."""
-        return np.abs(self._phasors @ rows.T)
+    def _size_of(self, phasor: PhasorMap) -> Array:
+        return np.abs(phasor(self._phasors.T).T)
+
+    def _power_of(self, adding: Sparse) -> Array:
+        """P and Q for sums of the terminals' powers."""
+        power = self.power @ adding.T
+        return np.array([power.real, power.imag])
 
 
 class PhaseDeviations(PhaseTables, DeviationTables):
@@ -145,8 +182,12 @@ class PhaseDeviations(PhaseTables, DeviationTables):
     def _as_read(self, columns: Columns) -> None:
         pass
 
-    def _size_of(self, rows: Sparse) -> Array:
-        return self._size_std(rows @ self._phasors, sp.csr_array(rows @ self._by_voltage))
+    def _size_of(self, phasor: PhasorMap) -> Array:
+        return self._size_std(phasor(self._phasors), phasor.derivative(self._state))
+
+    def _power_of(self, adding: Sparse) -> Array:
+        rows = sp.csr_array(adding @ self._by_power)
+        return np.array(self._std([rows.real, rows.imag]))
 
 
 def _by_phase(whole: Columns, names: list[str]) -> Columns:
@@ -156,8 +197,3 @@ def _by_phase(whole: Columns, names: list[str]) -> Columns:
         for k, phase in enumerate(PHASES)
         for name in names
     }
-
-
-def _loadings(shares: Array) -> Columns:
-    columns = _by_phase({"loading_percent": 100 * shares}, ["loading_percent"])
-    return columns | {"loading_percent": np.max(list(columns.values()), axis=0)}

@@ -1,42 +1,27 @@
-"""The grid on which a node is a bus and a phase. Everything else then works as on any grid."""
+"""The grid on which a node is a bus and a conductor. Everything else then works as on any grid."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable
-from dataclasses import replace
+import re
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse import csgraph
 
 from cvxgsp._arrays import Array, Sparse, selection, take
-from cvxgsp.errors import InputError
-from cvxgsp.grid import elements
-from cvxgsp.grid.adapter import Circuit, Ends
-from cvxgsp.grid.model import Grid, as_grid
-from cvxgsp.grid.ratings import Ratings, find_ratings, limits
-from cvxgsp.grid.references import References, find_references
-from cvxgsp.grid.sequences import (
-    TO_PHASES,
-    TO_SEQUENCES,
-    compile_sequences,
-    phase_voltages,
-    run_power_flow_3ph,
-)
+from cvxgsp.grid.circuit import SIDES, Circuit, Ends
+from cvxgsp.grid.draws import Draws
+from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.layout import Layout
+from cvxgsp.grid.model import Grid, series_susceptance
+from cvxgsp.grid.phasors import PhasorMap
+from cvxgsp.grid.references import find_references
+from cvxgsp.grid.wiring import NEUTRAL, TO_SEQUENCES, Side, Wiring
 
-_PHASE_ANGLES = np.radians([0.0, -120.0, 120.0])
-
-
-def as_phase_grid(net: Any) -> PhaseGrid:
-    if isinstance(grid := as_grid(net), PhaseGrid):
-        return grid
-    if "_by_phase" not in vars(grid):
-        vars(grid)["_by_phase"] = PhaseGrid(grid)
-    return vars(grid)["_by_phase"]
+PAIRS = ("ab", "bc", "ca")
+TO_NEUTRAL = ("an", "bn", "cn")
 
 
 def phase_column(column: str, phase: str) -> str:
@@ -46,208 +31,214 @@ def phase_column(column: str, phase: str) -> str:
 
 def without_phase(column: str) -> tuple[str, int | None]:
     """The reverse: vm_b_pu gives vm_pu and 1."""
-    for number, phase in enumerate(elements.PHASES):
+    for number, phase in enumerate(PHASES):
         if f"_{phase}_" in column:
             return column.replace(f"_{phase}_", "_", 1), number
     return column, None
 
 
-class PhaseGrid(Grid):
-    """Buses, nodes, branches, islands and injectors are those of phase a, then of b, then of c.
+def phase_in(column: str) -> str:
+    """Such as "b" or "ab", or "" if the column names none."""
+    named = re.search("_([abc][abcn]?)_", column)
+    return named[1] if named else ""
 
-    The graph has no edge between phases. Only `admittance` couples them.
+
+class PhaseGrid(Grid):
+    """A network of any conductors. A subclass is an adapter, which passes its `Wiring` to `_wire`.
+
+    Attributes:
+        lists_legs: Whether a bus table gives a delta's power between a and b under phase a, as
+            pandapower's does. Otherwise it gives what flows in each conductor, as OpenDSS does.
     """
 
     phases = 3
-    tables = ("bus", "line", "trafo")
     unbalanced_share = 0.0
-    balanced: Grid
-    _single: Circuit
-    _sequences: Any
-    _turns: dict[tuple[str, int], int]
+    lists_legs: bool
+    wiring: Wiring
+    layout: Layout
 
-    def __init__(self, balanced: Grid) -> None:
-        if balanced._options["reference_bus"]:
-            raise InputError(
-                "model='3ph' takes its angles from the ext_grid; leave out reference_bus"
-            )
-        net, sequences = balanced.net, compile_sequences(balanced.net)
-        single, n_nodes = sequences.circuit, len(sequences.circuit.base_kv)
-        sources = elements.voltage_sources(net)
-        sources["node"] = take(single.node_of_bus, balanced.buses.get_indexer(sources["bus"]), -1)
-        sources = {key: values[sources["node"] >= 0] for key, values in sources.items()}
-        one = find_references(single, sources, np.zeros(0, int))
+    def _wire(self, net: Any, wiring: Wiring) -> None:
+        vars(self).update(net=net, wiring=wiring, buses=pd.Index(np.tile(net.bus.index, 3)))
+        nodes = wiring.nodes
+        branches = wiring.branches
+        layout = Layout(wiring, self.in_phase_after(np.arange(len(nodes)), 1), self._neutral_node)
+        vars(self).update(layout=layout)
+        circuit = Circuit(
+            node_of_bus=_phases_of(wiring.buses).node,
+            base_kv=nodes.base_kv / np.sqrt(3),
+            shunt=np.zeros(len(nodes)),
+            from_node=branches.from_node,
+            to_node=branches.to_node,
+            impedance=branches.impedance,
+            tap=branches.tap,
+            shift=branches.shift,
+            two_port=branches.two_port,
+            ends={
+                (table, side): self._ends(table, side) for table in SIDES for side in SIDES[table]
+            },
+        )
         vars(self).update(
-            net=net,
-            balanced=balanced,
-            _single=single,
-            _sequences=sequences,
-            _turns={},
-            buses=pd.Index(np.tile(balanced.buses, 3)),
-            circuit=_tripled(single),
-            susceptance=np.tile(
-                -(1 / single.impedance).imag
-                + (single.impedance.imag == 0) / np.abs(single.impedance),
-                3,
-            ),
-            sources={key: np.tile(values, 3) for key, values in sources.items()}
-            | {"node": _thrice(sources["node"], n_nodes)},
-            references=References(
-                _thrice(one.island, len(one.angle)),
-                _thrice(one.angle_node, n_nodes),
-                np.add.outer(_PHASE_ANGLES, one.angle).ravel(),
-                _thrice(one.magnitude_node, n_nodes),
-                np.tile(one.magnitude, 3),
-            ),
+            circuit=circuit,
+            susceptance=series_susceptance(circuit.impedance),
+            sources=wiring.sources,
+            references=find_references(circuit, wiring.sources, np.zeros(0, int), nodes.busbar),
+            terminals=layout.terminals,
+            admittance=layout.terminals.current.matrix,
+            terminal_node=layout.node,
+            terminal_place=layout.place,
+            is_plain=layout.is_plain,
+            port=layout.port,
+            level=nodes.level,
+            busbar=nodes.busbar,
+            has_neutrals=bool((nodes.phase == NEUTRAL).any()),
         )
 
-    def rebuilt(self, net: Any) -> Grid:
-        return PhaseGrid(self.balanced.rebuilt(net))
+    def _ends(self, table: str, side: str) -> Ends:
+        if (table, side) not in self.wiring.sides:
+            nowhere = np.full(3 * len(self.net[table]), -1)
+            return Ends(nowhere, nowhere)
+        phases = _phases_of(self.wiring.sides[table, side])
+        return Ends(phases.node, take(self.layout.of_pin, phases.pin, -1))
 
-    def with_turned(self, members: Iterable[tuple[str, int]], turn: int) -> PhaseGrid:
-        """The grid with these elements `turn` phases further on, in the net and in any prior."""
-        net, turns = copy.copy(self.net), dict.fromkeys(members, turn)
-        for table, element in turns:
-            if table in elements.ASYMMETRIC:
-                net[table] = rows = net[table].copy()
-                for name in ("p_mw", "q_mvar"):
-                    columns = [phase_column(name, phase) for phase in elements.PHASES]
-                    rows.loc[element, columns] = np.roll(rows.loc[element, columns], turn)
-        turned = PhaseGrid(self.balanced.rebuilt(net))
-        vars(turned)["_turns"] = self._turns | turns
-        return turned
+    # Conductors
+
+    def is_wired(self, table: str, side: str | None = None) -> Array:
+        sides = self.wiring.sides
+        if table == "bus":
+            return _phases_of(self.wiring.buses).is_wired
+        chosen = [key for key in sides if key[0] == table and side in (None, key[1])]
+        return np.any([_phases_of(sides[key]).is_wired for key in chosen], axis=0)
+
+    def in_phase_after(self, nodes: Array, turn: Array | int) -> Array:
+        """The nodes of the same busbars that are this many phases further on, or −1."""
+        table = self.wiring.nodes
+        phase = table.phase[nodes]
+        further = self._conductors[table.busbar[nodes], np.mod(phase + turn, 3).astype(int)]
+        return np.where((phase >= 0) & (phase < NEUTRAL), further, -1)
+
+    @cached_property
+    def _conductors(self) -> Array:
+        """By busbar, the nodes of phase a, b and c and of the neutral, or −1."""
+        nodes = self.wiring.nodes
+        shown = np.flatnonzero(nodes.phase >= 0)
+        conductors = np.full((nodes.busbar.max() + 1, NEUTRAL + 1), -1)
+        conductors[nodes.busbar[shown], nodes.phase[shown]] = shown
+        return conductors
+
+    @property
+    def _neutral_node(self) -> Array:
+        return self._conductors[self.wiring.nodes.busbar, NEUTRAL]
+
+    def conductors_at(self, terminals: Array) -> Sparse:
+        """For each terminal, a row that marks those of all the conductors at its bus or side."""
+        group = self.layout.group
+        return sp.csr_array(selection(group, group.max() + 1).T)[group[terminals]]
+
+    def neutral_terminals(self, table: str, side: str | None = None) -> Array:
+        """One for each row of the table, or −1."""
+        count = len(self.net[table])
+        if side is None:
+            return self.wiring.buses.node[NEUTRAL * count :]
+        return take(self.layout.of_pin, self.wiring.sides[table, side].pin[NEUTRAL * count :], -1)
+
+    def voltage_terminals(self, conductors: str) -> Array:
+        """For each bus, the terminal of a voltage such as "ab" or "an", or −1."""
+        node = np.split(self.circuit.node_of_bus, 3)[PHASES.index(conductors[0])]
+        layout = self.layout
+        return take(layout.to_next_phase if conductors in PAIRS else layout.to_neutral, node, -1)
+
+    @property
+    def further_voltages(self) -> tuple[str, ...]:
+        """Those between two conductors that the bus table shows."""
+        return ()
+
+    def sequence_at(self, sequence: int) -> PhasorMap:
+        """One symmetrical component at each bus. It is zero where a phase is lacking."""
+        nodes = self.circuit.node_of_bus.reshape(3, -1)
+        nodes = np.where((nodes >= 0).all(axis=0), nodes, -1)
+        return self.wiring.nodes.voltage.mixed(sequence_rows(nodes, sequence, self.n_nodes))
 
     def column_of(self, table: pd.DataFrame, column: str) -> Array:
-        names = [phase_column(column, phase) for phase in elements.PHASES]
-        return np.concatenate([self.balanced.column_of(table, name) for name in names])
+        names = [phase_column(column, phase) for phase in PHASES]
+        return table.reindex(index=self.net.bus.index, columns=names).to_numpy(float).T.ravel()
+
+    # Loads and generators
 
     def buses_of(self, members: pd.DataFrame) -> Array:
-        phase = members.phase.to_numpy(int)
-        if self._turns:
-            keys = zip(members.table, members.element, strict=True)
-            phase = (phase + [self._turns.get(key, 0) for key in keys]) % 3
-        return super().buses_of(members) + len(self.net.bus) * phase
+        return super().buses_of(members) + len(self.net.bus) * members.phase.to_numpy(int)
 
-    def solved_voltages(self) -> tuple[Array, Array]:
-        voltage = phase_voltages(self.ac_power_flow, self.n_nodes // 3).ravel()
-        return np.angle(voltage), np.abs(voltage)
+    @property
+    def node_of_conductor(self) -> Array:
+        return self.wiring.buses.node
 
     @cached_property
-    def ac_power_flow(self) -> Any:
-        return run_power_flow_3ph(self.net)
+    def _live_draws(self) -> Draws:
+        draws = self.draws(by_phase=True)
+        legs = self._located(draws.legs)
+        located = Draws(legs, self._located(draws.places), draws.mix)
+        return located.of_legs(legs.node.to_numpy() >= 0)
 
-    @cached_property
-    def legs(self) -> pd.DataFrame:
-        """The rows of `injectors`, but a delta element's are between a phase and the next."""
-        found = elements.phase_injectors(self.net)
-        found["bus"] += len(self.net.bus) * found.phase
-        found["node"] = take(self.circuit.node_of_bus, found.bus.to_numpy(), -1)
-        return found[found.node >= 0].reset_index(drop=True)
+    def _located(self, rows: pd.DataFrame) -> pd.DataFrame:
+        bus = self.net.bus.index.get_indexer(rows.label) + len(self.net.bus) * rows.phase
+        return rows.assign(bus=bus, node=self.node_of_conductor[bus.to_numpy(int)])
 
     @cached_property
     def injectors(self) -> pd.DataFrame:
-        return elements.as_wye(self.legs)
+        """A row for each energised element and each port that it draws on."""
+        return self._live_draws.members
 
-    def across(self, legs: Array) -> Sparse:
-        """From node voltages to the voltage across each of these rows of `legs`."""
-        node, is_delta = (self.legs[name].to_numpy(int)[legs] for name in ("node", "is_delta"))
-        return self.to_next_phase(node, is_delta > 0)
+    @cached_property
+    def legs(self) -> pd.DataFrame:
+        """The energised legs. Each runs from its `node` to the `other`, which is −1 for earth.
 
-    def to_next_phase(self, nodes: Array, where: Array | bool = True) -> Sparse:
-        """From node voltages to ab, bc or ca at nodes of phase a, b or c. Elsewhere, to neutral."""
-        following = np.where(where, (nodes + self.n_nodes // 3) % self.n_nodes, -1)
-        return selection(nodes, self.n_nodes) - selection(following, self.n_nodes)
+        `injector` is the row of `injectors` that takes the leg's power, or for a link some of it.
+        """
+        draws = self._live_draws
+        legs = draws.legs
+        position = legs.bus.to_numpy(int) % len(self.net.bus)
+        other = np.where(legs.to_phase < 0, -1, position + len(self.net.bus) * legs.to_phase)
+        falls = sp.coo_array(draws.mix)
+        is_own_node = draws.places.node.to_numpy()[falls.row] == legs.node.to_numpy()[falls.col]
+        injector = np.zeros(len(legs), int)
+        injector[falls.col[::-1]] = falls.row[::-1]
+        injector[falls.col[is_own_node]] = falls.row[is_own_node]
+        return legs.assign(other=take(self.node_of_conductor, other, -1), injector=injector)
+
+    def across(self, legs: Array) -> PhasorMap:
+        """The voltage across each of these rows of `legs`."""
+        return self.wiring.nodes.voltage.mixed(self._incidence(legs))
+
+    def through_ports(self, legs: Array) -> Sparse:
+        """For each of these rows of `legs`, the ports that carry its current, with their signs."""
+        return sp.csr_array(self._incidence(legs) @ self.wiring.nodes.paths)
+
+    def _incidence(self, legs: Array) -> Sparse:
+        starts = selection(self.legs.node.to_numpy(int)[legs], self.n_nodes)
+        return starts - selection(self.legs.other.to_numpy(int)[legs], self.n_nodes)
+
+    @cached_property
+    def legs_at_sources(self) -> Array:
+        """Those of the loads and generators whose currents pass through a source's impedance."""
+        is_known = self.legs.p_mw.notna().to_numpy()
+        at_source = self.busbar[self.wiring.supplies.positive.node]
+        at_source = np.append(at_source, self.busbar[self.wiring.supplies.zero.node])
+        return np.flatnonzero(is_known & np.isin(self.busbar[self.legs.node], at_source))
 
     @cached_property
     def shunt_power(self) -> Array:
-        return np.zeros(len(self.buses), complex)  # res_bus_3ph leaves shunts out
+        return np.zeros(len(self.buses), complex)  # a bus's power by phase leaves shunts out
 
     @cached_property
-    def ratings(self) -> Ratings:
-        limit = np.tile(limits(self.net, self._single) / 3, 3)
-        return find_ratings(
-            self.net, self.circuit, self.injectors, self.references.angle_node, limit
-        )
-
-    @cached_property
-    def admittance(self) -> Sparse:
-        single, sequences = self._single, self._sequences
-        n, m = len(single.base_kv), len(single.tap)
-        ports, shunts = (
-            np.einsum("ps,s...,sq->pq...", TO_PHASES, part, TO_SEQUENCES)
-            for part in (sequences.two_port, sequences.shunt)
-        )
-        ends, rows, columns, values = (single.from_node, single.to_node), [], [], []
-        for p, q in np.ndindex(3, 3):
-            for entry, (own, other) in enumerate(np.ndindex(2, 2)):
-                rows += [3 * n + (3 * own + p) * m + np.arange(m), p * n + ends[own]]
-                columns += [q * n + ends[other]] * 2
-                values += [ports[p, q, entry], -ports[p, q, entry]]
-            rows.append(p * n + np.arange(n))
-            columns.append(q * n + np.arange(n))
-            values.append(-shunts[p, q])
-        places = (np.concatenate(rows).astype(np.int32), np.concatenate(columns).astype(np.int32))
-        return sp.csr_array((np.concatenate(values), places), shape=(3 * n + 6 * m, 3 * n))
-
-    def sequence_at(self, nodes: Array, sequence: int) -> Sparse:
-        """From node voltages to one symmetrical component, at nodes of phase a."""
-        return sp.csr_array(sp.kron(TO_SEQUENCES[[sequence]], selection(nodes, self.n_nodes // 3)))
-
-    @cached_property
-    def source_nodes(self) -> Array:
-        """Phase a of each external grid, and of any other reference."""
-        references = self.references.angle_node[: len(self.references.angle) // 3]
-        return np.union1d(np.flatnonzero(self._sequences.source[2]), references)
-
-    @cached_property
-    def source_impedance(self) -> Array:
-        """By sequence and source. The positive sequence has none, nor has a slack generator."""
-        admittance = self._sequences.source[:, self.source_nodes]
-        return (admittance != 0) / np.where(admittance != 0, admittance, 1)
-
-    @cached_property
-    def unearthed(self) -> Array:
-        """A node of each part of the grid that has no path to earth."""
-        single, (y_ff, y_ft, y_tf, y_tt) = self._single, self._sequences.two_port[0]
-        n_nodes, faint = len(single.base_kv), 1e-12 * np.abs(self._sequences.two_port[1, 1])
-        through = np.abs(y_ft) > faint
-        edges = (single.from_node[through], single.to_node[through])
-        part = csgraph.connected_components(
-            sp.csr_array((np.ones(through.sum()), edges), (n_nodes,) * 2), False
-        )[1]
-        earthed = [
-            single.from_node[np.abs(y_ff + y_ft) > faint],
-            single.to_node[np.abs(y_tt + y_tf) > faint],
-        ]
-        earthed += [self.source_nodes, np.flatnonzero(self._sequences.shunt[0])]
-        first = np.unique(part, return_index=True)[1]
-        return np.delete(first, part[np.concatenate(earthed)])
+    def link_power(self) -> Array:
+        return np.zeros(len(self.buses))
 
 
-def _thrice(positions: Array, count: int) -> Array:
-    """Positions among `count` things, for each phase in turn. A negative one stays so."""
-    return np.where(positions < 0, -1, np.add.outer(count * np.arange(3), positions)).ravel()
+def sequence_rows(nodes: Array, sequence: int, width: int) -> Sparse:
+    """From voltages to one symmetrical component, for nodes by phase and place."""
+    parts = zip(TO_SEQUENCES[sequence], nodes, strict=True)
+    return sp.csr_array(sum(weight * selection(phase, width) for weight, phase in parts))
 
 
-def _tripled(single: Circuit) -> Circuit:
-    n_nodes, n_branches = len(single.base_kv), len(single.tap)
-
-    def ends(one: Ends) -> Ends:
-        far = one.terminal >= n_nodes + n_branches
-        first = np.where(one.terminal < 0, -1, one.terminal + 2 * n_nodes + 2 * n_branches * far)
-        return Ends(_thrice(one.node, n_nodes), _thrice(first, n_branches))
-
-    return replace(
-        single,
-        **{
-            name: np.tile(getattr(single, name), 3)
-            for name in ("shunt", "impedance", "tap", "shift", "two_port")
-        },
-        **{
-            name: _thrice(getattr(single, name), n_nodes)
-            for name in ("node_of_bus", "from_node", "to_node")
-        },
-        # A third, so that a phase's current is its power over √3 times this, as in balance.
-        base_kv=np.tile(single.base_kv / 3, 3),
-        ends={key: ends(one) for key, one in single.ends.items()},
-    )
+def _phases_of(side: Side) -> Side:
+    count = len(side.node) // (NEUTRAL + 1)
+    return Side(*(values[: NEUTRAL * count] for values in side))

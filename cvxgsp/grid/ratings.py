@@ -10,7 +10,8 @@ import pandas as pd
 
 from cvxgsp._arrays import Array, scale_rows, selection, take
 from cvxgsp.graph.operators import incidence
-from cvxgsp.grid.adapter import Circuit
+from cvxgsp.grid.circuit import Circuit
+from cvxgsp.grid.loadings import LOADED_SIDES, percent_per_mva
 from cvxgsp.solvers.laplacian import solve_grounded
 
 
@@ -43,16 +44,14 @@ def find_ratings(
     return Ratings(drawn[:, 0], largest, limit)
 
 
-def limits(net: Any, circuit: Circuit) -> Array:
-    line, trafo, n_nodes = net.line, net.trafo, len(circuit.base_kv)
-    line_kv = take(circuit.base_kv, circuit.ends["line", "from"].node)
-    mva = {
-        ("line", "from"): np.sqrt(3) * line_kv * line.max_i_ka * line.df * line.parallel,
-        ("trafo", "hv"): trafo.sn_mva * trafo.df * trafo.parallel,
-    }
+def limits(net: Any, circuit: Circuit, place: Array) -> Array:
+    """`Ratings.limit`, from each element's first side. `place` is `Grid.terminal_place`."""
     limit = np.full(len(circuit.from_node), np.inf)
-    for end, rating in mva.items():
-        terminal, rating = circuit.ends[end].terminal, rating.to_numpy(float)
-        known = (terminal >= 0) & (rating > 0)
-        limit[terminal[known] - n_nodes] = rating[known] / net.sn_mva
+    for table in ("line", "trafo"):
+        side = LOADED_SIDES[table][0]
+        terminal = circuit.ends[table, side].terminal
+        percent = percent_per_mva(net, circuit, table, side)
+        known = (terminal >= 0) & (take(place, terminal, -1) == terminal) & (percent > 0)
+        branch = (terminal[known] - len(circuit.base_kv)) % max(len(limit), 1)
+        limit[branch] = 100 / (percent[known] * net.sn_mva)
     return limit

@@ -10,22 +10,29 @@ from scipy.sparse import csgraph
 
 from cvxgsp._arrays import Array, wrap
 from cvxgsp.graph.operators import incidence
-from cvxgsp.grid.adapter import Circuit
+from cvxgsp.grid.circuit import Circuit
 from cvxgsp.solvers.laplacian import solve_grounded
 
 
 @dataclass(frozen=True)
 class References:
-    """The island of each node, and for each island the nodes whose voltage is taken as known."""
+    """The island of each node, and for each island the nodes whose voltage is taken as known.
+
+    Each phase of a network is an island of the graph. `leader` is the first island of each one's
+    network, and all the angles of a network turn together.
+    """
 
     island: Array
     angle_node: Array
     angle: Array
     magnitude_node: Array
     magnitude: Array
+    leader: Array
 
 
-def find_references(circuit: Circuit, sources: dict[str, Array], chosen: Array) -> References:
+def find_references(
+    circuit: Circuit, sources: dict[str, Array], chosen: Array, busbar: Array | None = None
+) -> References:
     """Take each island's first slack, unless one of the `chosen` nodes lies in it."""
     n_nodes = len(circuit.base_kv)
     n_islands, island = csgraph.connected_components(_adjacency(circuit), directed=False)
@@ -42,7 +49,14 @@ def find_references(circuit: Circuit, sources: dict[str, Array], chosen: Array) 
         if np.isfinite(node_magnitude[reference]):
             magnitude_node[own], magnitude[own] = reference, node_magnitude[reference]
     magnitude_node = np.where(magnitude_node < 0, angle_node, magnitude_node)
-    return References(island, angle_node, angle, magnitude_node, magnitude)
+    leader = np.arange(n_islands) if busbar is None else _leaders(island, busbar)
+    return References(island, angle_node, angle, magnitude_node, magnitude, leader)
+
+
+def _leaders(island: Array, busbar: Array) -> Array:
+    touches = sp.csr_array((np.ones(len(island)), (island, busbar)))
+    network = csgraph.connected_components(touches @ touches.T, directed=False)[1]
+    return np.unique(network, return_index=True)[1][network]
 
 
 def no_load_angles(circuit: Circuit, weight: Array, references: References) -> Array:

@@ -17,11 +17,10 @@ from pandapower.pypower.makeYbus import branch_vectors
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, SolveError, faults_error, listing, warn
 from cvxgsp.grid import elements
-from cvxgsp.grid.adapter import Circuit, circuit_of, private_copy, quiet
+from cvxgsp.grid.adapter import circuit_of, private_copy, quiet
+from cvxgsp.grid.circuit import Circuit
+from cvxgsp.grid.wiring import TO_PHASES
 
-# From zero, positive and negative sequence to phases a, b and c.
-TO_PHASES = np.exp(-2j * np.pi / 3 * np.outer(range(3), range(3)))
-TO_SEQUENCES = np.linalg.inv(TO_PHASES)
 _NEEDED = {
     "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),
     "trafo": (

@@ -10,6 +10,7 @@ import pandas as pd
 from cvxgsp._arrays import Array, selection, take, wrap
 from cvxgsp._checks import one_of
 from cvxgsp.grid.elements import shunt_powers
+from cvxgsp.grid.loadings import LOADED_SIDES, rating_of
 from cvxgsp.grid.model import Grid
 
 TABLES = Grid.tables
@@ -35,7 +36,8 @@ class ResultTables:
         self._grid, self._net = grid, grid.net
         self._is_ac = magnitude is not None
         self._angle = angle
-        self._vm = np.ones_like(angle) if magnitude is None else magnitude
+        self._magnitude = np.ones_like(angle) if magnitude is None else magnitude
+        self._vm = self._magnitude * grid.level
         self._va_degree = np.degrees(wrap(angle) if self._is_ac else angle)
         self._metered = metered
 
@@ -53,9 +55,16 @@ class ResultTables:
         if not self._is_ac:
             matrix, offset = grid.dc_power
             return ((matrix @ self._angle.T).T + offset) * complex(grid.base_mva)
-        voltage = self._vm * np.exp(1j * self._angle)
-        current = (grid.admittance @ voltage.T).T
-        return voltage[..., grid.terminal_node] * current.conj() * grid.base_mva
+        return grid.terminals.power(self._phasors.T).T * grid.base_mva
+
+    @cached_property
+    def port_power(self) -> Array:
+        """What the loads and generators draw at each node."""
+        return self.power[..., self._grid.port]
+
+    @property
+    def _phasors(self) -> Array:
+        return self._magnitude * np.exp(1j * self._angle)
 
     @cached_property
     def passive_power(self) -> Array:
@@ -85,24 +94,20 @@ class ResultTables:
         return self.bus_voltages() | {"p_mw": power.real, "q_mvar": reactive}
 
     def _line(self) -> Columns:
-        line = self._net.line
         columns = self._flows("line", ("from", "to"))
         columns["i_ka"] = np.maximum(columns["i_from_ka"], columns["i_to_ka"])
         columns |= self._voltages("line", ("from", "to"))
-        rating = line.max_i_ka.to_numpy(float) * line.df.to_numpy(float) * line.parallel.to_numpy()
-        return columns | {"loading_percent": 100 * columns["i_ka"] / rating}
+        return columns | {"loading_percent": self._loading("line", columns)}
 
     def _trafo(self) -> Columns:
-        trafo = self._net.trafo
-        rating = trafo.sn_mva * trafo.parallel * trafo.df
-        return self._transformer("trafo", {"hv": rating, "lv": rating})
+        columns = self._flows("trafo", ("hv", "lv")) | self._voltages("trafo", ("hv", "lv"))
+        return columns | {"loading_percent": self._loading("trafo", columns)}
 
     def _trafo3w(self) -> Columns:
-        ratings = {side: self._net.trafo3w[f"sn_{side}_mva"] for side in ("hv", "mv", "lv")}
-        columns = self._transformer("trafo3w", ratings)
-        loading = columns.pop("loading_percent")
+        sides = LOADED_SIDES["trafo3w"]
+        columns = self._flows("trafo3w", sides) | self._voltages("trafo3w", sides)
         star = dict(reversed(self._voltages("trafo3w", ("internal",)).items()))
-        return columns | star | {"loading_percent": loading}
+        return columns | star | {"loading_percent": self._loading("trafo3w", columns)}
 
     def _impedance(self) -> Columns:
         return self._flows("impedance", ("from", "to"))
@@ -157,21 +162,16 @@ class ResultTables:
             columns[f"va_{side}_degree"] = take(self._va_degree, node)
         return columns
 
-    def _transformer(self, table: str, ratings: dict[str, pd.Series]) -> Columns:
-        columns = self._flows(table, tuple(ratings)) | self._voltages(table, tuple(ratings))
-        loadings = [
-            self._burden(table, side, columns) / rating.to_numpy(float)
-            for side, rating in ratings.items()
-        ]
-        return columns | {"loading_percent": 100 * np.max(loadings, axis=0)}
-
-    def _burden(self, table: str, side: str, columns: Columns) -> Array:
-        """The MVA that count against a winding's rating."""
-        if self._net.user_pf_options.get("trafo_loading") == "power":
-            return np.hypot(columns[f"p_{side}_mw"], columns[f"q_{side}_mvar"])
-        phases = self._grid.phases
-        rated_kv = np.tile(self._net[table][f"vn_{side}_kv"].to_numpy(float) / phases, phases)
-        return np.sqrt(3) * rated_kv * columns[f"i_{side}_ka"]
+    def _loading(self, table: str, flows: Columns) -> Array:
+        """In percent. A side that lacks a phase has no say in it."""
+        shares = []
+        for side in LOADED_SIDES[table]:
+            rating = rating_of(self._net, table, side, self._grid.phases)
+            size = flows[f"i_{side}_ka"]
+            if not rating.is_current:
+                size = np.hypot(flows[f"p_{side}_mw"], flows[f"q_{side}_mvar"])
+            shares.append(np.where(self._grid.is_wired(table, side), size / rating.limit, 0.0))
+        return 100 * np.max(shares, axis=0)
 
 
 def table_with(grid: Grid, element: str, column: str) -> str:

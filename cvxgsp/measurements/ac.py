@@ -1,20 +1,31 @@
 """The AC measurement function and its derivatives.
 
-The state is all node angles, then all magnitudes. At a terminal of node k, the current is
-I = Σ_j y_j V_j and the power is S = V_k · conj(I).
+The state is all node angles, then all magnitudes. A reading is the power, the current or the
+voltage of a terminal. A voltage to earth is an entry of the state itself, and needs no arithmetic.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxgsp import tolerances
-from cvxgsp._arrays import Array, Sparse, selection, spans, wrap
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection, spans, wrap
 from cvxgsp.grid.model import Grid
-from cvxgsp.measurements.table import Kind
+from cvxgsp.grid.phasors import gradient_of, phasors_of
+from cvxgsp.measurements.kinds import Kind
+
+
+class _Point(NamedTuple):
+    """A state, the nodes' phasors, and the terminals' voltages and currents."""
+
+    state: Array
+    phasors: Array
+    voltage: Array
+    current: Array
 
 
 class AcFunction:
@@ -27,28 +38,33 @@ class AcFunction:
     """
 
     def __init__(self, grid: Grid, kind: Array, terminal: Array, free: Array) -> None:
-        self._n, self._kind, self._terminal, self._free = grid.n_nodes, kind, terminal, free
-        self._grid, self._is_flow = grid, kind < Kind.V
+        self._grid = grid
+        self._kind = kind
+        self._terminal = terminal
+        self._free = free
+        self._is_entry = (kind == Kind.VA) | ((kind == Kind.V) & grid.is_plain[terminal])
         self._is_angle = np.flatnonzero((kind == Kind.IA) | (kind == Kind.VA))
         self.currents = np.flatnonzero((kind == Kind.I) | (kind == Kind.IA))
 
         # Readings that share a terminal share its arithmetic.
         needed = np.zeros(len(grid.terminal_node), bool)
-        needed[terminal[self._is_flow]] = True
+        needed[terminal[~self._is_entry]] = True
         self._slot = (np.cumsum(needed) - 1)[terminal]
-        self._admittance = grid.admittance[np.flatnonzero(needed)]
-        self._node = grid.terminal_node[needed]
-        self._n_flow_kinds = 4 if len(self.currents) else 2
-        in_state = terminal + self._n * (kind == Kind.V)
+        self._terminals = grid.terminals[np.flatnonzero(needed)]
+        self._has_sizes = bool((kind[~self._is_entry] > Kind.Q).any())
+        self._n_kinds = Kind.V + 1 if self._has_sizes else Kind.Q + 1
+        self._node = grid.terminal_node[terminal]
+        self._scale = np.where(self._is_entry & (kind == Kind.V), grid.level[self._node], 1.0)
+        entry = self._node + grid.n_nodes * (kind == Kind.V)
         self._pick = np.where(
-            self._is_flow,
-            kind * len(self._node) + self._slot,
-            self._n_flow_kinds * len(self._node) + in_state,
+            self._is_entry,
+            self._n_kinds * len(self._terminals) + entry,
+            kind * len(self._terminals) + self._slot,
         )
 
     def values(self, state: Array) -> Array:
         """h at a state, or at each column of a matrix of states."""
-        return self._values(state, *self._phasors(state))
+        return self._values(self._at(state))
 
     def errors(self, state: Array, readings: Array) -> Array:
         """h − readings, with angles taken the short way round."""
@@ -56,9 +72,9 @@ class AcFunction:
 
     def linearise(self, state: Array, readings: Array, weight: Array) -> tuple[Sparse, Array]:
         """The Jacobian and h − readings, each row multiplied by its weight."""
-        voltage, current = self._phasors(state)
-        errors = self._wrapped(self._values(state, voltage, current) - readings)
-        return self._jacobian(state, voltage, current, current, weight), weight * errors
+        point = self._at(state)
+        errors = self._wrapped(self._values(point) - readings)
+        return self._jacobian(point, point.current, weight), weight * errors
 
     def linearise_at_no_load(
         self, state: Array, readings: Array, weight: Array
@@ -68,8 +84,9 @@ class AcFunction:
         Where both magnitude and angle are read, the phasor that was read gives the direction.
         Other current readings get no weight.
         """
-        voltage, current = self._phasors(state)
-        errors = self._wrapped(self._values(state, voltage, current) - readings)
+        point = self._at(state)
+        current = point.current
+        errors = self._wrapped(self._values(point) - readings)
         read = np.full((2, len(current)), np.nan)
         rows, slots = self.currents, self._slot[self.currents]
         read[self._kind[rows] - Kind.I, slots] = readings[rows]
@@ -80,7 +97,7 @@ class AcFunction:
         errors[rows] = np.where(self._kind[rows] == Kind.I, along, relative.imag)
         weight = weight.copy()
         weight[rows] *= paired[slots]
-        return self._jacobian(state, voltage, current, phasor, weight), weight * errors
+        return self._jacobian(point, phasor, weight), weight * errors
 
     def current_curvature(self, state: Array, readings: Array, weight: Array) -> Sparse:
         """Rows whose squares are the convex second-order terms of the current magnitudes.
@@ -89,95 +106,90 @@ class AcFunction:
         overshoot from side to side.
         """
         rows = self._kind == Kind.I
-        voltage, current = self._turning._phasors(state)
-        size = np.abs(current)[self._turning._slot]
+        point = self._turning._at(state)
+        size = np.abs(point.current)[self._turning._slot]
         bend = np.sqrt(size * np.maximum(size - readings[rows], 0.0)) * weight[rows]
-        return self._turning._jacobian(state, voltage, current, current, bend)
+        return self._turning._jacobian(point, point.current, bend)
 
     def pull_back(self, state: Array, cotangent: Array) -> Array:
         """Jᵀ · cotangent for each column of a matrix of states, without forming any Jacobian."""
-        voltage, current = self._phasors(state)
+        _, _, voltage, current = self._at(state)
         pooled = self._unpick @ cotangent
-        n_flows = self._n_flow_kinds * len(self._node)
-        by_kind = pooled[:n_flows].reshape(self._n_flow_kinds, *current.shape)
+        on_terminals, on_entries = np.split(pooled, [self._n_kinds * len(current)])
+        by_kind = on_terminals.reshape(self._n_kinds, *current.shape)
         on_power = by_kind[Kind.P] + 1j * by_kind[Kind.Q]
-        on_current = on_power * voltage.conj()[self._node]
-        if len(self.currents):
-            size = np.maximum(np.abs(current), tolerances.NO_CURRENT)
-            on_current += (by_kind[Kind.I] - 1j * by_kind[Kind.IA] / size) * current.conj() / size
-        on_voltage = self._admittance.T @ on_current + (self._at_node @ (on_power * current)).conj()
-        on_voltage *= voltage
-        gradient = np.concatenate([-on_voltage.imag, on_voltage.real / state[self._n :]])
-        return (gradient + pooled[n_flows:])[self._free]
+        on_current = on_power * voltage.conj()
+        on_voltage = (on_power * current).conj()
+        if self._has_sizes:
+            inverse = _inverse_size(current)
+            on_size = by_kind[Kind.I] - 1j * by_kind[Kind.IA] * inverse
+            on_current += on_size * current.conj() * inverse
+            on_voltage += by_kind[Kind.V] * voltage.conj() * _inverse_size(voltage)
+        on_phasors = self._terminals.current.matrix.T @ on_current
+        on_phasors += self._terminals.voltage.matrix.T @ on_voltage
+        return (gradient_of(state, on_phasors) + on_entries)[self._free]
 
-    def _phasors(self, state: Array) -> tuple[Array, Array]:
-        voltage = state[self._n :] * np.exp(1j * state[: self._n])
-        return voltage, self._admittance @ voltage
+    def _at(self, state: Array) -> _Point:
+        phasors = phasors_of(state)
+        terminals = self._terminals
+        return _Point(state, phasors, terminals.voltage(phasors), terminals.current(phasors))
 
-    def _values(self, state: Array, voltage: Array, current: Array) -> Array:
-        power = voltage[self._node] * current.conj()
+    def _values(self, point: _Point) -> Array:
+        power = point.voltage * point.current.conj()
         pool = [power.real, power.imag]
-        if len(self.currents):
-            pool += [np.abs(current), np.angle(current)]
-        return np.concatenate([*pool, state])[self._pick]
+        if self._has_sizes:
+            pool += [np.abs(point.current), np.angle(point.current), np.abs(point.voltage)]
+        return (np.concatenate([*pool, point.state])[self._pick].T * self._scale).T
 
     def _wrapped(self, errors: Array) -> Array:
         errors[self._is_angle] = wrap(errors[self._is_angle])
         return errors
 
-    def _jacobian(
-        self, state: Array, voltage: Array, current: Array, direction: Array, weight: Array
-    ) -> Sparse:
+    def _jacobian(self, point: _Point, direction: Array, weight: Array) -> Sparse:
         """`direction` is the phasor about which current readings are linearised."""
-        slot, own_entry, source, columns, starts = self._pattern
-        column = self._admittance.indices
-        per_magnitude = (1 / state[self._n :])[column]
-        term = self._admittance.data * voltage[column]
-        at_terminal = voltage[self._node]
-        through = at_terminal[slot] * term.conj()
-        by_angle, by_magnitude = through.copy(), through
-        power = at_terminal * current.conj()
-        by_angle[own_entry] -= power
-        by_magnitude[own_entry] += power
+        state, phasors, voltage, current = point
+        terminals = self._terminals
+        source, columns, starts = self._pattern
+        per_magnitude = (1 / state[len(phasors) :])[terminals.current.matrix.indices]
+        by_angle, by_magnitude = terminals.power_slopes(phasors, voltage, current)
         by_magnitude *= per_magnitude
-        pool = [by_angle.imag, by_magnitude.real, -by_angle.real, by_magnitude.imag]
-        if len(self.currents):
-            size = np.abs(direction)
-            inverse = np.where(
-                size > tolerances.NO_CURRENT, 1 / np.maximum(size, tolerances.NO_CURRENT), 0.0
-            )
-            turned = term * (direction.conj() * inverse)[slot]
+        pool = [by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag]
+        if self._has_sizes:
+            inverse = _inverse_size(direction)[terminals.row]
+            turned = terminals.current_terms(phasors) * direction.conj()[terminals.row] * inverse
             pool += [-turned.imag, turned.real * per_magnitude]
-            pool += [turned.real * inverse[slot], turned.imag * per_magnitude * inverse[slot]]
+            pool += [turned.real * inverse, turned.imag * per_magnitude * inverse]
+            along = (voltage.conj() * _inverse_size(voltage))[terminals.row]
+            turned = terminals.voltage_terms(phasors) * along
+            pool += [-turned.imag, turned.real * per_magnitude]
         data = np.concatenate([*pool, [1.0]]).take(source)
-        data *= np.repeat(weight, np.diff(starts))
+        data *= np.repeat(weight * self._scale, np.diff(starts))
         return sp.csr_array((data, columns.copy(), starts), shape=(len(weight), len(self._free)))
 
     @cached_property
     def _pattern(self) -> tuple[Array, ...]:
         """Which derivative, in the pool that `_jacobian` computes, each entry of J is."""
-        admittance, is_flow = self._admittance, self._is_flow
-        slot = np.repeat(np.arange(len(self._node)), np.diff(admittance.indptr))
-        own_entry = np.flatnonzero(admittance.indices == self._node[slot])
+        stored = self._terminals.current.matrix
+        is_entry = self._is_entry
 
-        # Each flow row has a pair of entries (angle, magnitude) for each node that it involves.
-        # A voltage row has one pair too, of which only the quantity read is kept.
-        pairs = np.where(is_flow, np.append(np.diff(admittance.indptr), 0)[self._slot], 1)
-        entry = spans(np.where(is_flow, admittance.indptr[self._slot], admittance.nnz), pairs)
+        # A row has a pair of entries (angle, magnitude) for each node that it involves.
+        # An entry of the state has one pair too, of which only the quantity read is kept.
+        pairs = np.where(is_entry, 1, np.append(np.diff(stored.indptr), 0)[self._slot])
+        entry = spans(np.where(is_entry, stored.nnz, stored.indptr[self._slot]), pairs)
         first = np.cumsum(pairs) - pairs
-        node = np.append(admittance.indices, 0)[entry]
-        node[first[~is_flow]] = self._terminal[~is_flow]
-        variable = np.full((2, self._n), -1, np.int32)
+        node = np.append(stored.indices, 0)[entry]
+        node[first[is_entry]] = self._node[is_entry]
+        variable = np.full((2, self._grid.n_nodes), -1, np.int32)
         variable.ravel()[self._free] = np.arange(len(self._free))
         columns = variable.T.take(node, axis=0)
-        columns[first[~is_flow], (self._kind[~is_flow] == Kind.VA).astype(int)] = -1
-        source = np.repeat(2 * self._kind * admittance.nnz, pairs) + entry
-        source = np.column_stack([source, source + admittance.nnz])
-        source[first[~is_flow]] = -1
+        columns[first[is_entry], (self._kind[is_entry] == Kind.VA).astype(int)] = -1
+        source = np.repeat(2 * self._kind * stored.nnz, pairs) + entry
+        source = np.column_stack([source, source + stored.nnz])
+        source[first[is_entry]] = -1
 
         kept = columns.ravel() >= 0
         starts = np.concatenate([[0], np.cumsum(kept)])[2 * np.append(first, len(entry))]
-        return slot, own_entry, source.ravel()[kept], columns.ravel()[kept], starts.astype(np.int32)
+        return source.ravel()[kept], columns.ravel()[kept], starts.astype(np.int32)
 
     @cached_property
     def _turning(self) -> AcFunction:
@@ -187,9 +199,11 @@ class AcFunction:
 
     @cached_property
     def _unpick(self) -> Sparse:
-        width = self._n_flow_kinds * len(self._node) + 2 * self._n
-        return selection(self._pick, width).T.tocsr()
+        width = self._n_kinds * len(self._terminals) + 2 * self._grid.n_nodes
+        return scale_rows(selection(self._pick, width), self._scale).T.tocsr()
 
-    @cached_property
-    def _at_node(self) -> Sparse:
-        return selection(self._node, self._n).T.tocsr()
+
+def _inverse_size(phasor: Array) -> Array:
+    """It is 0 where the phasor is too small to have a direction."""
+    size = np.abs(phasor)
+    return (size > tolerances.NO_CURRENT) / np.maximum(size, tolerances.NO_CURRENT)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.grid.model import Grid
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 
 
 class DcFunction:

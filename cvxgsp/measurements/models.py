@@ -9,7 +9,7 @@ from typing import Any, Protocol
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp._checks import one_of
 from cvxgsp.grid.model import Grid, as_grid
-from cvxgsp.grid.phases import as_phase_grid
+from cvxgsp.grid.sequence_grid import as_phase_grid
 from cvxgsp.measurements.ac import AcFunction
 from cvxgsp.measurements.dc import DcFunction
 

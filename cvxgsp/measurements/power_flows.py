@@ -12,8 +12,8 @@ from scipy.sparse.linalg import splu
 from cvxgsp._arrays import Array
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import suggested_state
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.models import Model
-from cvxgsp.measurements.table import Kind
 
 _CELLS = 200_000  # variables × times in one block
 _CHORD_STEPS, _NEWTON_STEPS, _SETTLED = 25, 15, 1e-8
@@ -37,7 +37,7 @@ def power_flows(
     held[grid.n_nodes + source.node[source.terminal >= 0]] = True
     free = np.flatnonzero(~held)
     kind = np.where(free < grid.n_nodes, Kind.P, Kind.Q)
-    function = model.function(grid, kind, free % grid.n_nodes, free)
+    function = model.function(grid, kind, grid.port[free % grid.n_nodes], free)
 
     def solved(base: Array, wanted: Array, steps: int, anew: bool) -> Array:
         states, factor = np.repeat(base[:, None], wanted.shape[1], axis=1), None

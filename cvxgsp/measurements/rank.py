@@ -45,11 +45,11 @@ class Coverage:
 
 
 def coverage(grid: Grid, terminal: Array, is_voltage: Array, held: Array) -> Coverage:
-    """Analyse readings of power, or of voltage, at terminals, with the `held` nodes known."""
+    """Analyse readings of power, or of voltage, at places on the graph. `held` nodes are known."""
     n_nodes, circuit = grid.n_nodes, grid.circuit
     # A flow ties its two ends together, and a voltage ties its node to the ground. Merging those
     # leaves little to eliminate.
-    is_read = np.zeros(len(grid.terminal_node), bool)
+    is_read = np.zeros(n_nodes + 2 * len(circuit.from_node), bool)
     is_read[terminal] = True
     branch = np.flatnonzero(is_read[n_nodes:].reshape(2, -1).any(axis=0))
     grounded = np.concatenate([terminal[is_voltage], held])
@@ -75,7 +75,9 @@ def coverage(grid: Grid, terminal: Array, is_voltage: Array, held: Array) -> Cov
 
 def observable_buses(grid: Grid, determined: Array) -> pd.Series:
     """A flag per bus from a flag per node. A dead bus is not observable."""
-    flags = grid.by_bus(determined, False).reshape(grid.phases, -1).all(axis=0)
+    is_missing = ~grid.is_wired("bus").reshape(grid.phases, -1)
+    by_phase = grid.by_bus(determined, False).reshape(is_missing.shape)
+    flags = (by_phase | is_missing).all(axis=0) & by_phase.any(axis=0)
     return pd.Series(flags, grid.net.bus.index.copy(), name="observable")
 
 

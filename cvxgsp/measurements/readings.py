@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -15,12 +15,23 @@ from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
-from cvxgsp.grid.phases import as_phase_grid
-from cvxgsp.measurements.table import Kind, Meters
+from cvxgsp.grid.sequence_grid import as_phase_grid
+from cvxgsp.measurements.busbars import (
+    Part,
+    adding_matrix,
+    partial_sums,
+    read_by_element,
+    whole_sums,
+)
+from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.table import Meters
 
 MISSING = "the value is missing or its deviation infinite"
 NOT_DC = "the DC model uses only p and va"
-INCOMPLETE = "another load or generator on the same busbar has no reading, so the sum is unknown"
+INCOMPLETE = (
+    "another load or generator on the same busbar has no reading of the same phases, so the sum is "
+    "unknown"
+)
 LONE_DELTA = (
     "a delta element's powers count only if p and q are read in every rated phase of every element "
     "on its busbar"
@@ -28,9 +39,20 @@ LONE_DELTA = (
 NO_CURRENT = "the current read here is too small to have an angle"
 
 
-# The table rows that read one bus, or one element. The parts of a busbar add up to its power.
-_Part = list[int]
-_Parts = dict[tuple[int, int], _Part]  # by bus and injector, which is −1 for the bus itself
+class Parts(NamedTuple):
+    """What the quantities are sums of, with a row for each part.
+
+    A total is the sum of the conductors' powers, or the mean of the phases' voltages. A quantity
+    that is read `by_element` has no part, and any other has one.
+
+    Attributes:
+        owner: The quantity that it belongs to.
+        adding: From the parts to the quantities.
+    """
+
+    owner: Array
+    terminal: Array
+    adding: Sparse
 
 
 @dataclass(frozen=True)
@@ -38,6 +60,7 @@ class Readings:
     """The quantities to fit: one for each usable table row, or for rows that must be added up.
 
     Attributes:
+        place: What stands for each quantity's `terminal` on the graph.
         mix: Takes the table's values to the quantities.
         whitener: For correlated noise, takes errors over `std` to independent ones.
         note: Why each table row is not used, or "" if it is.
@@ -46,8 +69,7 @@ class Readings:
         partial: The quantities that are only part of a node's power. The offset of each is minus
             the rest, which a prior knows of.
         totals: The quantities that are of all three phases together.
-        between: The voltages between the terminal's phase and the next, over √3.
-        by_element: The powers of the elements on a busbar at which a delta element is read. Each
+        by_element: The powers of the elements on a busbar at which a link's element is read. Each
             is an offset alone, which an equality ties to the state.
         no_load: In DC, the no-load value of each angle, near which its reading is taken to lie.
     """
@@ -57,17 +79,18 @@ class Readings:
     table_std: Array
     kind: Array
     terminal: Array
+    place: Array
+    parts: Parts
     value: Array
     std: Array
     mix: Sparse
     whitener: Sparse | None
     note: Array
-    sums: list[list[_Part]]
+    sums: list[list[Part]]
     offset: Array
     clock_islands: Array
     partial: Array
     totals: Array
-    between: Array
     by_element: Array
     no_load: Array | None
 
@@ -168,12 +191,12 @@ def bind(
     is_part = (
         (meters.kind <= Kind.Q) & (meters.bus >= 0) & (on_shared_node | (meters.injector >= 0))
     )
-    is_own = _read_by_element(grid, meters, usable)
+    is_own = read_by_element(grid, meters, usable)
     leave_out(is_part & meters.between & ~is_own, LONE_DELTA)
     is_part &= ~is_own
     single = np.flatnonzero(usable & ~is_part)
-    sums, left_over = _busbar_sums(grid, meters, np.flatnonzero(usable & is_part))
-    partial = [] if lumped is None else _partial_sums(left_over, set(lumped.tolist()))
+    sums, left_over = whole_sums(grid, meters, np.flatnonzero(usable & is_part))
+    partial = [] if lumped is None else partial_sums(left_over, {*lumped % len(grid.net.bus)})
     sums += partial
     stranded = is_part.copy()
     stranded[[row for parts in sums for part in parts for row in part]] = False
@@ -181,7 +204,7 @@ def bind(
 
     mix = scale_rows(selection(single, len(value)), meters.scale[single])
     if sums:
-        mix = sp.vstack([mix, _adding_matrix(sums, meters.scale, std_dev)], format="csr")
+        mix = sp.vstack([mix, adding_matrix(sums, meters.scale, std_dev)], format="csr")
     first = np.concatenate([single, [parts[0][0] for parts in sums]]).astype(int)
     if not len(first):
         reasons = listing([f"{why} ({count} rows)" for why, count in Counter(note).items()])
@@ -192,20 +215,23 @@ def bind(
     kind, terminal = meters.kind[first], meters.terminal[first]
     offset, clocked = np.full(len(kind), -1), own_clock & ((kind == Kind.VA) | (kind == Kind.IA))
     islands = grid.references.island[grid.terminal_node[terminal[clocked]]]
-    islands %= len(grid.references.angle) // grid.phases
+    islands = grid.references.leader[islands]
     islands, offset[clocked] = np.unique(islands, return_inverse=True)
     last = np.arange(len(kind) - len(partial), len(kind))
     offset[last] = len(islands) + np.arange(len(last))
     by_element = np.flatnonzero(is_own[first])
-    keys = 2 * meters.injector[first[by_element]] + kind[by_element]
+    keys = 2 * meters.leg[first[by_element]] + kind[by_element]
     offset[by_element] = offset.max() + 1 + np.unique(keys, return_inverse=True)[1]
     no_load = None if is_ac else grid.no_load_angle[terminal[kind == Kind.VA]]
+    totals = np.flatnonzero((meters.phase[first] < 0) & (grid.phases > 1))
     return Readings(
         meters=meters,
         table_value=value,
         table_std=std_dev,
         kind=kind,
         terminal=terminal,
+        place=grid.terminal_place[terminal],
+        parts=_parts(grid, kind, terminal, totals, by_element),
         value=_quantities(mix, kind, no_load, value),
         std=np.maximum(std, tolerances.FINEST_STD),
         mix=mix,
@@ -215,8 +241,7 @@ def bind(
         offset=offset,
         clock_islands=islands,
         partial=last,
-        totals=np.flatnonzero((meters.phase[first] < 0) & (grid.phases > 1)),
-        between=np.flatnonzero(meters.between[first] & (kind == Kind.V)),
+        totals=totals,
         by_element=by_element,
         no_load=no_load,
     )
@@ -241,69 +266,19 @@ def _unwrapped(angles: Array, no_load: Array) -> Array:
     return np.where(within_a_turn, angles - 2 * np.pi * turns, angles)
 
 
-def _read_by_element(grid: Grid, meters: Meters, usable: Array) -> Array:
-    """A mask of the element readings on the busbars where they are complete and include a delta's.
-
-    An element that is rated in some phases only is taken not to be wired to the others.
-    """
-    rows = usable & (meters.injector >= 0) & (meters.phase >= 0)
-    if not (rows & meters.between).any():
-        return np.zeros(len(rows), bool)
-    legs, per_phase = as_phase_grid(grid).legs, grid.n_nodes // 3
-    is_read = np.zeros((2, len(legs)), bool)
-    is_read[meters.kind[rows], meters.injector[rows]] = True
-    is_rated = ((legs.p_mw != 0) | (legs.q_mvar != 0)).to_numpy()
-    is_wired = is_rated | ~np.tile(is_rated.reshape(3, -1).any(axis=0), 3) | is_read.any(axis=0)
-    lacking = legs.node[is_wired & ~is_read.all(axis=0)] % per_phase
-    busbar = meters.terminal % per_phase
-    return rows & np.isin(busbar, np.setdiff1d(busbar[rows & meters.between], lacking))
-
-
-def _busbar_sums(grid: Grid, meters: Meters, rows: Array) -> tuple[list[list[_Part]], list[_Parts]]:
-    """Sets of bus and element powers that each cover everything at a node, and what is left."""
-    if not len(rows):
-        return [], []
-    injectors_at = grid.injectors.groupby("bus").indices
-    active_buses = defaultdict(list)
-    for bus in injectors_at:
-        active_buses[grid.circuit.node_of_bus[bus]].append(bus)
-    by_node: dict[tuple[int, int, bool], _Parts] = defaultdict(dict)
-    is_total = (meters.phase < 0) & (grid.phases > 1)
-    for row in rows.tolist():
-        parts = by_node[meters.kind[row], meters.terminal[row], is_total[row]]
-        parts.setdefault((meters.bus[row], meters.injector[row]), []).append(row)
-
-    sums = []
-    for (_, node, _), parts in by_node.items():
-        # Bus readings go first; element readings that are left may cover the node once more.
-        while parts:
-            cover = [key for key in parts if key[1] < 0]
-            for bus in active_buses[node]:
-                if (bus, -1) not in parts:
-                    cover += [(bus, injector) for injector in injectors_at[bus]]
-            if not all(key in parts for key in cover):
-                break
-            sums.append([parts.pop(key) for key in cover])
-    return sums, [parts for key, parts in by_node.items() if not key[2]]
-
-
-def _partial_sums(left_over: list[_Parts], lumped: set[int]) -> list[list[_Part]]:
-    def counts(parts: _Parts, bus: int, injector: int) -> bool:
-        return injector < 0 or ((bus, -1) not in parts and bus not in lumped)
-
-    sums = ([part for key, part in parts.items() if counts(parts, *key)] for parts in left_over)
-    return [parts for parts in sums if parts]
-
-
-def _adding_matrix(sums: list[list[_Part]], scale: Array, std_dev: Array) -> Sparse:
-    """Average the repeated readings of each part by their precision, and add the parts."""
-    matrix = sp.dok_array((len(sums), len(scale)))
-    for row, parts in enumerate(sums):
-        for part in parts:
-            precision = (std_dev[part] * scale[part]) ** -2.0
-            for column, weight in zip(part, precision / precision.sum(), strict=True):
-                matrix[row, column] = scale[column] * weight
-    return matrix.tocsr()
+def _parts(grid: Grid, kind: Array, terminal: Array, totals: Array, by_element: Array) -> Parts:
+    owner = np.delete(np.arange(len(kind)), np.append(totals, by_element))
+    at = terminal[owner]
+    if len(totals):
+        grid = as_phase_grid(grid)
+        total, conductor = grid.conductors_at(terminal[totals]).nonzero()
+        is_voltage = kind[totals[total]] == Kind.V
+        node = grid.terminal_node[conductor]
+        counts = ~is_voltage | (grid.bus_count[node] > 0)
+        owner = np.append(owner, totals[total[counts]])
+        at = np.append(at, np.where(is_voltage, grid.layout.to_neutral[node], conductor)[counts])
+    share = np.where(kind[owner] == Kind.V, 1 / np.bincount(owner)[owner], 1.0)
+    return Parts(owner, at, sp.csr_array(scale_rows(selection(owner, len(kind)), share).T))
 
 
 def as_covariance(covariance: Any, n_rows: int) -> Sparse:

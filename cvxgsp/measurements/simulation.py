@@ -17,8 +17,9 @@ from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import ac_state, dc_state, typical_meter_error
 from cvxgsp.grid.tables import ResultTables
+from cvxgsp.measurements.kinds import KIND_NAMES, Kind
 from cvxgsp.measurements.models import model_named
-from cvxgsp.measurements.table import BRANCH_SIDES, KIND_NAMES, Kind
+from cvxgsp.measurements.table import BRANCH_SIDES
 
 
 @keeps_warning_filters
@@ -65,7 +66,7 @@ def simulate(
 
     places = [_at_buses(grid, metered, results, is_ac)]
     if meters == "all":
-        places += _at_branch_ends(grid, metered, results.power, angle, magnitude)
+        places += _at_branch_ends(grid, metered, results.power, angle, magnitude * grid.level)
     rows: dict[str, list[Array]] = {}
     for place in places:
         for name in dict.fromkeys(kinds):
@@ -92,8 +93,7 @@ def simulate(
 
 def _metered_buses(grid: Grid, buses: Any, rng: np.random.Generator) -> Array:
     """A mask over net.bus."""
-    node_of_bus = grid.circuit.node_of_bus
-    live = np.flatnonzero(node_of_bus[: len(grid.net.bus)] >= 0)
+    live = np.flatnonzero(grid.first_node >= 0)
     if buses is None:
         chosen = live
     elif isinstance(buses, Iterable):
@@ -104,7 +104,8 @@ def _metered_buses(grid: Grid, buses: Any, rng: np.random.Generator) -> Array:
         raise InputError(f"buses is {buses}, but only {len(live)} are energised; ask for fewer")
     if not len(chosen):
         raise InputError("buses is empty; list at least one bus, or give a count")
-    return np.isin(node_of_bus, grid.live_nodes("buses", grid.in_every_phase(chosen)))
+    busbars = grid.busbar[grid.live_nodes("buses", chosen)]
+    return np.isin(grid.by_bus(grid.busbar, -1), busbars)
 
 
 def _phase_names(chosen: Array) -> Array:
@@ -145,7 +146,9 @@ def _at_branch_ends(
     for table, sides in BRANCH_SIDES.items():
         for side in sides:
             ends = grid.circuit.ends[table, side]
-            here = take(metered_node, ends.node, False) & (ends.terminal >= 0)
+            here = take(metered_node, ends.node, False) & (
+                take(grid.terminal_place, ends.terminal, -1) >= 0
+            )
             if not here.any():
                 continue
             node, flow = ends.node[here], power[ends.terminal[here]]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,12 @@ import pandas as pd
 
 from cvxgsp._arrays import Array, take
 from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing, warn
-from cvxgsp.grid.adapter import SIDES
-from cvxgsp.grid.elements import ASYMMETRIC, PHASES, POWER_SIGN
+from cvxgsp.grid.circuit import SIDES
+from cvxgsp.grid.elements import ASYMMETRIC, POWER_SIGN
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements import units
+from cvxgsp.measurements.conductors import Conductors
+from cvxgsp.measurements.kinds import KIND_NAMES, Kind
 
 COLUMNS = ["name", "measurement_type", "element_type", "element", "value", "std_dev", "side"]
 BRANCH_SIDES = {
@@ -31,18 +32,6 @@ NO_VALUES = "no values"  # a key of a table's attrs: the header of a file that h
 _SIDE_NAMES = ["from", "to", "hv", "mv", "lv"]
 
 
-class Kind(IntEnum):
-    P = 0
-    Q = 1
-    I = 2  # noqa: E741
-    IA = 3
-    V = 4
-    VA = 5
-
-
-KIND_NAMES = [kind.name.lower() for kind in Kind]
-
-
 @dataclass(frozen=True)
 class Meters:
     """Where each row of a measurement table is read. Values play no part in this.
@@ -52,8 +41,9 @@ class Meters:
         scale: Per unit (or radians) for each of the table's units, sign included.
         bus: The position in net.bus, for rows that are not on a branch.
         injector: The row of `Grid.injectors`, for a power read on one load or generator.
-        phase: 0, 1 or 2, or −1 for all three. In a three-phase grid, those have phase a's places.
-        between: Whether the row is read between its phase and the next, as ab, bc or ca.
+        leg: The row of `Grid.legs`, for the same.
+        phase: 0, 1 or 2, or −1 for all. In a three-phase grid, those have the first one's places.
+        between: Whether the row is a voltage between two phases, or the power of a link's element.
     """
 
     table: pd.DataFrame
@@ -62,6 +52,7 @@ class Meters:
     scale: Array
     bus: Array
     injector: Array
+    leg: Array
     note: Array
     phase: Array
     between: Array
@@ -181,38 +172,35 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
     faults.add(kind < 0, "measurement_type", f"is not one of {', '.join(KIND_NAMES)}")
     element_type = _codes(table.element_type, _ELEMENT_TYPES)
     faults.add(element_type < 0, "element_type", "is not bus, line, trafo, trafo3w, load, ...")
-    terminal, bus, injector = np.full((3, len(table)), -1)
+    terminal, bus, injector, leg = np.full((4, len(table)), -1)
     sign = np.ones(len(table))
     note = np.full(len(table), "", object)
     label = _as_float(table.element)
     side = _codes(table.side, _SIDE_NAMES)
 
-    phase, between = _phases(grid, table, kind, faults)
+    conductors = Conductors(grid, table, kind, faults.add)
+    note[conductors.is_neutral] = "readings on a neutral conductor are not used"
     for code in np.flatnonzero(np.bincount(element_type + 1)[1:]):
-        name, rows = _ELEMENT_TYPES[code], element_type == code
+        name = _ELEMENT_TYPES[code]
+        rows = element_type == code
         element = _find_elements(grid, name, table.element, label, rows, faults)
-        element += (
-            (element >= 0) * len(grid.net[name]) * np.maximum(phase[rows], 0) * (grid.phases > 1)
-        )
         if name in BRANCH_SIDES:
             faults.add(
                 rows & (kind >= Kind.V), "measurement_type", "is read at a bus, not a branch"
             )
-            terminal[rows] = _branch_terminals(grid, name, element, table.side, side, rows, faults)
+            at_side = _sides(grid, name, element, table.side, side, rows, faults)
+            for option in BRANCH_SIDES[name]:
+                here = rows & (at_side == _SIDE_NAMES.index(option))
+                terminal[here] = conductors.at_side(here, element[here], name, option)
         elif name == "bus":
             is_current = (kind == Kind.I) | (kind == Kind.IA)
             faults.add(rows & is_current, "measurement_type", "is read on a branch, not at a bus")
-            bus[rows] = element
-            terminal[rows] = take(grid.circuit.node_of_bus, element, -1)
+            bus[rows], terminal[rows] = conductors.at_buses(rows, element[rows])
         elif name in _READABLE_INJECTORS:
-            own = grid.injectors[grid.injectors.table == name]
-            row_of = np.full((grid.phases, len(grid.net[name])), -1)
-            row_of[own.get("phase", 0), grid.net[name].index.get_indexer(own.element)] = own.index
-            injector[rows] = take(row_of.ravel(), element, -1)
-            injector[rows & (kind > Kind.Q)] = -1
             note[rows & (kind > Kind.Q)] = f"only p and q are used on a {name}"
-            bus[rows] = take(grid.injectors.bus.to_numpy(), injector[rows], -1)
-            terminal[rows] = take(grid.circuit.node_of_bus, bus[rows], -1)
+            rows &= kind <= Kind.Q
+            drawn = conductors.at_elements(rows, element[rows], name)
+            terminal[rows], bus[rows], injector[rows], leg[rows] = drawn
             sign[rows] = POWER_SIGN[name]
         else:
             note[rows] = f"readings on a {name} are not modelled; give its bus's power instead"
@@ -225,17 +213,9 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
         [sign / grid.base_mva, np.sqrt(3) * kv / grid.base_mva, 1.0],
         np.pi / 180,
     )
-    if grid.phases > 1:
-        is_delta = take(grid.injectors.is_delta.to_numpy(bool), injector, False)
-        faults.add(
-            between & (kind != Kind.V) & ~is_delta & (terminal >= 0),
-            units.phase_column(table),
-            "is between two phases, which suits only v, or p and q of a delta element; name one",
-        )
-        between |= is_delta & (phase >= 0)
+    phase = conductors.phase
+    between = conductors.between
     if (column := units.unit_column(table)) is not None:
-        if grid.phases > 1:
-            between |= (phase >= 0) & units.is_between_lines(table[column])
         in_units = units.in_units(table[column], kind, scale, kv * grid.phases, phase, between)
         unfit = np.isnan(in_units) & (terminal >= 0) & (kind >= 0)
         if units.names_any(table[column]):
@@ -243,26 +223,7 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
             scale = in_units
         elif unfit.any():
             warn(f"the column {column} holds no unit, and is ignored; {units.ADVICE}")
-    return Meters(table, kind, terminal, scale, bus, injector, note, phase, between)
-
-
-def _phases(grid: Grid, table: pd.DataFrame, kind: Array, faults: _Faults) -> tuple[Array, Array]:
-    """`Meters.phase`, and whether the row names a pair of phases."""
-    column, names = units.phase_column(table), ["", *PHASES, *units.PAIRS]
-    code = np.zeros(len(kind), int) if column is None else _codes(units.phase_names(table), names)
-    if grid.phases == 1:
-        return np.where((code > 0) & (code <= 3), code - 1, -1), np.zeros(len(kind), bool)
-    faults.add(
-        code < 0, column, "is not a, b, c, L1, L2, L3, ab, bc or ca; leave it empty for a total"
-    )
-    single = np.isin(kind, (Kind.I, Kind.IA, Kind.VA)) & (code == 0)
-    faults.add(single, "measurement_type", "belongs to one phase; name it in a column phase")
-    if column is None and (other := units.column_like_phases(table)) is not None:
-        warn(
-            f"the column {other} seems to name phases, but is ignored, so every reading counts as "
-            "a total; rename it phase"
-        )
-    return np.where(code > 0, (code - 1) % 3, -1), code > 3
+    return Meters(table, kind, terminal, scale, bus, injector, leg, note, phase, between)
 
 
 def _find_elements(
@@ -285,10 +246,10 @@ def _find_elements(
             position = np.where(rows & (named >= 0), named, position)
     unknown = f"is not an index or a name in net.{name}{grid.numbering_note * (name == 'bus')}"
     faults.add(rows & (position < 0), "element", unknown)
-    return position[rows]
+    return position
 
 
-def _branch_terminals(
+def _sides(
     grid: Grid,
     name: str,
     element: Array,
@@ -297,22 +258,19 @@ def _branch_terminals(
     rows: Array,
     faults: _Faults,
 ) -> Array:
-    side = side[rows]
-    if len(unnamed := np.flatnonzero(side < 0)):  # those may give the bus at their end
-        side_bus = _as_float(cells.iloc[np.flatnonzero(rows)[unnamed]])
+    """Each row's place among `_SIDE_NAMES`, from a side's name or from the bus at that end."""
+    side = side.copy()
+    unnamed = np.flatnonzero(rows & (side < 0) & (element >= 0))
+    if len(unnamed):
+        side_bus = _as_float(cells.iloc[unnamed])
         for option in BRANCH_SIDES[name]:
-            end_bus = take(np.tile(grid.net[name][f"{option}_bus"], grid.phases), element[unnamed])
+            end_bus = grid.net[name][f"{option}_bus"].to_numpy()[element[unnamed]]
             side[unnamed[side_bus == end_bus]] = _SIDE_NAMES.index(option)
-    terminal, unmatched = np.full(len(side), -1), element >= 0
-    for option in BRANCH_SIDES[name]:
-        here = side == _SIDE_NAMES.index(option)
-        terminal[here] = take(grid.circuit.ends[name, option].terminal, element[here], -1)
-        unmatched &= ~here
-    faulty = rows.copy()
-    faulty[rows] = unmatched
+    is_known = np.isin(side, [_SIDE_NAMES.index(option) for option in BRANCH_SIDES[name]])
     options = ", ".join(BRANCH_SIDES[name])
-    faults.add(faulty, "side", f"is not a side of this {name}; use {options} or an end's bus index")
-    return terminal
+    problem = f"is not a side of this {name}; use {options} or an end's bus index"
+    faults.add(rows & (element >= 0) & ~is_known, "side", problem)
+    return side
 
 
 def _numbers(table: pd.DataFrame, column: str, faults: _Faults) -> Array:

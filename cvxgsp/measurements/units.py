@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError
+from cvxgsp.grid.phases import PAIRS
 
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 POWERS = {p + base: size for p, size in _PREFIXES.items() for base in ("w", "var", "va", "vr")}
@@ -30,9 +32,10 @@ _SIZES = [
 ]
 _IS_VOLTAGE, _PER_UNIT = 4, ("pu", "perunit")
 _PHASES = dict(zip(("l1", "l2", "l3", "1", "2", "3", "10", "20", "30"), "abc" * 3, strict=True))
-_PHASES |= dict(zip(("l1n", "l2n", "l3n", "an", "bn", "cn"), "abc" * 2, strict=True))
+_TO_NEUTRAL = dict(zip(("l1n", "l2n", "l3n", "an", "bn", "cn"), "abc" * 2, strict=True))
+_TO_EARTH = {name[:-1] + end: phase for name, phase in _TO_NEUTRAL.items() for end in ("e", "g")}
+_PHASES |= _TO_NEUTRAL | _TO_EARTH | dict.fromkeys(("4", "40", "neutral"), "n")
 _PHASES |= dict.fromkeys(("abc", "l1l2l3", "all", "sum", "total"), "")
-PAIRS = ("ab", "bc", "ca")
 _PHASES |= {
     spelling.format(*ends): pair
     for pair, digits in zip(PAIRS, ("12", "23", "31"), strict=True)
@@ -70,10 +73,27 @@ def column_like_phases(table: pd.DataFrame) -> Any:
     return None
 
 
-def is_between_lines(cells: pd.Series) -> Array:
-    """For each unit, whether it is volts from line to line in so many words."""
-    codes, written = pd.factorize(cells.fillna("").astype(str))
-    return np.array([_spelt(word) in ("vll", "kvll") for word in written])[codes]
+def names_two_lines(table: pd.DataFrame) -> Array:
+    """For each row, whether its unit is volts from line to line in so many words."""
+    return _is_among(table, unit_column(table), ("vll", "kvll"))
+
+
+def names_neutral(table: pd.DataFrame) -> Array:
+    """For each row, whether its phase or its unit says that it is read to the neutral."""
+    by_unit = _is_among(table, unit_column(table), ("vln", "kvln"))
+    return by_unit | _is_among(table, phase_column(table), _TO_NEUTRAL)
+
+
+def names_earth(table: pd.DataFrame) -> Array:
+    """For each row, whether its phase says that it is read to earth."""
+    return _is_among(table, phase_column(table), _TO_EARTH)
+
+
+def _is_among(table: pd.DataFrame, column: Any, words: Container[str]) -> Array:
+    if column is None:
+        return np.zeros(len(table), bool)
+    codes, written = pd.factorize(table[column].fillna("").astype(str))
+    return np.array([_spelt(word) in words for word in written])[codes]
 
 
 def in_units(

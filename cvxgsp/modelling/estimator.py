@@ -189,7 +189,7 @@ class Estimator:
         is_informed = any(term.fills_gaps for term in problem.terms.values())
         if not is_informed:
             problem = problem.with_terms(self._terms_from_the_net(problem))
-        if model.by_phase:
+        if grid.phases > 1:
             problem = problem.with_terms({"supply": SupplyUnbalance(problem)})
         has_prior = prior is not None or bool(self.own and self.own.priors)
         epsilon, mu = self._levels(is_informed if self.may_smooth else has_prior)

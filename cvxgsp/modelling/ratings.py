@@ -82,19 +82,20 @@ class RatedLimits:
                 f"within_ratings was given a net without bus {listing(lacking)}; give it the net "
                 "that is estimated"
             )
-        members = elements.injectors(net) if grid.phases == 1 else elements.phase_injectors(net)
-        bus = grid.net.bus.index.get_indexer(net.bus.index[members.bus])
-        at = np.where(bus < 0, -1, node[bus + len(grid.net.bus) * members.get("phase", 0)])
+        members = self.grid.draws(by_phase=grid.phases > 1).members
+        members = members[members.label.isin(grid.net.bus.index)]
+        at = grid.nodes_of(members)
         by_node = np.zeros((grid.n_nodes + 1, 2, 2))  # the last is for the dead
         for table, rows in members.groupby("table").indices.items():
-            ends = self._ends(str(table), members.iloc[rows], 1 / grid.phases)
+            ends = self._ends(str(table), members.iloc[rows])
             np.add.at(by_node, at[rows], ends.T)
         by_node[grid.references.angle_node] = by_node[-1] = [-np.inf, np.inf]
         is_first = np.isin(np.arange(len(node)), np.unique(node, return_index=True)[1])
         return by_node[np.where(is_first, node, -1)].T
 
-    def _ends(self, table: str, members: pd.DataFrame, share: float) -> Array:
-        """The same for elements of one table. `share` is one phase's part of an element."""
+    def _ends(self, table: str, members: pd.DataFrame) -> Array:
+        """The same for elements of one table."""
+        share = np.asarray(members.get("share", 1.0), float)
         columns = ["sn_mva", "min_p_mw", "min_q_mvar", "max_p_mw", "max_q_mvar"]
         stated = self.grid.net[table].reindex(index=members.element, columns=columns)
         stated = share * stated.apply(pd.to_numeric, errors="coerce").to_numpy(float).T
@@ -150,7 +151,7 @@ def _by_rating(table: str, members: pd.DataFrame, own: Array, sn_mva: Array) -> 
     active = np.sort([np.zeros(len(rating)), direction * rating], axis=0)
     reactive = _EITHER_WAY * np.maximum(np.abs(q_mvar), assumptions.REACTIVE_SHARE * rating)
     # A delta element can feed one phase from another.
-    is_delta = np.asarray(members.get("is_delta", False), bool)
+    is_delta = np.asarray(members.get("is_link", False), bool)
     either_way = _EITHER_WAY * np.where(is_delta, whole, size)
     is_two_way = is_delta | (table in _TWO_WAY)
     return np.where(is_two_way, either_way[:, None], np.stack([active, reactive], axis=1))

@@ -11,7 +11,7 @@ from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.quantities import Quantity
 from cvxgsp.estimation.variables import Variables
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.own import checks
 from cvxgsp.own.model import OwnModel
 from cvxgsp.own.rewriting import Swaps, constant_copy, nodes, rewritten

@@ -14,10 +14,12 @@ from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.quantities import Quantity
 from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.loadings import ka_per_mva, percent_per_mva, rating_of
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column, without_phase
-from cvxgsp.measurements.table import BRANCH_SIDES, Kind
+from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.table import BRANCH_SIDES
 
 _BUS_COLUMNS = ("vm_pu", "va_degree", "theta", "p_mw", "q_mvar")
 
@@ -92,9 +94,12 @@ class State:
         nodes = np.arange(grid.n_nodes)
         centre = np.append(grid.no_load_angle, np.zeros(grid.n_nodes))
         centre = centre if self._centre is None else self._centre
+        terminals = grid.phasor_terminal
         energies = []
         for k, kind in enumerate([Kind.VA, Kind.V][: 1 + self._is_ac]):
-            voltages = self._expression(Quantity("node", kind.name.lower(), kind, nodes))
+            voltages = self._expression(Quantity("node", kind.name.lower(), kind, terminals))
+            if kind == Kind.V and (grid.level != 1).any():
+                voltages = cp.multiply(1 / grid.level, voltages)
             deviation = voltages - centre[k * grid.n_nodes + nodes]
             energies.append(cp.sum_squares(grid.difference @ deviation))
         return Pair(*energies) if self._is_ac else energies[0]
@@ -233,12 +238,16 @@ class Branches:
         A scale is 0 where the rating gives no number.
         """
         sides = [side for side in self._sides if name == f"i_{side}_ka"] or self._sides
+        grid = self._grid
         parts = []
         for side in sides:
-            scale, per_voltage = self._ka_per_mva(side), True
             if name == "loading_percent":
-                scale, per_voltage = self._percent_per_mva(side)
-            parts.append((side, np.where(np.isfinite(scale), np.abs(scale), 0.0), per_voltage))
+                scale = percent_per_mva(grid.net, grid.circuit, self._table, side)
+                per_voltage = rating_of(grid.net, self._table, side, grid.phases).is_current
+            else:
+                scale = np.nan_to_num(ka_per_mva(grid.circuit, self._table, side))
+                per_voltage = True
+            parts.append((side, scale, per_voltage))
         return parts
 
     def _largest_size(self, name: str) -> cp.Expression:
@@ -255,28 +264,6 @@ class Branches:
             return cp.abs(active)
         reactive = cp.multiply(scale, self._power(Kind.Q, side, per_voltage))
         return cp.norm(cp.vstack([active, reactive]), axis=0)
-
-    def _ka_per_mva(self, side: str) -> Array:
-        circuit = self._grid.circuit
-        return 1 / (np.sqrt(3) * take(circuit.base_kv, circuit.ends[self._table, side].node))
-
-    def _percent_per_mva(self, side: str) -> tuple[Array, bool]:
-        """And whether the loading is that of the current, and not of the power."""
-        grid, rows = self._grid, self._grid.net[self._table]
-
-        def percent_per(rating: Any) -> Array:
-            with np.errstate(divide="ignore"):
-                return 100 / np.tile(rating.to_numpy(float), grid.phases)
-
-        if self._table == "line":
-            rated_ka = rows.max_i_ka * rows.df * rows.parallel
-        else:
-            is_plain = self._table == "trafo"
-            mva = rows.sn_mva * rows.df * rows.parallel if is_plain else rows[f"sn_{side}_mva"]
-            if grid.net.user_pf_options.get("trafo_loading") == "power":
-                return grid.phases * percent_per(mva), False
-            rated_ka = mva / (np.sqrt(3) * rows[f"vn_{side}_kv"])
-        return self._ka_per_mva(side) * percent_per(rated_ka), True
 
 
 class _UnknownColumn(InputError, AttributeError):

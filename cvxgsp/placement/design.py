@@ -18,7 +18,7 @@ from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, selection, spans
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.modelling.arguments import Arguments
 from cvxgsp.placement.linearised import Linearised, of_dc_smoothness, of_estimator
 from cvxgsp.placement.meters import Channels, MeterKind
@@ -236,11 +236,12 @@ def _existing(kind: MeterKind, existing: Any) -> tuple[pd.DataFrame | None, Arra
 def _fully_read(kind: MeterKind, there: Channels) -> Array:
     """The nodes at which all that a new meter would read is already read at least as well."""
     grid = kind.grid
-    nodes, size = np.arange(grid.n_nodes // grid.phases), len(grid.terminal_node) * len(Kind)
+    nodes = np.unique(grid.first_node[grid.first_node >= 0])
+    size = len(grid.terminal_node) * len(Kind)
     wanted = kind.channels(nodes)
     keys, held = (channels.terminal * len(Kind) + channels.kind for channels in (wanted, there))
     precision = np.bincount(held, there.std**-2.0, size)[keys] * wanted.std**2
-    return np.setdiff1d(nodes, wanted.owner[precision < 1 - tolerances.PROOF_TOLERANCE])
+    return np.delete(nodes, wanted.owner[precision < 1 - tolerances.PROOF_TOLERANCE])
 
 
 def _blocks(rows: Sparse, starts: Array) -> list[tuple[Array, Array]]:
@@ -261,7 +262,7 @@ def _blocks(rows: Sparse, starts: Array) -> list[tuple[Array, Array]]:
 def _sites(grid: Grid, candidates: Any, costs: Any, taken: Array) -> pd.DataFrame:
     """The cheapest candidate bus of each node that has no meter yet."""
     if candidates is None:
-        positions = np.flatnonzero(grid.circuit.node_of_bus[: len(grid.net.bus)] >= 0)
+        positions = np.flatnonzero(grid.first_node >= 0)
     else:
         positions = np.unique(grid.positions("candidates", candidates))
     sites = pd.DataFrame(

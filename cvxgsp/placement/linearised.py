@@ -118,8 +118,9 @@ def _levels(grid: Grid, model: Model) -> pd.DataFrame:
     references = grid.references
     held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
     nodes = references.magnitude_node if model.is_ac else references.angle_node
-    values = references.magnitude if model.is_ac else np.degrees(references.angle)
-    once = slice(len(nodes) // grid.phases)  # a reading without a phase is the mean of the three
+    magnitude = references.magnitude * grid.level[nodes]
+    values = magnitude if model.is_ac else np.degrees(references.angle)
+    once = np.unique(references.leader)  # a reading without a phase is the mean of the three
     return pd.DataFrame(
         {
             "measurement_type": "v" if model.is_ac else "va",

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, take
 from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.kinds import KIND_NAMES, Kind
 from cvxgsp.measurements.simulation import meter_deviation
-from cvxgsp.measurements.table import BRANCH_SIDES, COLUMNS, KIND_NAMES, Kind
+from cvxgsp.measurements.table import BRANCH_SIDES, COLUMNS
 
 # What each reads at its bus, and at its end of each branch. A PMU's currents amount to P and Q.
 _READS = {
@@ -54,61 +56,71 @@ class MeterKind:
         return float(meter_deviation(self.grid, self.std_dev, KIND_NAMES[kind], np.ones(1)))
 
     def channels(self, nodes: Array) -> Channels:
-        """Of a meter at each of these nodes. In three phases, give those of phase a."""
+        """Of a meter at the busbar of each of these nodes."""
         grid = self.grid
-        owner = np.full(grid.n_nodes // grid.phases, -1)
-        owner[nodes] = np.arange(len(nodes))
-        owner = np.tile(owner, grid.phases)[grid.terminal_node]
-        for table, side in (("xward", "bus"), ("switch", "from"), ("switch", "to")):
-            unreadable = grid.circuit.ends[table, side].terminal
-            owner[unreadable[unreadable >= 0]] = -1
+        owner = np.full(grid.busbar.max() + 1, -1)
+        owner[grid.busbar[nodes]] = np.arange(len(nodes))
+        owner = owner[grid.busbar[grid.terminal_node]]
         is_read = np.zeros((len(owner), len(Kind)), bool)
-        is_read[: grid.n_nodes, _READS[self.name][0]] = True
-        is_read[grid.n_nodes :, _READS[self.name][1]] = True
+        for kind in _READS[self.name][0]:
+            is_read[np.flatnonzero(grid.bus_count), kind] = True
+        for kind in _READS[self.name][1]:
+            is_read[list(self._branch_ends), kind] = True
         is_read[self.empty, : Kind.Q + 1] = False
         if grid.phases > 1 and not _READS[self.name][1]:
             is_read[self._unconnected] = False
         is_read[:, [Kind.Q, Kind.V]] &= self.is_ac
-        terminal, kind = np.nonzero(is_read & (owner >= 0)[:, None])
+        terminal, kinds = np.nonzero(is_read & (owner >= 0)[:, None])
         order = np.argsort(owner[terminal], kind="stable")
         std = np.array([self.deviation(k) for k in Kind if k != Kind.I]) * self._scales
-        std = np.insert(std, Kind.I, np.nan)[kind]
-        return Channels(kind[order], terminal[order], std[order], owner[terminal[order]])
+        std = np.insert(std, Kind.I, np.nan)[kinds]
+        return Channels(kinds[order], terminal[order], std[order], owner[terminal[order]])
 
     def table(self, buses: Array) -> pd.DataFrame:
         """The rows for meters at these positions of net.bus, with no values yet."""
-        grid, node_of_bus = self.grid, self.grid.circuit.node_of_bus
-        ends = {
-            terminal: (table, element, side)
-            for table, sides in BRANCH_SIDES.items()
-            for side in sides
-            for element, terminal in zip(
-                np.tile(grid.net[table].index, grid.phases),
-                grid.circuit.ends[table, side].terminal,
-                strict=True,
-            )
-        }
-        active, rows = grid.injectors.groupby("node").bus.unique(), []
+        grid = self.grid
+        node_of_bus = grid.circuit.node_of_bus
+        held, first = np.unique(node_of_bus, return_index=True)
+        phase_of = dict(zip(held, first // len(grid.net.bus), strict=True))
+        drawing = grid.injectors[grid.injectors.bus < len(grid.buses)]
+        active = drawing.groupby("node").bus.unique()
         std_dev = {kind: self.deviation(kind) for kind in Kind if kind != Kind.I}
-        for kind, terminal, _, owner in zip(*self.channels(node_of_bus[buses]), strict=True):
-            places: list[Any] = [ends[terminal]] if terminal >= grid.n_nodes else []
-            if not places:
+        rows = []
+        for kind, terminal, _, owner in zip(*self.channels(grid.first_node[buses]), strict=True):
+            if terminal >= grid.n_nodes:
+                places = [self._branch_ends[terminal]]
+            else:
                 # A busbar's power is the sum over its buses, which together have one deviation.
                 own = active.get(terminal, [buses[owner]]) if kind <= Kind.Q else [buses[owner]]
-                places = [("bus", grid.buses[bus], None) for bus in own]
+                places = [("bus", grid.buses[bus], None, PHASES[phase_of[terminal]]) for bus in own]
             std = std_dev[kind] / np.sqrt(len(places))
-            phase = PHASES[grid.terminal_node[terminal] * grid.phases // grid.n_nodes]
-            rows += [(None, KIND_NAMES[kind], *at[:2], np.nan, std, at[2], phase) for at in places]
+            rows += [(None, KIND_NAMES[kind], *at[:2], np.nan, std, *at[2:]) for at in places]
         found = pd.DataFrame(rows, columns=[*COLUMNS, "phase"])
         return found if grid.phases > 1 else found.drop(columns="phase")
+
+    @cached_property
+    def _branch_ends(self) -> dict[int, tuple[str, Any, Any, str]]:
+        """For each terminal that a meter can read: its table, element, side and phase."""
+        grid = self.grid
+        ends = {}
+        for table, sides in BRANCH_SIDES.items():
+            for side in sides:
+                terminals = grid.circuit.ends[table, side].terminal
+                for entry in np.flatnonzero(take(grid.terminal_place, terminals, -1) >= 0):
+                    phase, position = divmod(entry, len(grid.net[table]))
+                    label = grid.net[table].index[position]
+                    ends[int(terminals[entry])] = table, label, side, PHASES[phase]
+        return ends
 
     @property
     def _unconnected(self) -> Array:
         """The nodes of the phases that a customer lacks, and that its own meter cannot read."""
-        grid, found = self.grid, self.grid.injectors
-        has_power = (found[["p_mw", "q_mvar"]] != 0).any(axis=1)
-        is_used = np.isin(np.arange(grid.n_nodes), found.node[has_power]).reshape(grid.phases, -1)
-        return np.flatnonzero(~is_used & is_used.any(axis=0))
+        grid = self.grid
+        powered = grid.injectors[(grid.injectors[["p_mw", "q_mvar"]] != 0).any(axis=1)]
+        is_used = np.isin(np.arange(grid.n_nodes), powered.node)
+        # The other end of a leg is used too.
+        is_used |= (grid.port >= grid.n_nodes) & grid.is_plain[: grid.n_nodes]
+        return np.flatnonzero(~is_used & np.isin(grid.busbar, grid.busbar[is_used]))
 
     @property
     def _scales(self) -> Array:

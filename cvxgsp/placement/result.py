@@ -12,8 +12,8 @@ from cvxgsp.errors import SolveError, listing
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.rank import coverage, observable_buses
-from cvxgsp.measurements.table import Kind
 from cvxgsp.placement.covariance import covariance
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.searches.budget import BudgetSearch
@@ -96,7 +96,7 @@ class Placement:
         both = (design.existing_channels, design.meters.channels(design.site_nodes[self._sites]))
         known = np.append(grid.inner_nodes, design.meters.empty)
         kind = np.concatenate([*(part.kind for part in both), np.full(len(known), Kind.P)])
-        terminal = np.concatenate([*(part.terminal for part in both), known])
+        terminal = grid.terminal_place[np.concatenate([*(part.terminal for part in both), known])]
         counts = (kind == Kind.P) | (kind == Kind.VA)
         found = coverage(
             grid, terminal[counts], kind[counts] == Kind.VA, grid.references.angle_node

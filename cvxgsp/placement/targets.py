@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, selection, take
+from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError, listing, warn
-from cvxgsp.grid.adapter import SIDES
+from cvxgsp.grid.loadings import LOADED_SIDES, percent_per_mva
 from cvxgsp.grid.model import Grid
 from cvxgsp.placement.linearised import Linearised
 
@@ -80,9 +80,10 @@ def lacks(grid: Grid, key: Column) -> Array:
     """Which elements have no such value: dead buses, and the loadings of unrated branches."""
     if key[0] == "bus":
         return grid.circuit.node_of_bus < 0
-    terminal = grid.circuit.ends[key[0], next(iter(SIDES[key[0]]))].terminal
-    limit = take(grid.ratings.limit, np.where(terminal < 0, -1, terminal - grid.n_nodes), 0.0)
-    return np.isinf(limit) & (key[1] == "loading_percent")
+    side = LOADED_SIDES[key[0]][0]
+    terminal = grid.circuit.ends[key[0], side].terminal
+    is_unrated = (terminal >= 0) & (percent_per_mva(grid.net, grid.circuit, key[0], side) == 0)
+    return is_unrated & (key[1] == "loading_percent")
 
 
 def stacked(blocks: list[Any]) -> Any:

@@ -20,7 +20,7 @@ from scipy.sparse import csgraph
 
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing
-from cvxgsp.grid.adapter import SIDES
+from cvxgsp.grid.circuit import SIDES
 from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.grid.tables import ELEMENT
 from cvxgsp.measurements.table import check_table

@@ -13,9 +13,8 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
-from cvxgsp.grid.elements import ASYMMETRIC, as_wye, injectors, phase_injectors
 from cvxgsp.grid.model import Grid, as_grid
-from cvxgsp.measurements.models import MODELS, Model
+from cvxgsp.measurements.models import Model
 from cvxgsp.priors.mistakes import check_ratings
 from cvxgsp.priors.power_prior import PowerPrior
 from cvxgsp.priors.powers import Powers, Spreads
@@ -29,15 +28,16 @@ class RatedPowers(PowerPrior):
     def __init__(
         self, grid: Grid, groups: str | None = "type", factors: Any = None, deviation: Any = None
     ) -> None:
-        self._net = grid.net
+        self._grid = grid
         self._built: dict[str, Powers] = {}
         self._options = groups, factors, deviation
-        if not len(grouped(self._net, members_of(self._net, MODELS["ac"]), *self._options)[1]):
+        if not len(grouped(grid.net, grid.draws(by_phase=False).members, *self._options)[1]):
             raise InputError("the net has no load or generator with a power; fill in their p_mw")
 
     def _powers(self, model: Model) -> Powers:
         if model.name not in self._built:
-            found = grouped(self._net, as_wye(members_of(self._net, model)), *self._options)
+            members = self._grid.draws(model.by_phase).members
+            found = grouped(self._grid.net, members, *self._options)
             self._built[model.name] = rated_powers(*found, 1 + model.is_ac)
         return self._built[model.name]
 
@@ -76,11 +76,6 @@ class LoadForecast(RatedPowers):
         grid = as_grid(net)
         check_ratings(grid)
         super().__init__(grid, groups, factors, deviation)
-
-
-def members_of(net: Any, model: Model) -> pd.DataFrame:
-    elements = phase_injectors(net) if model.by_phase else injectors(net)
-    return elements.assign(label=net.bus.index[elements.bus])
 
 
 def grouped(
@@ -137,8 +132,8 @@ def rated_powers(
         assumptions.HOUSE_SCATTER,
         assumptions.SGEN_SCATTER * tables.isin(["sgen", "asymmetric_sgen"]),
     )
-    if "phase" in elements:  # three independent thirds are to stray as far as the whole does
-        scale *= np.where(elements.table.isin(ASYMMETRIC), 1.0, np.sqrt(3))
+    if "phase" in elements:  # independent equal shares are to stray as far as the whole does
+        scale *= np.where(elements.is_uneven, 1.0, elements.share.to_numpy(float) ** -0.5)
 
     def by_group(by_kind: Array) -> Sparse:
         return sp.block_diag([scale_rows(in_group, values) for values in by_kind], format="csr")

@@ -104,7 +104,7 @@ class LoadHistory(PowerPrior):
         return Pair(*np.maximum(bounds, 1e-14).tolist())
 
     def _past(self, model: Model) -> Past:
-        return past_of(self._grid.net, self._series, model)
+        return past_of(self._grid, self._series, model)
 
     def _read(self, name: str, time: Any) -> Times | None:
         if time is None:

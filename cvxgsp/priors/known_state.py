@@ -143,12 +143,15 @@ class KnownState:
         if not model.is_ac:
             matrix, offset = grid.dc_power
             return from_references(grid, _with_inner_nodes(grid, matrix, angle, offset)), was_dead
-        magnitude = np.where(was_dead, level, self._at_nodes(grid, "vm_pu"))
+        magnitude = np.where(was_dead, level, self._at_nodes(grid, "vm_pu") / grid.level)
         if not (np.abs(magnitude[grid.bus_count > 0] - 1) < 0.5).all():
             raise InputError(
                 f"{self._argument}: vm_pu must be per unit, near 1; divide by the bus's vn_kv"
             )
-        voltage = _with_inner_nodes(grid, grid.admittance, magnitude * np.exp(1j * angle))
+        drawn = grid.terminals.current[grid.port]
+        voltage = _with_inner_nodes(
+            grid, drawn.matrix, magnitude * np.exp(1j * angle), drawn.offset
+        )
         angle, magnitude = continuous_angles(grid, np.angle(voltage)), np.abs(voltage)
         _set_ward_sources(grid, angle, magnitude)
         return np.append(angle, magnitude), was_dead
@@ -208,7 +211,7 @@ def _tables(grid: Grid, state: Array) -> ResultTables:
 
 
 def _node_powers(grid: Grid, tables: ResultTables) -> Array:
-    drawn = tables.power[: grid.n_nodes]
+    drawn = tables.port_power
     return np.array([drawn.real, drawn.imag])
 
 
@@ -261,16 +264,16 @@ def _carrying(grid: Grid, model: Model, old: Array, power: Array) -> Array:
 
 def _on_phases(grid: Grid, given: Array, from_voltages: Array) -> Array:
     """A table has a delta element's powers between phases, so only their sum is taken from it."""
-    has_delta = np.isin(np.arange(grid.n_nodes), grid.injectors.node[grid.injectors.is_delta])
-    missing = np.tile((given - from_voltages).reshape(3, -1).mean(axis=0), 3)
+    has_delta = np.isin(np.arange(grid.n_nodes), grid.injectors.node[grid.injectors.is_link])
+    missing = (np.bincount(grid.busbar, given - from_voltages) / 3)[grid.busbar]
     return np.where(has_delta, from_voltages + missing, given)
 
 
-def _with_inner_nodes(grid: Grid, matrix: Any, values: Array, offset: Array | None = None) -> Array:
+def _with_inner_nodes(grid: Grid, matrix: Any, values: Array, offset: Array) -> Array:
     """Points inside elements draw nothing, which gives their voltages."""
-    if len(inner := grid.inner_nodes):
+    if len(inner := np.flatnonzero(grid.bus_count == 0)):
         values[inner] = 0
-        pull = matrix[inner] @ values + (0 if offset is None else offset[inner])
+        pull = matrix[inner] @ values + offset[inner]
         values[inner] = spsolve(sp.csc_array(matrix[inner][:, inner]), -pull)
     return values
 

@@ -11,10 +11,11 @@ import pandas as pd
 
 from cvxgsp._arrays import Array, scattered, selection
 from cvxgsp.errors import InputError, listing
-from cvxgsp.grid.elements import PHASES, as_wye, to_wye
+from cvxgsp.grid.draws import POWERS, Draws
+from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.phases import phase_column
 from cvxgsp.measurements.models import Model
-from cvxgsp.priors.forecast import members_of
 
 Key = tuple[str, Any, str]  # a table, an element's index and a column
 
@@ -46,102 +47,99 @@ class Past:
         series[self.is_free] = np.nan
         fixed = self.others[["p_mw", "q_mvar"]].mul(self.others.scaling, axis=0).to_numpy(float).T
         at_members, at_others = (
-            selection(grid.circuit.node_of_bus[grid.buses_of(part)], grid.n_nodes).T
-            for part in (self.members, self.others)
+            selection(grid.nodes_of(part), grid.n_nodes).T for part in (self.members, self.others)
         )
         drawn = [at_members @ series[k] + (at_others @ fixed[k])[:, None] for k in (0, 1)]
         return np.array(drawn) / grid.base_mva
 
 
-def past_of(net: Any, given: dict[Key, Array], model: Model) -> Past:
+def past_of(grid: Grid, given: dict[Key, Array], model: Model) -> Past:
     columns: dict[tuple[str, Any], dict[str, Array]] = defaultdict(dict)
     for (table, element, column), values in given.items():
         columns[table, element][column] = values
-    elements = _with_whole_buses(net, members_of(net, model), columns, model)
-    rated = elements[["p_mw", "q_mvar"]].to_numpy(float).T
-    keys = list(zip(elements.table, elements.element, strict=True))
-    rows = [row for row, key in enumerate(keys) if key in columns and not np.isnan(rated[0, row])]
-    if not rows:
+    every = _with_whole_buses(grid, grid.draws(model.by_phase), columns)
+    keys = zip(every.legs.table, every.legs.element, strict=True)
+    has_history = np.array([key in columns for key in keys], bool) & every.legs.p_mw.notna()
+    if not has_history.any():
         raise InputError("the history has no load or generator in service; check its tables")
-    members, rated = elements.iloc[rows].reset_index(drop=True), rated[:, rows]
-
-    shares = _shares(members)
-    active, reactive = (
-        [
-            _series(columns[keys[row]], kind, phase, share)
-            for row, phase, share in zip(
-                rows, members.get("phase", [None] * len(rows)), shares, strict=True
-            )
-        ]
-        for kind in "pq"
-    )
-    if lacking := [
-        f"{keys[row][0]} {keys[row][1]}" for row, p in zip(rows, active, strict=True) if p is None
-    ]:
-        raise InputError(
-            f"the history of {listing(dict.fromkeys(lacking))} has no p_mw; give that too"
-        )
-    is_guess = np.array([q is None for q in reactive])
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.clip(np.nan_to_num(rated[1] / rated[0], posinf=0, neginf=0), -2, 2)
-    reactive = [r * p if q is None else q for r, p, q in zip(ratio, active, reactive, strict=True)]
-    series = np.array([active, reactive])
-    if model.by_phase:
-        series, rated = (to_wye(part, members.is_delta.to_numpy(bool)) for part in (series, rated))
+    draws = every.of_legs(has_history.to_numpy())
+    series, is_guess = _of_legs(draws.legs, columns)
+    series = draws.on_ports(series)
+    is_guess = abs(draws.mix) @ is_guess > 0
+    members = draws.members
+    rated = members[POWERS].to_numpy(float).T
     peak = np.take_along_axis(series, np.nanargmax(np.abs(series), axis=-1)[..., None], -1)[..., 0]
     rating = np.where(np.abs(rated[0]) > 0, np.nan_to_num(rated), peak)
     size = np.abs(rating).max(axis=0)
     size = np.where(size > 0, size, 0.1 * size.mean() or 1e-6)
-    is_free = np.array([np.zeros(len(rows), bool), np.isnan(rated[1]) & is_guess])
-    others = as_wye(elements.drop(elements.index[rows]).reset_index(drop=True))
+    is_free = np.array([np.zeros(len(members), bool), np.isnan(rated[1]) & is_guess])
+    others = every.of_legs(~has_history.to_numpy()).members
     return Past(members, others, series, rating, size, is_free, is_guess)
 
 
-def _series(columns: dict[str, Array], kind: str, phase: int | None, share: float) -> Any:
-    """One phase or all three, from whichever of the two the history has."""
-    unit = {"p": "mw", "q": "mvar"}[kind]
-    phases = [columns.get(f"{kind}_{name}_{unit}") for name in PHASES]
-    if given := [values for values in phases if values is not None]:
-        own = np.sum(given, axis=0) if phase is None else phases[phase]
-        return 0 * given[0] if own is None else own
-    total = columns.get(f"{kind}_{unit}")
-    return None if total is None else share * total
+def _of_legs(legs: pd.DataFrame, columns: Any) -> tuple[Array, Array]:
+    """The series by kind, leg and time, and for each leg whether its Q is a guess."""
+    rated = legs[POWERS].to_numpy(float).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = np.clip(np.nan_to_num(rated[1] / rated[0], posinf=0, neginf=0), -2, 2)
+    phase = legs.phase.to_numpy() if "phase" in legs else np.full(len(legs), -1)
+    by_leg: dict[int, Array] = {}
+    is_guess = np.zeros(len(legs), bool)
+    lacking = []
+    for key, rows in legs.groupby(["table", "element"], sort=False).indices.items():
+        size = np.abs(rated[0, rows]) if rated[0, rows].any() else np.ones(len(rows))
+        shares = size / size.sum()
+        active = _series(columns[key], "p_mw", phase[rows], shares)
+        reactive = _series(columns[key], "q_mvar", phase[rows], shares)
+        if active is None:
+            lacking.append(f"{key[0]} {key[1]}")
+            continue
+        is_guess[rows] = reactive is None
+        reactive = ratio[rows, None] * active if reactive is None else reactive
+        by_leg.update(zip(rows, np.stack([active, reactive], axis=1), strict=True))
+    if lacking:
+        raise InputError(f"the history of {listing(lacking)} has no p_mw; give that too")
+    return np.stack([by_leg[row] for row in range(len(legs))], axis=1), is_guess
 
 
-def _shares(members: pd.DataFrame) -> Array:
-    """Of its element's total, the part that falls on each member."""
-    if "phase" not in members:
-        return np.ones(len(members))
-    rated = np.abs(members.p_mw.to_numpy(float)).reshape(3, -1)
-    rated = np.where(rated.any(axis=0), rated, 1.0)
-    return (rated / rated.sum(axis=0)).ravel()
+def _series(columns: dict[str, Array], name: str, phases: Array, shares: Array) -> Array | None:
+    """A row for each of one element's legs: its phase's own column, or its share of the total."""
+    by_phase = {k: columns.get(phase_column(name, phase)) for k, phase in enumerate(PHASES)}
+    given = {k: values for k, values in by_phase.items() if values is not None}
+    if not given:
+        return np.outer(shares, columns[name]) if name in columns else None
+    total = np.sum(list(given.values()), axis=0)
+    if not given.keys() <= set(phases):
+        return np.outer(shares, total)
+    return np.array([given.get(phase, 0 * total) for phase in phases])
 
 
-def _with_whole_buses(net: Any, elements: pd.DataFrame, columns: Any, model: Model) -> pd.DataFrame:
+def _with_whole_buses(grid: Grid, draws: Draws, columns: Any) -> Draws:
     """A bus that has a history takes the place of its elements, unless a slack is among them."""
     buses = [label for table, label in columns if table == "bus"]
-    within = elements.label.isin(buses)
-    twice = [
-        key
-        for key in zip(elements.table[within], elements.element[within], strict=True)
-        if key in columns
-    ]
+    if not buses:
+        return draws
+    within = draws.legs.label.isin(buses).to_numpy()
+    replaced = draws.of_legs(within).members
+    keys = dict.fromkeys(zip(replaced.table, replaced.element, strict=True))
+    twice = [f"{table} {label}" for table, label in keys if (table, label) in columns]
     if twice:
         raise InputError(
-            f"the history has {listing([f'{table} {label}' for table, label in twice])} and also "
-            "its bus, whose power includes it; give only one of the two"
+            f"the history has {listing(twice)} and also its bus, whose power includes it; give "
+            "only one of the two"
         )
-    if not buses:
-        return elements
-    parts = []
-    for phase in range(3) if model.by_phase else [None]:
-        own = elements.phase == phase if model.by_phase else True
-        powers = as_wye(elements)[within & own]
-        whole = powers.groupby("label")[["p_mw", "q_mvar"]].agg(lambda part: part.sum(skipna=False))
-        whole = whole.reindex(buses, fill_value=0.0).rename_axis("label").reset_index()
-        whole = whole.assign(table="bus", element=whole.label, scaling=1.0)
-        parts += [
-            elements[~within & own],
-            whole.assign(phase=phase, is_delta=False) if model.by_phase else whole,
-        ]
-    return pd.concat(parts, ignore_index=True)
+    empty = pd.DataFrame({"label": [bus for bus in buses if bus not in set(replaced.label)]})
+    places = ["label"]
+    if "phase" in replaced:
+        places.append("phase")
+        empty = empty.merge(pd.DataFrame({"phase": range(3)}), how="cross")
+        if grid.phases > 1:
+            empty = empty[grid.is_wired("bus")[grid.buses_of(empty)]]
+    powers = [part for part in (replaced, empty.assign(p_mw=0.0, q_mvar=0.0)) if len(part)]
+    whole = pd.concat(powers).groupby(places)[POWERS].agg(lambda part: part.sum(skipna=False))
+    whole = whole.reset_index()
+    whole = whole.assign(table="bus", element=whole.label, scaling=1.0)
+    if "phase" in whole:
+        share = 1 / whole.groupby("label").label.transform("size")
+        whole = whole.assign(is_link=False, is_uneven=False, share=share)
+    return draws.of_legs(~within) + Draws.plain(whole)

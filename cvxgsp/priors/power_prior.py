@@ -51,7 +51,7 @@ class PowerPrior(Prior, ABC):
         return self._powers(model).factor_mean
 
     def _empty_nodes(self, grid: Grid, model: Model) -> Array:
-        nodes = grid.circuit.node_of_bus[grid.buses_of(self._powers(model).members)]
+        nodes = grid.nodes_of(self._powers(model).members)
         return np.setdiff1d(np.arange(grid.n_nodes), np.append(nodes, grid.references.angle_node))
 
     def _lumped_buses(self, grid: Grid, model: Model) -> Array | None:
@@ -81,7 +81,7 @@ def _since(grid: Grid, known: Known, change: Change) -> Powers:
     """
     levels, after = change.before, change.after
     shape, spreads = levels.mean.shape, levels.spreads.usual
-    at_node = selection(grid.circuit.node_of_bus[grid.buses_of(levels.members)], grid.n_nodes)
+    at_node = selection(grid.nodes_of(levels.members), grid.n_nodes)
     spread_out = sp.block_diag([at_node] * shape[0], "csr")
     own = levels.squares @ spreads**2 + levels.floor.ravel() + (1e-9 * levels.size) ** 2
     total, power = spread_out.T @ own + 1e-300, known.power[: shape[0]].ravel()

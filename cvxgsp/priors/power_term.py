@@ -17,7 +17,7 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.term import Term, Trial, Tunable
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.model import Grid
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.priors.powers import Powers, Spreads
 from cvxgsp.solvers.subproblem import Affine
 
@@ -36,7 +36,7 @@ class PowerTerm(Term, Tunable):
         regulated, set_points = _generator_voltages(variables)
         self._function = variables.function_of(
             np.append(np.repeat(kinds, len(slots.node)), np.full(len(regulated), Kind.V)),
-            np.append(nodes, regulated),
+            np.append(grid.port[nodes], regulated),
         )
         self._on_state = np.append(slots.has_node, np.ones(len(regulated)))
         self._target = np.append(adding @ np.nan_to_num(powers.mean).ravel(), set_points)
@@ -234,15 +234,15 @@ class _Slots:
         balances, partial = problem.balances, readings.partial
         bus = grid.buses_of(powers.members)
         whole = np.setdiff1d(np.arange(grid.n_nodes), balances.node)
-        split = np.intersect1d(readings.terminal[partial], whole)
+        split = np.intersect1d(readings.place[partial], whole)
         self.node = np.append(whole, split)
         first = np.full(grid.n_nodes + 1, -1)
         first[whole] = np.arange(len(whole))
-        slot = np.tile(first[grid.circuit.node_of_bus[bus]], (len(powers.mean), 1))
+        slot = np.tile(first[grid.node_of_conductor[bus]], (len(powers.mean), 1))
         on_offsets = sp.dok_array((len(slot) * len(self.node), len(variables)))
         injector = _injectors(grid, powers, bus) if len(partial) else bus
-        for quantity in partial[np.isin(readings.terminal[partial], split)]:
-            kind, node = readings.kind[quantity], readings.terminal[quantity]
+        for quantity in partial[np.isin(readings.place[partial], split)]:
+            kind, node = readings.kind[quantity], readings.place[quantity]
             rows, meters = np.array(readings.rows(quantity)), readings.meters
             of_element = meters.injector[rows] >= 0
             is_read = np.isin(bus, meters.bus[rows[~of_element]])

@@ -148,7 +148,7 @@ def _without_shunts(grid: Grid, series: dict[Key, Array]) -> dict[Key, Array]:
     )
     # A shunt's power goes with the square of the voltage, which the history's power flows give.
     at_rated = series | {key: series[key] - part for key, part in parts.items()}
-    drawn = past_of(grid.net, at_rated, MODELS["ac"]).by_node(grid, assumptions.FEWEST_TIMES)
+    drawn = past_of(grid, at_rated, MODELS["ac"]).by_node(grid, assumptions.FEWEST_TIMES)
     magnitude = np.hstack([*power_flows(grid, MODELS["ac"], drawn)])[grid.n_nodes :]
     square = pd.DataFrame(grid.by_bus(magnitude.T) ** 2, columns=grid.buses).mean().fillna(1.0)
     return series | {key: series[key] - part * square[key[1]] for key, part in parts.items()}

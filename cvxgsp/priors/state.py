@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, Sparse, selection, wrap
+from cvxgsp._arrays import Array, Sparse, scale_rows, selection, wrap
 from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.term import AffineTerm, Term
@@ -53,7 +53,8 @@ class StatePrior(Prior):
         entries = node
         if variables.is_ac:
             entries = np.append(node, np.where(node < 0, -1, node + grid.n_nodes))
-        pick = selection(entries, len(variables.flat))
+        scale = np.append(np.ones(grid.n_nodes), grid.level)
+        pick = scale_rows(selection(entries, len(variables.flat)), scale[entries])
         flat = pick @ variables.flat
         given = self._mean_values(variables, flat[:n_buses])[: len(entries)]
         mean = np.where(entries < 0, 0.0, np.append(given, flat[len(given) :]))

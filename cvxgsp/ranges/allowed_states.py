@@ -20,7 +20,7 @@ from cvxgsp.errors import InfeasibleError
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.starts import unloaded
 from cvxgsp.grid.operating_point import suggested_state
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.own.model import OwnModel
 from cvxgsp.own.values import Values
 from cvxgsp.ranges.cone_program import Answer, ConeProgram

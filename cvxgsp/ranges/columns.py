@@ -16,7 +16,8 @@ from cvxgsp.grid.model import Grid
 from cvxgsp.grid.phase_tables import result_tables
 from cvxgsp.grid.phases import PhaseGrid, without_phase
 from cvxgsp.grid.tables import table_with
-from cvxgsp.measurements.table import BRANCH_SIDES, Kind
+from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.table import BRANCH_SIDES
 from cvxgsp.own.state import State
 from cvxgsp.own.symbols import Symbols
 from cvxgsp.own.values import Values
@@ -84,8 +85,8 @@ def _bus_changes(allowed: AllowedStates, name: str, buses: Array, work: Work) ->
     sharing = grid.by_bus(np.bincount(node[has_elements], minlength=grid.n_nodes), 0)
     is_shared = grid.by_bus(grid.bus_count, 0) > 1
     is_open = np.where(sharing > 0, has_elements & (sharing > 1), is_shared)
-    if isinstance(grid, PhaseGrid):  # a delta's power is between phases, and no bus's own
-        is_open |= np.isin(node, grid.legs.node[grid.legs.is_delta])
+    if isinstance(grid, PhaseGrid) and grid.lists_legs:  # a delta's power is no bus's own
+        is_open |= np.isin(node, grid.legs.node[grid.legs.is_link])
     written = cp.multiply(has_elements | (sharing == 0), written)
     passive, bend = _passive(allowed, state, name)
     changes = allowed.changes(*_rows_of(allowed, symbols, written + passive, buses), work)
@@ -152,12 +153,14 @@ def _sizes(
     parts = getattr(Symbols().state(grid, allowed.problem.is_ac), element)._size_parts(name)
     by_side = {side: np.zeros((2, len(at))) for side in terminals}
     if element == "line":
-        live = terminals["from"] >= 0
+        live = (terminals["from"] >= 0) & (terminals["to"] >= 0)
         both = line_currents(allowed, terminals["from"][live], terminals["to"][live], work)
         by_side["from"][:, live], by_side["to"][:, live] = both
-    else:
-        for side, _, is_current in parts:
-            live = terminals[side] >= 0
+        # A conductor that is open at one end still carries its charging current at the other.
+        terminals = {side: np.where(live, -1, terminal) for side, terminal in terminals.items()}
+    for side, _, is_current in parts:
+        live = terminals[side] >= 0
+        if live.any():
             by_side[side][:, live] = sizes_at(allowed, terminals[side][live], is_current, work)
     scaled = [
         np.where(scale[at] > 0, by_side[side], 0.0) * scale[at] * grid.base_mva

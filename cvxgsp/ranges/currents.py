@@ -9,7 +9,9 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse, scale_rows, selection
 from cvxgsp.estimation.quantities import Quantity
-from cvxgsp.measurements.table import BRANCH_SIDES, Kind
+from cvxgsp.grid.phasors import phasors_of
+from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.table import BRANCH_SIDES
 from cvxgsp.own.symbols import Symbols
 from cvxgsp.own.values import Values
 from cvxgsp.ranges.allowed_states import AllowedStates, Work
@@ -72,14 +74,16 @@ def line_currents(allowed: AllowedStates, near: Array, far: Array, work: Work) -
     if not allowed.problem.is_ac:
         return [phasors.distances()] * 2
     grid = allowed.problem.grid
-    angle, magnitude = np.split(allowed.problem.variables.state(allowed.x), 2)
-    node = grid.terminal_node[near]
-    to_charging = grid.admittance[near] + grid.admittance[far]
-    charging = np.conj(to_charging @ (magnitude * np.exp(1j * angle))) * np.exp(1j * angle[node])
+    voltages = phasors_of(allowed.problem.variables.state(allowed.x))
+    adding = selection(near, len(grid.terminals)) + selection(far, len(grid.terminals))
+    to_charging = grid.terminals.current.mixed(adding)
+    direction = np.angle(voltages)[grid.terminal_node[near]]
+    charging = np.conj(to_charging(voltages)) * np.exp(1j * direction)
     doubt = np.zeros(len(near))
     reach = allowed.reach
     if reach is not None:
-        doubt = abs(to_charging) @ reach.size + np.abs(charging) * reach.turn[node]
+        doubt = abs(to_charging.matrix) @ reach.size
+        doubt += np.abs(charging) * reach.at_terminals.turn[near]
     at_near = _as_read(allowed, near, phasors.distances())
     at_far = _as_read(allowed, far, phasors.distances(charging) + np.outer([-1, 1], doubt))
     apart = np.outer([-1, 1], np.abs(charging) + doubt)
@@ -98,17 +102,18 @@ def loss_remainder(allowed: AllowedStates, terminals: list[Array]) -> Array | No
         return None
     reach = proof.with_currents_at(np.concatenate(terminals))
     grid = reach.grid
-    first = grid.terminal_node[terminals[0]]
+    first = terminals[0]
+    swing = reach.at_terminals
     total = np.zeros(len(first))
-    currents: Sparse = sp.csr_array((len(first), grid.n_nodes))
+    adding: Sparse = sp.csr_array((len(first), len(grid.terminals)))
     for terminal in terminals:
-        node = grid.terminal_node[terminal]
-        ratio = reach.voltage[node] / reach.voltage[first]
-        currents = currents + scale_rows(grid.admittance[terminal], np.conj(ratio))
-        if terminal is not terminals[0]:
-            drop = selection(node, grid.n_nodes) - scale_rows(selection(first, grid.n_nodes), ratio)
-            total += proof.sizes_on_voltages(drop) * reach.current[terminal]
-    total += reach.size[first] * proof.sizes_on_voltages(currents)
+        ratio = swing.base[terminal] / swing.base[first]
+        pick = selection(terminal, len(grid.terminals))
+        adding = adding + scale_rows(pick, np.conj(ratio))
+        if terminal is not first:
+            drop = pick - scale_rows(selection(first, len(grid.terminals)), ratio)
+            total += proof.sizes_of(grid.terminals.voltage.mixed(drop)) * reach.current[terminal]
+    total += swing.size[first] * proof.sizes_of(grid.terminals.current.mixed(adding))
     return np.outer([-1, 1], total)
 
 

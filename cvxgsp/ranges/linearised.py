@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, row_lengths
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.ranges.linear_set import Extent, Frame
 from cvxgsp.ranges.remainders import UNBOUNDED, Reach
 from cvxgsp.ranges.ridge import Ridge

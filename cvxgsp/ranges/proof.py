@@ -17,7 +17,8 @@ import scipy.sparse as sp
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows
 from cvxgsp.errors import listing
-from cvxgsp.measurements.table import Kind
+from cvxgsp.grid.phasors import PhasorMap, phasors_of
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.ranges.linear_set import Certificate, Extent
 from cvxgsp.ranges.linearised import Linearised
 from cvxgsp.ranges.remainders import UNBOUNDED, Reach
@@ -35,7 +36,7 @@ def obstacle(statements: Statements) -> str:
     powers = statements.powers
     is_free = ~np.isfinite(statements.power_ends(statements.known)).all(axis=0)
     for kind, name in ((Kind.P, "active"), (Kind.Q, "reactive")):
-        nodes = powers.terminal[is_free & (powers.kind == kind)]
+        nodes = grid.terminal_node[powers.terminal[is_free & (powers.kind == kind)]]
         if len(nodes):
             buses = grid.buses[np.isin(grid.circuit.node_of_bus, nodes)].unique()
             where = f"at bus {listing(buses, 3)}" if len(buses) else "inside an element"
@@ -102,30 +103,27 @@ class Proof:
         sizes = _Sizes(self._centre, self._nominal, _both_parts(rows), _both_parts(nominal_rows))
         return np.hypot(*np.split(sizes.within(self._extent(self.reach, freedom)), 2))
 
-    def sizes_on_voltages(self, rows: Sparse) -> Array:
-        """The same for rows on δV, whose weights may depend on the readings in any way."""
-        centre, nominal = (sp.csr_array(rows @ self.voltage_rows(at)) for at in self._points)
+    def sizes_of(self, phasors: PhasorMap) -> Array:
+        """The same for changes of phasors whose weights may depend on the readings in any way."""
+        centre, nominal = (self._rows(phasors, at) for at in self._points)
         return self.phasor_sizes(centre, nominal, len(self._statements.problem.readings.kind))
-
-    def voltage_rows(self, at: Linearised) -> Sparse:
-        """δV at each node, as complex rows on the step."""
-        voltage = self._voltages(at)
-        by_part = [sp.diags_array(1j * voltage), sp.diags_array(voltage / np.abs(voltage))]
-        return self._variables.on_variables(sp.hstack(by_part, "csr"))
 
     def current_rows(self, at: Linearised) -> Sparse:
         """δI at each terminal, measured from the direction of the voltage there."""
-        voltage = self._voltages(at)[self._grid.terminal_node]
-        currents = sp.csr_array(self._grid.admittance @ self.voltage_rows(at))
-        return scale_rows(currents, np.abs(voltage) / voltage)
+        terminals = self._grid.terminals
+        direction = np.angle(self._voltages(at))[self._grid.terminal_node]
+        return scale_rows(self._rows(terminals.current, at), np.exp(-1j * direction))
+
+    def _rows(self, phasors: PhasorMap, at: Linearised) -> Sparse:
+        """Their changes, as complex rows on the step."""
+        return self._variables.on_variables(phasors.derivative(self._variables.state(at.x)))
 
     @property
     def _points(self) -> tuple[Linearised, Linearised]:
         return self._centre, self._nominal
 
     def _voltages(self, at: Linearised) -> Array:
-        angle, magnitude = np.split(self._variables.state(at.x), 2)
-        return magnitude * np.exp(1j * angle)
+        return phasors_of(self._variables.state(at.x))
 
     def _watched(self, terminals: Array) -> Iterator[Sparse]:
         """At each point, the rows of the whole state and of the currents at these terminals."""
@@ -140,13 +138,12 @@ class Proof:
         """Where the power is limited or read, δS = V·conj(δI) + δV·conj(Î) bounds the current."""
         grid = self._grid
         known = self._statements.known
-        voltage = reach.voltage[grid.terminal_node]
-        power = voltage * np.conj(grid.admittance @ reach.voltage)
+        swing = reach.at_terminals
+        power = grid.terminals.power(reach.voltage)
         active = np.abs(known[:, Kind.P] - power.real).max(axis=0)
         reactive = np.abs(known[:, Kind.Q] - power.imag).max(axis=0)
-        lowest = np.abs(voltage) - reach.along[grid.terminal_node]
-        moved = reach.base_current * reach.size[grid.terminal_node]
-        of_power = (np.hypot(active, reactive) + moved) / lowest
+        moved = reach.base_current * swing.size
+        of_power = (np.hypot(active, reactive) + moved) / swing.lowest
         of_ammeter = known[1, Kind.I] + reach.base_current
         return replace(reach, current=np.min([reach.current, of_power, of_ammeter], axis=0))
 

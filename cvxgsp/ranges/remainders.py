@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +20,29 @@ from cvxgsp._arrays import Array, Sparse
 from cvxgsp.estimation.phase_equations import PhasorRows
 from cvxgsp.estimation.quantities import Quantities
 from cvxgsp.grid.model import Grid
-from cvxgsp.grid.phases import as_phase_grid
-from cvxgsp.measurements.across_phases import other_phases
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.readings import Readings
-from cvxgsp.measurements.table import Kind
 
 UNBOUNDED = 1e100  # stands for infinity, so that a zero times it is zero
+
+
+class Swing(NamedTuple):
+    """Some voltages, and the most that each can change: along itself, across itself, and in all."""
+
+    base: Array
+    along: Array
+    across: Array
+    size: Array
+
+    @property
+    def lowest(self) -> Array:
+        """The least that each one's size can be. It is kept above zero, for dividing by."""
+        return np.maximum(np.abs(self.base) - self.along, UNBOUNDED**-0.5)
+
+    @property
+    def turn(self) -> Array:
+        """The most that each one's angle can change."""
+        return self.across / self.lowest
 
 
 @dataclass(frozen=True)
@@ -32,7 +50,7 @@ class Reach:
     """How far the true state can lie from the one at which the equations are linearised, in p.u.
 
     Attributes:
-        voltage: V̂ at each node.
+        voltage: V̂ at each node, as the state has it.
         along: The most that δV can have in the direction of V̂. `across` is at a right angle to it.
         current: The most that |δI| can be at each terminal.
     """
@@ -49,25 +67,34 @@ class Reach:
         return np.minimum(np.hypot(self.along, self.across), assumptions.VOLTAGE_REACH)
 
     @cached_property
-    def turn(self) -> Array:
-        """The most that a voltage's angle can change."""
-        return self.across / (np.abs(self.voltage) - self.along)
+    def at_terminals(self) -> Swing:
+        """The same for each terminal's voltage. One between two nodes may move in any direction."""
+        grid = self.grid
+        voltages = grid.terminals.voltage
+        base = voltages(self.voltage)
+        weights = abs(voltages.matrix)
+        size = weights @ self.size
+        assumed = assumptions.VOLTAGE_REACH * np.maximum(np.abs(base), 1.0)
+        size = np.where(grid.is_plain, size, np.minimum(size, assumed))
+        along = np.where(grid.is_plain, weights @ self.along, size)
+        across = np.where(grid.is_plain, weights @ self.across, size)
+        return Swing(base, along, across, size)
 
     @cached_property
     def base_current(self) -> Array:
         """|Î| at each terminal."""
-        return np.abs(self.grid.admittance @ self.voltage)
+        return np.abs(self.grid.terminals.current(self.voltage))
 
     def of(self, kind: Array, terminal: Array, per_voltage: Array | bool = False) -> Array:
         """For what meters of these kinds would read. A power `per_voltage` is a current's part."""
-        node = self.grid.terminal_node[terminal]
+        swing = Swing(*(values[terminal] for values in self.at_terminals))
         change = self.current[terminal]
         base = self.base_current[terminal]
-        magnitude = np.abs(self.voltage[node])
-        turn = self.turn[node]
-        of_angle = _of_angle(magnitude, self.along[node], self.across[node])
+        magnitude = np.abs(swing.base)
+        turn = swing.turn
+        of_angle = _of_angle(magnitude, swing.along, swing.across)
         of_power = np.where(
-            per_voltage, change * turn + base * (turn**2 / 2 + of_angle), self.size[node] * change
+            per_voltage, change * turn + base * (turn**2 / 2 + of_angle), swing.size * change
         )
         high = np.select(
             [kind <= Kind.Q, kind == Kind.I, kind == Kind.IA, kind == Kind.V],
@@ -75,7 +102,7 @@ class Reach:
                 of_power,
                 _of_size(base, change, change),
                 _of_angle(base, change, change),
-                _of_size(magnitude, self.along[node], self.across[node]),
+                _of_size(magnitude, swing.along, swing.across),
             ],
             of_angle,
         )
@@ -88,24 +115,14 @@ class Reach:
 
     def of_readings(self, readings: Readings) -> Array:
         """In standard deviations."""
-        remainder = self.of(readings.kind, readings.terminal)
-        totals = readings.totals
-        if len(totals):
-            kind = readings.kind[totals]
-            others = self.of(np.tile(kind, 2), other_phases(self.grid, readings.terminal[totals]))
-            remainder[:, totals] += others.reshape(2, 2, -1).sum(axis=1)
-            remainder[:, totals] /= np.where(kind == Kind.V, 3, 1)
-        if len(readings.between):
-            difference = as_phase_grid(self.grid).to_next_phase(readings.terminal[readings.between])
-            change = abs(difference) @ self.size
-            bend = _of_size(np.abs(difference @ self.voltage), change, change)
-            remainder[1, readings.between] = bend / np.sqrt(3)
-        return remainder / readings.std
+        parts = readings.parts
+        of_parts = self.of(readings.kind[parts.owner], parts.terminal)
+        return through(parts.adding, of_parts) / readings.std
 
     def of_phasor_rows(self, rows: PhasorRows) -> Array:
         """They are linear but for the currents conj(S / V) of loads whose power is fixed."""
-        base = np.abs(rows.across @ self.voltage)
-        change = abs(rows.across) @ self.size
+        base = np.abs(rows.across(self.voltage))
+        change = abs(rows.across.matrix) @ self.size
         bend = np.abs(rows.fixed) * change**2 / (base**2 * (base - change))
         return np.outer([-1, 1], abs(rows.on_currents) @ bend)
 

@@ -14,9 +14,8 @@ from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp.estimation.phase_equations import PhasorRows
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.quantities import Quantities, Quantity
-from cvxgsp.grid.phases import as_phase_grid
-from cvxgsp.measurements.across_phases import other_phases
-from cvxgsp.measurements.table import Kind
+from cvxgsp.grid.sequence_grid import as_phase_grid
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.own.model import OwnModel
 from cvxgsp.own.rows import implied_box
 from cvxgsp.own.values import Values
@@ -81,9 +80,9 @@ class Statements:
     @cached_property
     def powers(self) -> Quantities:
         """The coordinates that are powers."""
-        nodes = [np.delete(np.arange(self._grid.n_nodes), held) for held in self._source_nodes]
+        ports = [np.delete(self._grid.port, held) for held in self._source_nodes]
         kinds = (Kind.P, Kind.Q)
-        pairs = zip(kinds, nodes, strict=False)
+        pairs = zip(kinds, ports, strict=False)
         return Quantities(self.variables, [Quantity("node", "", *pair) for pair in pairs])
 
     @cached_property
@@ -117,7 +116,8 @@ class Statements:
         nodes = [references.angle_node, references.magnitude_node][: 1 + self.problem.is_ac]
         if self._grid.phases == 1:
             return nodes
-        return [np.union1d(part, as_phase_grid(self._grid).unearthed) for part in nodes]
+        floating = as_phase_grid(self._grid).wiring.supplies.floating
+        return [np.union1d(part, floating.indices[floating.indptr[:-1]]) for part in nodes]
 
     # All other rows
 
@@ -214,8 +214,13 @@ class Statements:
         for k, epsilon in enumerate(() if smoothness.epsilon is None else smoothness.epsilon):
             kind = (Kind.VA, Kind.V)[k]
             centre = difference @ self.variables.flat[k * len(nodes) + nodes]
-            voltages = Quantities(self.variables, [Quantity("", "", kind, nodes)])
-            mixed = _Mixed(difference, voltages.linearise, _remainder_of(voltages))
+            voltages = Quantities(
+                self.variables, [Quantity("", "", kind, self._grid.phasor_terminal)]
+            )
+            per_level = sp.diags_array(1 / self._grid.level if k else np.ones(len(nodes)))
+            mixed = _Mixed(
+                sp.csr_array(difference @ per_level), voltages.linearise, _remainder_of(voltages)
+            )
             yield mixed.rows(
                 np.array([centre, centre]),
                 nodes[:0],
@@ -268,7 +273,8 @@ class Statements:
         shape = (len(Kind), len(self._grid.terminal_node))
         intervals = _NO_LIMITS[:, :, None] * np.ones(shape)
         balances = self.problem.balances
-        _narrow(intervals, balances.kind, balances.node, balances.value, balances.value)
+        ports = self._grid.port[balances.node]
+        _narrow(intervals, balances.kind, ports, balances.value, balances.value)
         if self._model is not None and self._y is not None:
             quantities = self._y.quantities
             entry = np.flatnonzero(~quantities.per_voltage & (quantities.terminal >= 0))
@@ -302,7 +308,7 @@ class Statements:
         """For each reading, whether it is of one quantity at one terminal."""
         readings = self.problem.readings
         is_direct = readings.offset < 0
-        is_direct[readings.totals] = is_direct[readings.between] = False
+        is_direct[readings.totals] = False
         return is_direct
 
     @cached_property
@@ -314,9 +320,7 @@ class Statements:
     @cached_property
     def _terminals_read(self) -> Array:
         readings = self.problem.readings
-        terminals = readings.terminal[readings.kind < Kind.V]
-        others = other_phases(self._grid, readings.terminal[readings.totals])
-        return np.append(terminals, others)
+        return readings.parts.terminal[readings.kind[readings.parts.owner] < Kind.V]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from cvxgsp._arrays import scattered
 from cvxgsp.errors import CvxgspError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem, Tuning
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.series.snapshots import Run, faulty_readings
 from cvxgsp.solvers.direct import DirectSolver

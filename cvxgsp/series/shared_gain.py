@@ -19,7 +19,7 @@ import numpy as np
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.subproblem import Affine, Subproblem
 

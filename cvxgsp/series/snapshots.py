@@ -16,8 +16,9 @@ from cvxgsp.estimation.problem import Problem, Tuning
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.phase_tables import result_tables
 from cvxgsp.grid.tables import ResultTables
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.readings import MISSING, NOT_DC
-from cvxgsp.measurements.table import Kind, Meters
+from cvxgsp.measurements.table import Meters
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.priors.prior import Prior
 from cvxgsp.solvers.subproblem import Solution

@@ -20,7 +20,7 @@ from cvxgsp.diagnostics.verdict import unknown_directions
 from cvxgsp.errors import CvxgspError, SolveError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.series.snapshots import Kept, Run, Snapshots, faulty_readings
 from cvxgsp.series.together import alike, solve_together

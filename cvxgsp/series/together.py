@@ -14,7 +14,8 @@ from cvxgsp.diagnostics.bad_data import passes
 from cvxgsp.diagnostics.review import Review
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.measurements.table import Kind, Meters
+from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.table import Meters
 from cvxgsp.priors.power_term import power_term
 from cvxgsp.series.shared_gain import MOST_ROWS, SharedGain
 from cvxgsp.series.snapshots import Job, Run, Snapshots
@@ -49,7 +50,8 @@ def _may_lack(job: Job, present: Array) -> Array:
         return np.zeros(present.shape, bool)
     is_current = meters.kind == Kind.I
     # An ammeter's direction rests on the powers near it.
-    gaps = (meters.terminal >= grid.n_nodes) & (
+    place = take(grid.terminal_place, meters.terminal, -1)
+    gaps = (place >= grid.n_nodes) & (
         is_current | ~np.isin(meters.terminal, meters.terminal[is_current])
     )
     # A bus's power may be part of a sum, or the reason why that bus is not taken as empty.
@@ -59,10 +61,10 @@ def _may_lack(job: Job, present: Array) -> Array:
     is_power = (meters.kind <= Kind.Q) & (meters.bus >= 0)
     is_simple = grid.phases == 1 or ((meters.phase >= 0) & ~meters.between)[is_power].all()
     if is_simple and not is_current.any() and str(estimator.zero_injection) != "zero_pwr_bus":
-        is_loaded = np.isin(meters.terminal, np.setdiff1d(grid.injectors.node, empty))
+        is_loaded = np.isin(place, np.setdiff1d(grid.injectors.node, empty))
         gaps |= is_power & is_loaded & ~_is_repeated(meters.kind, meters.terminal)
     # An island's last voltmeter sets its level.
-    island = take(grid.references.island, np.where(meters.kind == Kind.V, meters.terminal, -1), -1)
+    island = take(grid.references.island, np.where(meters.kind == Kind.V, place, -1), -1)
     for voltmeters in (island == number for number in np.unique(island[island >= 0])):
         gaps |= voltmeters & present[:, voltmeters].any(axis=1).all()
     is_few = np.sum(gaps & ~present & present.any(axis=0), axis=1) <= MOST_ROWS

@@ -54,7 +54,8 @@ def summary(
 
 def _title(posterior: Posterior) -> str:
     model = posterior.problem.variables.model
-    title = f"{'Three-phase' if model.by_phase else model.name.upper()} estimate, optimal"
+    name = "Three-phase" if posterior.problem.grid.phases > 1 else model.name.upper()
+    title = f"{name} estimate, optimal"
     steps = len(posterior.path)
     if not model.is_ac or not steps:
         return title
@@ -64,7 +65,7 @@ def _title(posterior: Posterior) -> str:
 def _observable(problem: Problem) -> str:
     grid = problem.grid
     count = observable_buses(grid, problem.structure.determined).sum()
-    text = f"{count} of {np.sum(grid.circuit.node_of_bus >= 0) // grid.phases}"
+    text = f"{count} of {np.sum(grid.first_node >= 0)}"
     if problem.structure.determined.all():
         return text
     largest = max(map(len, islands(problem)))

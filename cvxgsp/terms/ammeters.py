@@ -17,8 +17,8 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.term import Term
 from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.operating_point import suggested_state
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.readings import Readings
-from cvxgsp.measurements.table import Kind
 from cvxgsp.solvers.laplacian import solve_grounded
 from cvxgsp.solvers.subproblem import Affine
 
@@ -37,7 +37,7 @@ def reversed_state(problem: Problem, state: Array) -> Array:
     away = (state - flat).reshape(2, -1)
     for k in (0, 1):
         terminal = problem.readings.terminal[problem.structure.lone_ammeters(k)]
-        flipped = grid.difference[np.unique((terminal - grid.n_nodes) % len(grid.susceptance))]
+        flipped = grid.difference[np.unique(grid.branch_at(terminal))]
         source = flipped.T @ (flipped @ away[k])
         away[k] -= 2 * solve_grounded(grid.laplacian, grid.references.angle_node, source)
     return flat + away.ravel()

@@ -17,7 +17,7 @@ from cvxgsp.estimation.phase_equations import PhasorRows, source_voltages
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.term import Term, Trial, Tunable
-from cvxgsp.grid.phases import as_phase_grid
+from cvxgsp.grid.sequence_grid import as_phase_grid
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.subproblem import Affine
 
@@ -41,13 +41,14 @@ class SupplyUnbalance(Term, Tunable):
 
     def __init__(self, problem: Problem) -> None:
         variables, grid = problem.variables, as_phase_grid(problem.grid)
-        negative, doubt = source_voltages(variables, 2)
-        zero, zero_doubt = source_voltages(variables, 0)
+        supplies = grid.wiring.supplies
+        negative, doubt = source_voltages(variables, supplies.negative)
+        zero, zero_doubt = source_voltages(variables, supplies.zero)
         self._negative, unsure = negative.both_parts(), np.flatnonzero(zero_doubt)
         self.rows = PhasorRows.stack([self._negative, zero.both_parts(unsure)])
         self.doubt = np.concatenate([doubt, doubt, zero_doubt[unsure], zero_doubt[unsure]])
         self._centre = self.rows.residual(variables.start) * variables.is_known
-        self._island = grid.references.island[grid.source_nodes]
+        self._island = grid.references.leader[grid.references.island[supplies.negative.node]]
         self.n_sources = len(doubt)
         self._wide = self._spread = np.full(len(doubt), assumptions.SUPPLY_UNBALANCE)
         self._weight = self._weights(self._wide)

@@ -6,7 +6,7 @@ from support import random_net, seeds
 import cvxgsp
 from cvxgsp.measurements.ac import AcFunction
 from cvxgsp.measurements.dc import DcFunction
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 
 
 @given(seeds, st.sampled_from(["ac", "dc"]))

@@ -5,23 +5,25 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxgsp import assumptions
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._progress import progress_bar
 from cvxgsp.graph import spectrum
+from cvxgsp.grid.model import Grid
 from cvxgsp.placement.rules import Rules
 
 
 def e_design(rules: Rules, progress: bool) -> list[int]:
     """Greedily maximise the smallest singular value of the low-frequency basis at the meters."""
     design, grid = rules.design, rules.design.grid
-    count = grid.n_nodes // grid.phases  # the phases have the same graph
-    basis = spectrum(grid.laplacian[:count, :count] if grid.phases > 1 else grid).basis
-    basis = basis[:, : max(round(assumptions.E_DESIGN_BANDWIDTH * count), 1)]
-    terminals = design.existing_channels.terminal
-    sampled = basis[np.unique(terminals[terminals < grid.n_nodes] % count)]
-    at_sites, gram = basis[design.site_nodes], sampled.T @ sampled
+    basis = spectrum(grid.laplacian if grid.phases == 1 else _between_busbars(grid)).basis
+    basis = basis[:, : max(round(assumptions.E_DESIGN_BANDWIDTH * len(basis)), 1)]
+    places = grid.terminal_place[design.existing_channels.terminal]
+    sampled = basis[np.unique(grid.busbar[places[places < grid.n_nodes]])]
+    at_sites = basis[grid.busbar[design.site_nodes]]
+    gram = sampled.T @ sampled
     sites: list[int] = []
     with progress_bar("e-design", progress, total=round(rules.budget)) as bar:
         while True:
@@ -33,6 +35,12 @@ def e_design(rules: Rules, progress: bool) -> list[int]:
             sites.append(site)
             gram += np.outer(at_sites[site], at_sites[site])
             bar.update(design.costs[site])
+
+
+def _between_busbars(grid: Grid) -> Sparse:
+    """The Laplacian in which the conductors of a busbar are one node, and three make one branch."""
+    members = selection(grid.busbar, grid.busbar.max() + 1)
+    return sp.csr_array(members.T @ grid.laplacian @ members / grid.phases)
 
 
 def _raises_most(gram: Array, vectors: Array, position: int, allowed: Array) -> int:

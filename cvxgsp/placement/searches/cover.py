@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp.errors import InputError, listing
-from cvxgsp.measurements.table import Kind
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.placement.design import Design
 from cvxgsp.placement.meters import Channels
 from cvxgsp.placement.rules import Rules
@@ -56,8 +56,9 @@ def _seen(design: Design, channels: Channels) -> tuple[Array, Array]:
     """The nodes whose angle is read, or follows from one across a branch, and by which meter."""
     grid, n_branches = design.grid, len(design.grid.susceptance)
     near, is_angle = grid.terminal_node[channels.terminal], channels.kind == Kind.VA
-    across = (channels.terminal >= grid.n_nodes) & np.isin(near, near[is_angle])
+    place = grid.terminal_place[channels.terminal]
+    across = (place >= grid.n_nodes) & np.isin(near, near[is_angle])
     across &= np.isin(channels.kind, (Kind.P, Kind.IA))
-    far = grid.n_nodes + (channels.terminal[across] - grid.n_nodes + n_branches) % (2 * n_branches)
+    far = grid.n_nodes + (place[across] - grid.n_nodes + n_branches) % (2 * n_branches)
     owner = np.append(channels.owner[is_angle], channels.owner[across])
     return np.append(near[is_angle], grid.terminal_node[far]), owner
