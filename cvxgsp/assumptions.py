@@ -227,6 +227,20 @@ VOLTMETER_ERROR = 0.002
 #: The default deviation of an angle reading, in degrees. Judged.
 ANGLE_METER_ERROR = 0.1
 
+# OpenDSS circuits
+
+#: A conductor below this many p.u. at no load is a neutral, or is open. Judged: the lowest phase of
+#: a floating single-phase winding is at 0.5.
+NEUTRAL_LEVEL = 0.25
+#: Where one phase's voltage to earth is this many times another's, as in a high-leg delta, limits
+#: apply to the voltages between phases. Judged.
+LOPSIDED = 1.3
+#: No line has more admittance than this, in p.u. A switch then drops at most 1e-8 p.u. for each
+#: MVA. Set by the solvers' rounding.
+STIFFEST_LINE = 1e8
+#: The weight of the branch that ties a neutral to the graph, over the weakest real one's. Judged.
+FAINT_BRANCH = 1e-6
+
 # Placement
 
 #: The deviation, in p.u., that a plan assumes of an island's voltage before any voltmeter reads it.

@@ -114,6 +114,8 @@ def widest_errors(problem: Problem, table: str) -> Columns:
     for quantity, span in zip(model.symbols.quantities, model.symbols.spans, strict=False):
         if quantity.table != table.replace(VOLTAGES, "bus") or quantity.per_voltage:
             continue
+        if len(quantity.terminal) != grid.phases * len(grid.net[quantity.table]):
+            continue
         name = quantity.name
         most = half_width[span]
         if name == "theta":
@@ -149,7 +151,7 @@ def _half_widths(model: OwnModel) -> Array:
 def _in_words(problem: Problem, table: str, label: object, phase: int) -> str:
     """Such as "line 7", or "bus 3 (load 1, sgen 0)"."""
     grid, members = problem.grid, problem.grid.injectors
-    place = f"{table} {label}" + f" in phase {PHASES[phase]}" * (grid.phases > 1)
+    place = f"{table} {label}" + f" in phase {(*PHASES, 'n')[phase]}" * (grid.phases > 1)
     if table != "bus":
         return place
     there = members[members.node.isin(grid.circuit.node_of_bus[grid.buses == label])]

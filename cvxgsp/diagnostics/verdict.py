@@ -21,6 +21,8 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import ac_state
+from cvxgsp.grid.sequence_grid import as_phase_grid
+from cvxgsp.measurements import units
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.table import DEAD, Meters
 from cvxgsp.modelling.estimator import Estimator
@@ -181,8 +183,8 @@ def _heaviest_branch(posterior: Posterior) -> str:
 
 def _off_level(posterior: Posterior) -> Doubt:
     grid = posterior.problem.grid
-    magnitude = posterior.state[grid.n_nodes :]
-    away = np.abs(magnitude - 1)
+    away = np.abs(posterior.state[grid.n_nodes :] - 1)
+    magnitude = posterior.state[grid.n_nodes :] * grid.level
     odd = np.argsort(-away)[: np.sum(away > assumptions.WIDEST_SHIFT)]
     remedy = "check the readings' units"
     if 2 * len(odd) <= len(away):
@@ -197,7 +199,7 @@ def _off_level(posterior: Posterior) -> Doubt:
 def _buses(grid: Grid, nodes: Array) -> str:
     """Such as "bus 3, 7", in the order of the nodes. A point inside an element has no bus."""
     held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
-    labels = pd.Series(grid.buses[first], held).reindex(nodes).dropna().astype(int).unique()
+    labels = pd.Series(grid.buses[first], held, object).reindex(nodes).dropna().unique()
     return f"bus {listing(labels, _NAMED)}" if len(labels) else "an open end"
 
 
@@ -250,6 +252,13 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
             "the table has readings of single phases, which a balanced model takes for readings "
             "of all three; use model='3ph' (--model 3ph), or add up each meter's powers"
         )
+    to_earth = _may_be_to_neutral(problem)
+    if len(to_earth):
+        found.append(
+            f"the voltage in row {listing(to_earth, _NAMED)} is taken to be to earth, as OpenDSS "
+            "gives it, although its bus has a neutral. A customer's meter reads to the neutral, so "
+            "write its phase as an, bn or cn; to confirm earth, write ag, bg or cg"
+        )
     if estimator.angle_reference is None and len(problem.structure.unchecked_clocks):
         found.append(
             "no reading ties the va readings to the slack, so an offset in them would go unseen. "
@@ -296,6 +305,18 @@ def cautions_of_terms(problem: Problem) -> list[str]:
     """Those that the terms' tuning shows."""
     term = power_term(problem)
     return [] if term is None else term.cautions(problem)
+
+
+def _may_be_to_neutral(problem: Problem) -> pd.Index:
+    """The rows of the voltages that name only a phase, at a bus with a neutral."""
+    grid = problem.grid
+    meters = problem.readings.meters
+    if not grid.has_neutrals or meters.table.attrs.get("simulated"):
+        return meters.table.index[:0]
+    to_neutral = as_phase_grid(grid).layout.to_neutral
+    has_neutral = np.isin(meters.terminal, np.flatnonzero(to_neutral >= grid.n_nodes))
+    is_plain = (meters.kind == Kind.V) & (meters.phase >= 0) & ~units.names_earth(meters.table)
+    return meters.table.index[has_neutral & is_plain & (problem.readings.note == "")]
 
 
 def _may_be_file_numbers(problem: Problem) -> bool:

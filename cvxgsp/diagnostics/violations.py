@@ -16,7 +16,7 @@ from cvxgsp._checks import positive
 from cvxgsp.errors import InputError
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
-from cvxgsp.grid.phases import phase_column
+from cvxgsp.grid.phases import phase_column, phase_in
 
 _COLUMNS = ["element_type", "element", "column", "value", "std", "limit", "probability"]
 _NO_LIMIT = {"min_vm_pu": 0.0, "max_vm_pu": 2.0, "max_loading_percent": 0.0}  # pandapower's fillers
@@ -26,7 +26,10 @@ Lookup = Callable[[str, str], Any]  # a result column, with a row per snapshot i
 
 @dataclass(frozen=True)
 class Limit:
-    """For each element, what a result column must stay below (`way` 1) or above (`way` −1)."""
+    """For each element, what a result column must stay below (`way` 1) or above (`way` −1).
+
+    It is NaN for an element that is judged by another column.
+    """
 
     element: str
     column: str
@@ -55,8 +58,10 @@ def limits_of(grid: Grid, is_ac: bool, vm_pu: Any, loading_percent: Any) -> list
             own = pd.to_numeric(net[element][own_column], "coerce").to_numpy(float, na_value=np.nan)
         own = np.where(np.isnan(own) | (own == _NO_LIMIT[own_column]), usual, own)
         value = own if given is None else np.full(len(own), float(given))
-        columns = [phase_column(column, p) for p in PHASES] if grid.phases > 1 else [column]
-        limits += [Limit(element, name, way, value) for name in columns]
+        phases = dict.fromkeys(PHASES if grid.phases > 1 else [""], np.True_)
+        for phase, applies in (grid.supply_voltages if element == "bus" else phases).items():
+            name = phase_column(column, phase) if phase else column
+            limits.append(Limit(element, name, way, np.where(applies, value, np.nan)))
     return limits
 
 
@@ -135,7 +140,9 @@ def _in_words(net: Any, row: pd.Series, with_std: bool = False) -> str:
     who = f"{row.element_type} {row.element}"
     if pd.notna(name) and str(name).casefold() not in ("", str(row.element), who):
         who += f' (named "{name}")' if str(name).isdigit() else f" ({name})"
-    who += "".join(f" in phase {phase}" for phase in PHASES if f"_{phase}_" in row.column)
+    phase = phase_in(row.column)
+    if phase:
+        who += f" in phase {phase}" if len(phase) == 1 else f" from {phase[0]} to {phase[1]}"
     digits = 3 if row.element_type == "bus" else 0
     value = f"{row.value:.{digits}f}" + f" +/- {row['std']:.{digits}f}" * with_std
     size, limit = f"is loaded to {value}%", f"{row.limit:.4g}%"

@@ -38,7 +38,7 @@ class Balances:
         if len(also_empty):
             empty = np.union1d(empty, np.setdiff1d(also_empty, metered))
         # An extended ward's source supplies no active power, and holds its voltage.
-        empty = np.setdiff1d(empty, sources)
+        empty = np.union1d(np.setdiff1d(empty, sources), grid.always_empty)
         rows = [(Kind.P, np.append(empty, sources), 0.0)]
         if variables.is_ac:
             set_points = grid.net.xward.vm_pu.to_numpy(float)[in_service]
@@ -48,7 +48,7 @@ class Balances:
         self.value = np.concatenate([np.full(len(nodes), value) for _, nodes, value in rows])
         if len(self.kind):
             self._function = variables.function_of(self.kind, grid.port[self.node])
-            admittance = grid.difference.power(2).sum(axis=0)[self.node]
+            admittance = grid.stiffness[self.node]
             self._scale = np.where(
                 self.kind == Kind.V, 1.0, 1 / np.where(admittance, admittance, 1)
             )
@@ -87,9 +87,10 @@ class Balances:
 
 
 def _metered_nodes(grid: Grid, readings: Readings) -> Array:
-    """Those whose ports' powers are read, alone or as part of a sum."""
+    """Those whose powers are read, alone or as part of a sum."""
     parts = readings.parts
-    is_read = np.isin(grid.port, parts.terminal[readings.kind[parts.owner] <= Kind.Q])
+    places = grid.terminal_place[parts.terminal[readings.kind[parts.owner] <= Kind.Q]]
+    is_read = np.isin(np.arange(grid.n_nodes), places)
     if len(readings.by_element):
         drawing = grid.injectors.node.to_numpy(int)
         busbars = grid.busbar[readings.place[readings.by_element]]
@@ -99,8 +100,8 @@ def _metered_nodes(grid: Grid, readings: Readings) -> Array:
 
 def _zero_injection_nodes(grid: Grid, choice: Any, metered: Array) -> Array:
     """The nodes that pandapower's `zero_injection` argument selects."""
-    if choice is None:  # a neutral's port is no bus, and its current has nowhere to go
-        return grid.inner_nodes[~grid.is_plain[grid.inner_nodes]]
+    if choice is None:
+        return np.zeros(0, int)
     if isinstance(choice, Iterable) and not isinstance(choice, str):
         nodes = grid.circuit.node_of_bus[
             grid.in_every_phase(grid.positions("zero_injection", choice))

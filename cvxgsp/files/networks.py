@@ -17,23 +17,19 @@ from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.cgmes import read_cgmes
 from cvxgsp.files.matpower import read_matpower
+from cvxgsp.files.opendss import read_opendss
 from cvxgsp.files.pandapower_files import read_excel, read_json, whole_label
 from cvxgsp.files.ucte import read_ucte
 from cvxgsp.grid.adapter import quiet
 
 MAX_FILE_MB = 500
 _FORMATS = (
-    "pandapower JSON (.json) or Excel (.xlsx), MATPOWER (.m, .mat), CGMES (.zip) or UCTE (.uct)"
+    "pandapower JSON (.json) or Excel (.xlsx), MATPOWER (.m, .mat), CGMES (.zip), UCTE (.uct) or "
+    "OpenDSS (.dss)"
 )
 _NOT_READ = {
     **dict.fromkeys(
         (".p", ".pkl", ".pickle"), "is a pickle, which could run code; save it with pp.to_json"
-    ),
-    ".dss": (
-        "is an OpenDSS script, which has to be run to be read. Install OpenDSSDirect.py, convert "
-        "it with pandapower.converter.opendss.from_opendss, and save the net with "
-        "pandapower.to_json. That net is balanced, so single phases are lost, as are generators, "
-        "PV systems, storage and the regulators' controls"
     ),
     ".raw": (
         "is a PSS/E file. Convert it with MATPOWER's psse2mpc('grid.raw', 'grid.m'), which also "
@@ -53,15 +49,20 @@ _NEEDED_COLUMNS = {
 
 
 @keeps_warning_filters
-def load_network(name_or_path: str | os.PathLike[str], numbering: str | None = None) -> Any:
+def load_network(
+    name_or_path: str | os.PathLike[str], numbering: str | None = None, trusted: bool = False
+) -> Any:
     """A pandapower net from a case name, or a pandapower, MATPOWER, CGMES or UCTE file.
 
     Only data is read. Python objects stored in a file, such as controllers, are left out, and
     pickles are refused. CGMES is a zip archive, or a folder of archives and XML files.
 
+    An OpenDSS script is run and solved, and gives a `Grid`.
+
     Args:
         numbering: The bus labels of a MATPOWER file: "file" for its own numbers, or "index" for
             those less one. The default is "index", with a warning where that could mislead.
+        trusted: Allow an OpenDSS script to run. It can write files and load libraries.
 
     >>> len(load_network("case14").bus)
     14
@@ -76,6 +77,9 @@ def load_network(name_or_path: str | os.PathLike[str], numbering: str | None = N
     is_folder = path.is_dir() and any(p.suffix.lower() in (".xml", ".zip") for p in path.iterdir())
     if not path.suffix and not path.is_file() and not is_folder:
         return _built_in(str(name_or_path))
+    if path.suffix.lower() == ".dss":
+        readable_file(path, MAX_FILE_MB)
+        return read_opendss(path, trusted=trusted is True)
     matpower, cgmes = partial(read_matpower, numbering=numbering), partial(read_cgmes, MAX_FILE_MB)
     readers = {".json": read_json, ".xlsx": read_excel, ".m": matpower, ".mat": matpower}
     readers |= {".zip": cgmes, ".uct": read_ucte, ".ucte": read_ucte}

@@ -25,6 +25,7 @@ from cvxgsp.grid.adapter import (
 )
 from cvxgsp.grid.circuit import Circuit
 from cvxgsp.grid.draws import Draws
+from cvxgsp.grid.labels import positions_in
 from cvxgsp.grid.phasors import PhasorMap, Terminals
 from cvxgsp.grid.ratings import Ratings, find_ratings, limits
 from cvxgsp.grid.references import References, find_references, no_load_angles
@@ -37,7 +38,8 @@ class Grid:
     for each open line end, star point and extended ward's source.
 
     Args:
-        net: A pandapower net. It is copied, so later changes to it do not reach the Grid.
+        net: A pandapower net, or a circuit that dss-python or OpenDSSDirect.py has compiled. It is
+            copied as it stands, so later changes to it do not reach the Grid.
         reference_bus: A bus, or one per island, to hold at 0° in place of the slack.
         dc_susceptance: "series" for x / (r² + x²), or "reactance" for 1 / (x · tap), which
             reproduces pandapower's `rundcpp`.
@@ -47,6 +49,11 @@ class Grid:
 
     phases = 1
     has_neutrals = False
+    # Whether the set angle is that of a reference bus, and not of a point inside its source.
+    turns_to_reference = True
+    # Whether a bus table gives a delta's power between a and b under phase a, as pandapower's does.
+    # Otherwise it gives what flows in each conductor, as OpenDSS does.
+    lists_legs = True
     tables: tuple[str, ...] = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
     buses: pd.Index
     net: Any
@@ -55,6 +62,12 @@ class Grid:
     sources: dict[str, Array]
     susceptance: Array
     _options: dict[str, Any]
+
+    def __new__(cls, net: Any = None, *_: Any, **__: Any) -> Grid:
+        # An adapter is a subclass, and so cannot be imported before this class exists.
+        from cvxgsp.grid.opendss.grid import FeederGrid, is_feeder
+
+        return object.__new__(FeederGrid if cls is Grid and is_feeder(net) else cls)
 
     @keeps_warning_filters
     def __init__(
@@ -146,7 +159,7 @@ class Grid:
         labels = labels if is_flat else list(labels) if listed else [labels]
         if not is_flat and not all(np.isscalar(label) for label in labels):
             raise InputError(f"{name} must be a flat list of bus indices")
-        found = self.net.bus.index.get_indexer(labels)
+        found = positions_in(self.net.bus.index, labels)
         for k in np.flatnonzero(found < 0):
             found[k] = (
                 self._by_name.get(" ".join(labels[k].split()).casefold(), -1)
@@ -213,6 +226,12 @@ class Grid:
         """`Circuit.node_of_bus`, and after the phases each bus's neutral."""
         return self.circuit.node_of_bus
 
+    @property
+    def supply_voltages(self) -> dict[str, Array]:
+        """The voltages that limits apply to, such as "a" or "ab", each with a flag per bus."""
+        names = elements.PHASES if self.phases > 1 else ("",)
+        return dict.fromkeys(names, np.ones(len(self.net.bus), bool))
+
     def is_wired(self, table: str, side: str | None = None) -> Array:
         """Whether each element has each phase at this side, or at any."""
         return np.ones(len(self.net[table]), bool)
@@ -237,6 +256,11 @@ class Grid:
         """Those that no bus holds and nothing draws on."""
         inner = np.flatnonzero(self.bus_count == 0)
         return np.setdiff1d(inner, self.injectors.node) if len(inner) else inner
+
+    @cached_property
+    def always_empty(self) -> Array:
+        """The nodes whose ports carry nothing whatever the loads do, such as a neutral's."""
+        return np.zeros(0, int)
 
     @cached_property
     def busbar(self) -> Array:
@@ -312,6 +336,11 @@ class Grid:
         """D = diag(√|b|) · incidence, so that θᵀLθ = ‖Dθ‖²."""
         drop = incidence(self.circuit.from_node, self.circuit.to_node, self.n_nodes)
         return scale_rows(drop, np.sqrt(np.abs(self.susceptance)))
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """For each node, about how much power a unit change in its voltage would draw."""
+        return self.difference.power(2).sum(axis=0)
 
     @cached_property
     def no_load_angle(self) -> Array:

@@ -53,7 +53,8 @@ def continuous_angles(grid: Grid, angle: Array) -> Array:
 
 def suggested_state(grid: Grid) -> tuple[Array, Array]:
     """The power flow's angles and magnitudes, or if there is none, those of a small even load."""
-    drop = solve_grounded(grid.laplacian, grid.references.angle_node, np.ones(grid.n_nodes))
+    even_load = 1.0 * grid.is_plain[: grid.n_nodes]
+    drop = solve_grounded(grid.laplacian, grid.references.angle_node, even_load)
     drop /= max(drop.max(), 1e-300)
     if grid.has_power_flow:
         angle, magnitude = ac_state(grid)
@@ -86,6 +87,8 @@ def typical_meter_error(grid: Grid) -> float:
 
 
 def from_references(grid: Grid, angle: Array) -> Array:
+    if not grid.turns_to_reference:
+        return angle
     references = grid.references
     turn = references.angle - angle[references.angle_node]
     if grid.phases > 1:  # the phases turn together

@@ -147,7 +147,7 @@ class PhaseTables(ResultTables):
         is_wired = self._grid.is_wired(table)
         loading = self._loading(table, flows)
         shown = {"loading_percent": np.where(is_wired, loading, np.nan)}
-        highest = np.max(np.split(loading, 3, axis=-1), axis=0)
+        highest = np.fmax.reduce(np.split(shown["loading_percent"], 3, axis=-1))
         return _by_phase(shown, ["loading_percent"]) | {"loading_percent": highest}
 
     def _return_current(self, side: str) -> Array:

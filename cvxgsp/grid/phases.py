@@ -44,16 +44,10 @@ def phase_in(column: str) -> str:
 
 
 class PhaseGrid(Grid):
-    """A network of any conductors. A subclass is an adapter, which passes its `Wiring` to `_wire`.
-
-    Attributes:
-        lists_legs: Whether a bus table gives a delta's power between a and b under phase a, as
-            pandapower's does. Otherwise it gives what flows in each conductor, as OpenDSS does.
-    """
+    """A network of any conductors. A subclass is an adapter, which gives `_wire` a `Wiring`."""
 
     phases = 3
     unbalanced_share = 0.0
-    lists_legs: bool
     wiring: Wiring
     layout: Layout
 

@@ -49,7 +49,6 @@ class SequenceGrid(PhaseGrid):
     """Every bus and branch has three phases, and the neutral is part of the zero sequence."""
 
     tables = ("bus", "line", "trafo")
-    lists_legs = True
     balanced: Grid
     _turns: dict[tuple[str, int], int]
 

@@ -8,7 +8,9 @@ from typing import Any, Protocol
 
 from cvxgsp._arrays import Array, Sparse
 from cvxgsp._checks import one_of
+from cvxgsp.errors import InputError
 from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.grid.opendss.grid import is_feeder
 from cvxgsp.grid.sequence_grid import as_phase_grid
 from cvxgsp.measurements.ac import AcFunction
 from cvxgsp.measurements.dc import DcFunction
@@ -46,9 +48,16 @@ class Model:
     by_phase: bool = False
 
 
+def _balanced_grid(net: Any) -> Grid:
+    grid = as_grid(net)
+    if grid.phases > 1:
+        raise InputError("an OpenDSS circuit has no DC model; use model='3ph' (--model 3ph)")
+    return grid
+
+
 MODELS = {
     "ac": Model("ac", True, AcFunction),
-    "dc": Model("dc", False, DcFunction),
+    "dc": Model("dc", False, DcFunction, _balanced_grid),
     "3ph": Model("3ph", True, AcFunction, as_phase_grid, by_phase=True),
 }
 
@@ -56,3 +65,10 @@ MODELS = {
 def model_named(name: Any) -> Model:
     one_of("model", name, MODELS)
     return MODELS[name]
+
+
+def model_for(net: Any, name: str | None) -> str:
+    """For a function whose model is DC unless it is named. An OpenDSS circuit has none."""
+    if name is not None:
+        return name
+    return "3ph" if is_feeder(net) else "dc"

@@ -13,6 +13,7 @@ from cvxgsp._arrays import Array, take
 from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing, warn
 from cvxgsp.grid.circuit import SIDES
 from cvxgsp.grid.elements import ASYMMETRIC, POWER_SIGN
+from cvxgsp.grid.labels import OPENDSS_CLASSES, is_named, positions_in
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements import units
 from cvxgsp.measurements.conductors import Conductors
@@ -88,6 +89,15 @@ def check_table(
 
 def element_labels(elements: pd.DataFrame, table: str, given: Any, source: str) -> pd.Index:
     """Index labels from indices, or else from names, whichever more of those given are."""
+    if is_named(elements.index) and len(elements):
+        positions = positions_in(elements.index, given)
+        unknown = [repr(cell) for cell, at in zip(given, positions, strict=True) if at < 0]
+        if unknown:
+            raise InputError(
+                f"{source}: {listing(unknown)} is not the name of a {table} in the circuit; "
+                "correct or remove it"
+            )
+        return elements.index[positions]
     texts = [re.sub(r"(?<=\d)[.,]0+$", "", _folded(cell)) for cell in given]
     names = elements.name.map(_folded).drop_duplicates(keep=False)
     by_index = {str(label): label for label in elements.index}
@@ -170,7 +180,8 @@ def _as_table(grid: Grid, measurements: Any, numbers: list[str]) -> pd.DataFrame
 def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
     kind = np.minimum(_codes(table.measurement_type, [*KIND_NAMES, "angle"]), Kind.VA)
     faults.add(kind < 0, "measurement_type", f"is not one of {', '.join(KIND_NAMES)}")
-    element_type = _codes(table.element_type, _ELEMENT_TYPES)
+    tables, elements = _in_table_terms(grid, table)
+    element_type = _codes(tables, _ELEMENT_TYPES)
     faults.add(element_type < 0, "element_type", "is not bus, line, trafo, trafo3w, load, ...")
     terminal, bus, injector, leg = np.full((4, len(table)), -1)
     sign = np.ones(len(table))
@@ -183,7 +194,7 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
     for code in np.flatnonzero(np.bincount(element_type + 1)[1:]):
         name = _ELEMENT_TYPES[code]
         rows = element_type == code
-        element = _find_elements(grid, name, table.element, label, rows, faults)
+        element = _find_elements(grid, name, elements, label, rows, faults)
         if name in BRANCH_SIDES:
             faults.add(
                 rows & (kind >= Kind.V), "measurement_type", "is read at a bus, not a branch"
@@ -226,11 +237,35 @@ def _locate(grid: Grid, table: pd.DataFrame, faults: _Faults) -> Meters:
     return Meters(table, kind, terminal, scale, bus, injector, leg, note, phase, between)
 
 
+def _in_table_terms(grid: Grid, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """The columns element_type and element, with OpenDSS's classes as the tables that hold them."""
+    if not is_named(grid.net.bus.index):
+        return table.element_type, table.element
+    kinds = table.element_type.map(_folded).to_numpy(object)
+    elements = table.element.to_numpy(object).copy()
+    for kind, usual in OPENDSS_CLASSES.items():
+        rows = np.flatnonzero(kinds == kind)
+        # Where two classes share a name, the labels begin with the class.
+        prefixed = np.array([f"{kind}.{_folded(cell)}" for cell in elements[rows]], object)
+        for name in (usual, {"trafo": "trafo3w", "shunt": "impedance"}.get(usual, usual)):
+            index = grid.net[name].index
+            is_prefixed = index.get_indexer(prefixed) >= 0
+            elements[rows[is_prefixed]] = prefixed[is_prefixed]
+            is_there = positions_in(index, elements[rows]) >= 0
+            kinds[rows[is_there | (name == usual)]] = name
+    return pd.Series(kinds), pd.Series(elements)
+
+
 def _find_elements(
     grid: Grid, name: str, cells: pd.Series, label: Array, rows: Array, faults: _Faults
 ) -> Array:
     """Positions in an element table, from index labels or from names."""
-    elements, position = grid.net[name], np.full(len(rows), -1)
+    elements = grid.net[name]
+    position = np.full(len(rows), -1)
+    if is_named(grid.net.bus.index):
+        position[rows] = positions_in(elements.index, cells[rows])
+        faults.add(rows & (position < 0), "element", f"is not the name of a {name} in the circuit")
+        return position
     is_index = np.flatnonzero(rows & (label == np.round(label)) & (np.abs(label) < 2**62))
     position[is_index] = elements.index.get_indexer(label[is_index].astype(np.int64))
     if (rows & np.isnan(label)).any():
@@ -262,13 +297,16 @@ def _sides(
     side = side.copy()
     unnamed = np.flatnonzero(rows & (side < 0) & (element >= 0))
     if len(unnamed):
-        side_bus = _as_float(cells.iloc[unnamed])
+        buses = grid.net.bus.index
+        given = cells.iloc[unnamed]
+        side_bus = positions_in(buses, given if is_named(buses) else _as_float(given))
         for option in BRANCH_SIDES[name]:
             end_bus = grid.net[name][f"{option}_bus"].to_numpy()[element[unnamed]]
-            side[unnamed[side_bus == end_bus]] = _SIDE_NAMES.index(option)
+            is_end = (side_bus >= 0) & (side_bus == buses.get_indexer(end_bus))
+            side[unnamed[is_end]] = _SIDE_NAMES.index(option)
     is_known = np.isin(side, [_SIDE_NAMES.index(option) for option in BRANCH_SIDES[name]])
     options = ", ".join(BRANCH_SIDES[name])
-    problem = f"is not a side of this {name}; use {options} or an end's bus index"
+    problem = f"is not a side of this {name}; use {options} or the bus at that end"
     faults.add(rows & (element >= 0) & ~is_known, "side", problem)
     return side
 

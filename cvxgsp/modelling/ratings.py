@@ -16,6 +16,7 @@ from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid import elements
 from cvxgsp.grid.model import Grid, as_grid
+from cvxgsp.measurements.kinds import Kind
 from cvxgsp.own.state import State
 
 _RATED_BY_SN = ("sgen", "gen", "storage")
@@ -61,8 +62,13 @@ class RatedLimits:
             raise InputError(
                 "within_ratings limits an estimate, not a plan; for place, give a prior"
             )
-        low, high = self._by_bus(state._grid)
-        powers = {"p_mw": state.p_mw} | ({"q_mvar": state.q_mvar} if state._is_ac else {})
+        grid = state._grid
+        # Only a load to earth beside one to the neutral draws on a neutral's port.
+        on_neutrals = (grid.injectors.bus >= len(grid.buses)).any()
+        node = grid.node_of_conductor if on_neutrals else grid.circuit.node_of_bus
+        low, high = self._by_bus(grid, node)
+        kinds = {"p_mw": Kind.P} | ({"q_mvar": Kind.Q} if state._is_ac else {})
+        powers = {name: state._at_ports(name, kind, node) for name, kind in kinds.items()}
         found = {}
         for (name, power), least, most in zip(powers.items(), low, high, strict=False):
             # Where an entry has no such limit, it reads 0 ≤ 1. So a position is that of a bus.
@@ -74,9 +80,9 @@ class RatedLimits:
                 found[f"greatest {name}"] = cp.multiply(has, power) <= np.where(has, most, 1)
         return found
 
-    def _by_bus(self, grid: Grid) -> Array:
+    def _by_bus(self, grid: Grid, node: Array) -> Array:
         """The low and high ends, for P and Q, for each bus. A busbar's stand at its first bus."""
-        net, node = self.grid.net, grid.circuit.node_of_bus
+        net = self.grid.net
         if len(lacking := grid.net.bus.index.difference(net.bus.index)):
             raise InputError(
                 f"within_ratings was given a net without bus {listing(lacking)}; give it the net "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial, reduce
 from typing import Any
 
@@ -14,10 +15,11 @@ from cvxgsp._checks import one_of
 from cvxgsp.errors import InputError, listing
 from cvxgsp.estimation.quantities import Quantity
 from cvxgsp.grid.elements import PHASES
+from cvxgsp.grid.labels import positions_in
 from cvxgsp.grid.loadings import ka_per_mva, percent_per_mva, rating_of
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.grid.phases import phase_column, without_phase
+from cvxgsp.grid.phases import PhaseGrid, phase_column, phase_in, without_phase
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.table import BRANCH_SIDES
 
@@ -34,7 +36,8 @@ class State:
     `trafo3w` and `impedance` have the branches' columns, as in `state.line.p_from_mw`.
 
     In AC the powers are linearised at each step, and exact once the loop has converged. The
-    three-phase model has the entries of phase a, then b, then c, and `vm_a_pu` has phase a's.
+    three-phase model has the entries of phase a, then b, then c, and `vm_a_pu` has phase a's. A
+    phase that a bus lacks counts as dead. An OpenDSS circuit also has `vm_ab_pu` and the like.
     """
 
     def __init__(
@@ -131,10 +134,21 @@ class State:
         if phase is not None and whole in _BUS_COLUMNS and self._grid.phases > 1:
             count = len(self._grid.net.bus)
             return getattr(self, whole)[phase * count : (phase + 1) * count]
+        grid = self._grid
+        if isinstance(grid, PhaseGrid) and name in [f"vm_{p}_pu" for p in grid.further_voltages]:
+            terminal = grid.voltage_terminals(phase_in(name))
+            return self._expression(Quantity("bus", name, Kind.V, terminal)) + (terminal < 0)
         raise _UnknownColumn(
             f"state has no {name}; the buses' columns are {listing(_BUS_COLUMNS)}, as in "
             "state.vm_pu, and the branches' are like state.line.p_from_mw"
         )
+
+    def _at_ports(self, name: str, kind: Kind, node: Array) -> cp.Expression:
+        """The power that loads and generators draw at these nodes, with an entry for each."""
+        port = take(self._grid.port, node, -1)
+        is_usual = np.array_equal(port, self._grid.circuit.node_of_bus)
+        quantity = Quantity("bus", name if is_usual else f"drawn_{name}", kind, port)
+        return self._expression(replace(quantity, scale=self._grid.base_mva))
 
     def _whole_turns(self, node: Array) -> Array:
         """The degrees by which the AC result tables bring each no-load angle within ±180°."""
@@ -203,8 +217,8 @@ class Branches:
         """
         index, is_one = self._grid.net[self._table].index, np.isscalar(elements)
         labels = [elements] if is_one else list(elements)
-        if ((positions := index.get_indexer(labels)) < 0).any():
-            unknown = [label for label in labels if label not in index]
+        if ((positions := positions_in(index, labels)) < 0).any():
+            unknown = [label for label, at in zip(labels, positions, strict=True) if at < 0]
             raise InputError(
                 f"unknown {self._table} {listing(unknown)}; use labels of net.{self._table}.index"
             )
@@ -283,7 +297,7 @@ def _with_phases(stacked: dict[str, Callable[[], cp.Expression]]) -> dict[str, C
         for name in stacked
         for k, phase in enumerate(PHASES)
     }
-    return phases | stacked | {"loading_percent": highest}
+    return phases | stacked | ({"loading_percent": highest} if "loading_percent" in stacked else {})
 
 
 def _largest(parts: list[cp.Expression]) -> cp.Expression:

@@ -19,6 +19,8 @@ from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import continuous_angles, from_references
+from cvxgsp.grid.phasors import phasors_of
+from cvxgsp.grid.sequence_grid import as_phase_grid
 from cvxgsp.grid.tables import ESTIMATED, ResultTables
 from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.measurements.power_flows import power_flows
@@ -48,7 +50,7 @@ def further_columns(estimate: Any) -> pd.DataFrame:
     deviation, and the part that shunts drew."""
     grid, names = estimate._grid, estimate.bus.filter(regex=r"^[pq]_").columns
     columns = {f"{name}_std": estimate.std_of("bus", name) for name in names}
-    if len(grid.net.shunt):
+    if len(grid.net.shunt) and grid.lists_legs:
         passive = estimate._posterior.tables.passive_power.reshape(grid.phases, -1)
         for name in names:
             own = passive["abc".index(name[2]) if grid.phases > 1 else 0]
@@ -184,14 +186,14 @@ class KnownState:
             then = self._column(grid, POWERS[k], "_shunt")
             given = self._column(grid, POWERS[k]) - np.where(np.isnan(then), passive, then)
             given = members @ np.where(was_dead & ~np.isnan(given).all(), 0.0, given)
-            if grid.phases > 1:
+            if grid.phases > 1 and grid.lists_legs:
                 given = _on_phases(grid, given, implied[k])
             # Where nothing but a shunt is connected, all that the bus drew was the shunt's.
             is_bare = np.isin(np.arange(grid.n_nodes), grid.injectors.node, invert=True)
             is_bare &= members @ grid.buses.isin(grid.net.shunt.bus) > 0
             given[is_bare & np.isnan(then).all() & ~np.isnan(given)] = 0.0
             power[k] = given
-        return power, implied
+        return _on_ports(grid, power, state), implied
 
     def _variances(self, grid: Grid) -> Array:
         node, variance = grid.circuit.node_of_bus, np.zeros((2, grid.n_nodes))
@@ -202,6 +204,8 @@ class KnownState:
             )
             with np.errstate(invalid="ignore"):
                 np.maximum.at(variance[k], node[node >= 0], std[node >= 0] ** 2)
+        if grid.phases > 1:  # a port's error may be that of all the conductors behind it
+            variance = (np.sqrt(variance) @ as_phase_grid(grid).wiring.nodes.paths) ** 2
         return variance
 
 
@@ -267,6 +271,24 @@ def _on_phases(grid: Grid, given: Array, from_voltages: Array) -> Array:
     has_delta = np.isin(np.arange(grid.n_nodes), grid.injectors.node[grid.injectors.is_link])
     missing = (np.bincount(grid.busbar, given - from_voltages) / 3)[grid.busbar]
     return np.where(has_delta, from_voltages + missing, given)
+
+
+def _on_ports(grid: Grid, power: Array, state: Array) -> Array:
+    """From P and Q in each conductor to those at the ports. An unused port has none."""
+    special = np.flatnonzero(grid.port >= grid.n_nodes)
+    if not len(special):
+        return power
+    nodes = as_phase_grid(grid).wiring.nodes
+    phasors = phasors_of(state)
+    voltage = np.where(nodes.is_low, np.inf, nodes.voltage(phasors))
+    current = ((power[0] + 1j * power[1]) / voltage) @ nodes.paths
+    drawn = grid.terminals.voltage[grid.port[special]](phasors) * current[special]
+    # The table's own power in a neutral is too small to tell its current.
+    drawn = np.where(nodes.is_low[special], np.nan, drawn)
+    drawn = np.where(np.isin(special, grid.injectors.node), drawn, 0.0)
+    power = power.copy()
+    power[:, special] = drawn.real, drawn.imag
+    return power
 
 
 def _with_inner_nodes(grid: Grid, matrix: Any, values: Array, offset: Array) -> Array:

@@ -201,7 +201,7 @@ def _stiffness_floor(grid: Grid, nodes: Array, variance: Array) -> Array:
 
     They would pin a drop so finely that no sparse factorisation could see anything else.
     """
-    finest = (assumptions.FINEST_DROP * grid.difference.power(2).sum(axis=0)[nodes]) ** 2
+    finest = (assumptions.FINEST_DROP * grid.stiffness[nodes]) ** 2
     return np.maximum(np.minimum(finest, np.median(variance) if len(nodes) else 0) - variance, 0)
 
 

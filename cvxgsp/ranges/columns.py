@@ -14,7 +14,7 @@ from cvxgsp.errors import InputError
 from cvxgsp.estimation.quantities import Quantity
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.phase_tables import result_tables
-from cvxgsp.grid.phases import PhaseGrid, without_phase
+from cvxgsp.grid.phases import PhaseGrid, phase_in, without_phase
 from cvxgsp.grid.tables import table_with
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.table import BRANCH_SIDES
@@ -34,9 +34,9 @@ def wanted_positions(grid: Grid, is_ac: bool, element: str, column: str, element
     one_of("column", column, flat.columns(element))
     state = Symbols().state(grid, is_ac)
     owner = state if element == "bus" else getattr(state, element)
-    is_known = (
-        without_phase(column)[0] in _BUS_COLUMNS if element == "bus" else column in dir(owner)
-    )
+    is_known = column in dir(owner)
+    if element == "bus":
+        is_known = without_phase(column)[0] in _BUS_COLUMNS or len(phase_in(column)) == 2
     if not is_known:
         raise InputError(
             f"{column} has no range; ask for a voltage, a flow, a loss, a loading or a phase's "

@@ -79,7 +79,8 @@ class Estimate:
         posterior = review.posterior
         self._estimator, self._posterior = estimator, posterior
         self._problem, self._grid = posterior.problem, posterior.problem.grid
-        self.model, smoothness = estimator.model, posterior.problem.smoothness
+        self.model = "3ph" if self._grid.phases > 1 else estimator.model
+        smoothness = posterior.problem.smoothness
         self.epsilon = None if smoothness.epsilon is None else self._shaped(smoothness.epsilon)
         weights = smoothness.reported_mu(posterior.solution)
         self.mu = Pair(*weights) if self._problem.is_ac else weights[0]

@@ -22,7 +22,7 @@ class Drops:
     Args:
         unit: The size of each entry of the step at z = 1.
         drop_unit: The same for each drop, as the upper triangle of a matrix on the step's entries.
-        group: A number for each entry, in ascending order. A drop joins two entries of one group.
+        group: A number for each entry. A drop joins two entries of one group.
 
     Attributes:
         links: Rows of unit length that are zero at every z that stands for a step.
@@ -81,10 +81,13 @@ class Drops:
 
 
 def _heaviest(row: Array, column: Array, size: Array, group: Array) -> Array:
-    """For each entry, the column of the largest one in its run of the same row and group."""
-    is_first = np.append(True, (np.diff(row) != 0) | (np.diff(group) != 0))
-    run = np.cumsum(is_first) - 1
-    is_largest = size == np.maximum.reduceat(size, np.flatnonzero(is_first))[run]
-    heaviest = column[is_first]
+    """For each entry, the column of the largest one that has the same row and group."""
+    key = row.astype(np.int64) * (group.max() + 1) + group
+    order = np.argsort(key, kind="stable")
+    is_first = np.append(True, np.diff(key[order]) != 0)
+    run = np.empty(len(key), int)
+    run[order] = np.cumsum(is_first) - 1
+    is_largest = size == np.maximum.reduceat(size[order], np.flatnonzero(is_first))[run]
+    heaviest = column[order[is_first]]
     heaviest[run[is_largest]] = column[is_largest]
     return heaviest[run]

@@ -16,6 +16,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, row_lengths, scale_rows
 
 # How far a balance outweighs the other rows on its variables. Refinement makes it exact.
@@ -76,6 +77,11 @@ class NormalFactor:
         else:
             self._upper.data = data
             self._ldl.update(self._upper, upper=True)
+
+    def has_lost_digits(self) -> bool:
+        """Whether a pivot is mostly rounding. Refinement could then stall, and seem to be done."""
+        _, pivots, order = self.factors()
+        return not (pivots > tolerances.LEAST_PIVOT * self._upper.diagonal()[order]).all()
 
     def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
         assert self._ldl is not None

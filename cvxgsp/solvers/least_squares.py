@@ -32,6 +32,7 @@ class LeastSquares:
         self._sub: Subproblem | None = None
         self._mu = np.zeros(0)
         self._loaded = self._fresh = False
+        self._is_too_stiff = False
 
     def use(self, sub: Subproblem, mu: Array, *, nearby: bool = False) -> None:
         """Set the problem. If it is `nearby` the last one, the last factors are tried first."""
@@ -91,7 +92,7 @@ class LeastSquares:
         if self.factor is not None and (solved := self._refine(g, accuracy)):
             return solved
         attempts = [self._factor_augmented]
-        if not self._fresh:
+        if not self._fresh and not self._is_too_stiff:
             attempts.insert(0, self._factor_normal)
         for refactor in attempts:
             # A zero pivot is one more way for a factorisation to be too inaccurate.
@@ -114,6 +115,10 @@ class LeastSquares:
             self._normal.load(self._rows.matrix, self._balances.matrix)
             self._loaded = True
         self._normal.factor(self._mu)
+        # The grid's stiffest branches cause that, so the later subproblems would fare no better.
+        self._is_too_stiff = self._normal.has_lost_digits()
+        if self._is_too_stiff:
+            raise np.linalg.LinAlgError
         self.factor = self._normal
 
     def _factor_augmented(self) -> None:

@@ -1,0 +1,1 @@
+"""The adapter from an OpenDSS circuit to a network of conductors."""
