@@ -38,7 +38,12 @@ def _command(commands: Any, name: str, summary: str) -> ArgumentParser:
         "grid",
         metavar="GRID",
         help="the network: a test case such as case118, or a file from pandapower (.json, "
-        ".xlsx), MATPOWER (.m, .mat), CGMES (.zip) or UCTE (.uct)",
+        ".xlsx), MATPOWER (.m, .mat), CGMES (.zip), UCTE (.uct) or OpenDSS (.dss)",
+    )
+    parser.add_argument(
+        "--trusted",
+        action="store_true",
+        help="allow an OpenDSS script to run, although it can write files and load libraries",
     )
     parser.add_argument(
         "--numbering",

@@ -5,7 +5,6 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import cvxgsp
@@ -59,7 +58,7 @@ def estimate(args: Namespace) -> None:
             columns = {column: result.std_of(name, column) for column in table}
             extra[f"{name}_std"] = pd.DataFrame(columns)
     if args.within_ratings is not None:
-        at_bus = np.tile(grid.buses, result._grid.phases)[result.binding.position]
+        at_bus = grid.net.bus.index[result.binding.position.to_numpy(int) % len(grid.net.bus)]
         extra["binding"] = result.binding.assign(element_type="bus", element=at_bus)
     if ranged:
         extra |= ranges.of_estimate(args, result, ranged)
@@ -124,6 +123,8 @@ def simulate(args: Namespace) -> None:
 
 def smoothness(args: Namespace) -> None:
     grid = inputs.load_grid(args, None)
+    if args.plot and grid.phases > 1:
+        raise InputError("--plot draws a balanced grid's spectra; leave it out for this circuit")
     options = {"around": inputs.around(args, grid), "model": args.model}
     history = inputs.prior(args, grid)
     found = (

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from cvxgsp import plot
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.phases import phase_column
 from cvxgsp.placement.result import Placement
 from cvxgsp.series.result import EstimateSeries
 from cvxgsp.snapshot.result import Estimate
@@ -18,7 +19,7 @@ def estimate(grid: Grid, result: Estimate, ranges: pd.DataFrame | None = None) -
     if result.model == "3ph":
         figure, axes = _stacked([5.5, 4.5])
         used = result.measurements[result.measurements.used]
-        plot.network(grid, result.bus.unbalance_percent, meters=used, ax=axes[0])
+        plot.network(grid, _for_the_map(grid, result), meters=used, ax=axes[0])
         plot.feeder_profile(result, ax=axes[1])
         return figure
     is_ac = result.model == "ac"
@@ -36,6 +37,17 @@ def estimate(grid: Grid, result: Estimate, ranges: pd.DataFrame | None = None) -
     if is_ac:
         plot.convergence(result, ax=axes[3])
     return figure
+
+
+def _for_the_map(grid: Grid, result: Estimate) -> pd.Series:
+    """The unbalance, but not on an OpenDSS circuit, whose laterals have none."""
+    if grid.phases == 1:
+        return result.bus.unbalance_percent
+    voltages = [
+        result.bus[phase_column("vm_pu", phase)].where(applies)
+        for phase, applies in grid.supply_voltages.items()
+    ]
+    return pd.concat(voltages, axis=1).min(axis=1).rename("lowest voltage of any phase (p.u.)")
 
 
 def series(result: EstimateSeries, limits: dict[str, Any]) -> Figure:

@@ -63,7 +63,7 @@ def model(parser: ArgumentParser) -> None:
         choices=("ac", "dc", "3ph"),
         default="ac",
         help="a balanced AC grid, its linear DC approximation, or each of three phases (default: "
-        "ac)",
+        "ac, which for an OpenDSS circuit is 3ph)",
     )
 
 

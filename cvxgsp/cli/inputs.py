@@ -27,7 +27,11 @@ def load_grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
         raise InputError(f"--plot {args.plot} must end in {listing(_FIGURE_ENDINGS)}")
     check_destinations(folder, [args.plot] if args.plot else [])
     logging.getLogger("pandapower.converter").setLevel(logging.CRITICAL)
-    net = cvxgsp.load_network(args.grid, args.numbering)
+    net = cvxgsp.load_network(args.grid, args.numbering, args.trusted)
+    if isinstance(net, cvxgsp.Grid):  # an OpenDSS circuit, whose AC model is by phase
+        args.model = "dc" if args.model == "dc" else "3ph"
+        reference_bus = getattr(args, "reference_bus", None)
+        return net if reference_bus is None else cvxgsp.Grid(net, reference_bus=reference_bus)
     names_buses = args.command == "place" or any(map(vars(args).get, ("at", "reference_bus")))
     if net.get(SHIFTED) and names_buses:
         warn(SHIFT_NOTE)

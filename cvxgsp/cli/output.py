@@ -15,6 +15,7 @@ import pandas as pd
 
 from cvxgsp.errors import InputError
 from cvxgsp.files.sheets import FORMULA_START
+from cvxgsp.grid.labels import is_named
 from cvxgsp.grid.tables import TABLES
 
 Writer = Callable[[Path], None]
@@ -106,6 +107,8 @@ def with_names(net: Any, title: str, table: pd.DataFrame) -> pd.DataFrame:
         for kind, rows in table.groupby("element_type").indices.items():
             cells = table.element.iloc[rows]
             labels = pd.to_numeric(cells, errors="coerce")
+            if is_named(net.bus.index):  # the labels are the names
+                labels = pd.Series(np.nan, cells.index)
             known = net[kind].name.reindex(labels).to_numpy(object) if kind in net else None
             names[rows] = np.where(labels.isna(), cells.to_numpy(object), known)
         return table.assign(element_name=names)

@@ -31,9 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--model",
         choices=("dc", "ac", "3ph"),
-        default="dc",
         help="the linear DC approximation, a balanced AC grid, or each of three phases (default: "
-        "dc)",
+        "dc, or 3ph for an OpenDSS circuit)",
     )
     flags.priors(parser)
     add(

@@ -31,7 +31,10 @@ def columns(args: Namespace, grid: cvxgsp.Grid) -> list[Column]:
     usual = [("bus", "va_degree" if args.model == "dc" else "vm_pu"), ("line", "p_from_mw")]
     if args.model == "3ph":
         grid = as_phase_grid(grid)
-        usual = [("bus", phase_column("vm_pu", phase)) for phase in PHASES]
+        usual = [
+            ("bus", phase_column("vm_pu", phase))
+            for phase in dict.fromkeys([*PHASES, *grid.supply_voltages])
+        ]
     usual += [(name, "loading_percent") for name in ("line", "trafo", "trafo3w")]
     usual = [key for key in usual if key[0] in grid.tables and len(grid.net[key[0]])]
     named = [name.partition(".")[::2] for name in args.ranges]

@@ -8,21 +8,23 @@ from typing import Any, NamedTuple
 import networkx as nx
 import numpy as np
 import pandas as pd
-from pandapower.topology import create_nxgraph
 
 from cvxgsp._arrays import Array
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
-from cvxgsp.grid.elements import CHARGING_OF, voltage_sources
+from cvxgsp.grid.elements import CHARGING_OF
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.settings import Setting, positions_allowed
 from cvxgsp.grid.taps import TAPS, untyped_taps
+from cvxgsp.grid.topology import bus_graph
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.table import DEAD
 
 _NEIGHBOURHOOD = 3  # branches
 _MOST_STEPS = 40
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+
+_ABOVE = ("the grid above",)  # a node that no bus can be mistaken for
 
 Change = tuple[Setting, ...]  # cells of the net that change together
 
@@ -45,7 +47,7 @@ class Candidate(NamedTuple):
 class Candidates:
     def __init__(self, problem: Problem, base: Posterior | None) -> None:
         grid = problem.grid
-        self._graph = create_nxgraph(grid.net, respect_switches=False, include_out_of_service=True)
+        self._graph = bus_graph(grid.net, only_closed=False)
         away = self._distances(_worst_buses(problem, base))
 
         def order(one: Candidate) -> tuple[bool, float]:
@@ -89,7 +91,7 @@ def _buses_of(problem: Problem, rows: Array) -> list[int]:
     grid, meters = problem.grid, problem.readings.meters
     terminal, bus = meters.terminal[rows], meters.bus[rows]
     near = np.isin(grid.circuit.node_of_bus, grid.terminal_node[terminal[terminal >= 0]])
-    near[bus[bus >= 0]] = True
+    near[bus[bus >= 0] % len(near)] = True
     return grid.buses[near].tolist()
 
 
@@ -107,7 +109,7 @@ def _taps(grid: Grid) -> Iterator[Candidate]:
         if len(typed) > 1:  # a converted net lacks the type everywhere, which no one change mends
             yield Candidate(rows.hv_bus[untyped[0]], [[tuple(typed.values())]])
         ends = [
-            grid.circuit.node_of_bus[grid.net.bus.index.get_indexer(rows[f"{side}_bus"])]
+            grid.first_node[grid.net.bus.index.get_indexer(rows[f"{side}_bus"])]
             for side in ("hv", "lv")
         ]
         for _, parallel in rows.groupby(ends) if len(rows) else ():
@@ -145,8 +147,12 @@ def _branches(problem: Problem) -> Iterator[Candidate]:
     """Whatever is open or out of service, and of the rest what has a way round it or a meter at
     zero nearby."""
     net, readings = problem.grid.net, problem.readings
-    graph, sources = create_nxgraph(net), voltage_sources(net)
-    graph.add_edges_from(("source", bus) for bus in sources["bus"][sources["slack"]])
+    grid = problem.grid
+    graph = bus_graph(net)
+    slacks = grid.buses[
+        np.isin(grid.circuit.node_of_bus, grid.sources["node"][grid.sources["slack"]])
+    ]
+    graph.add_edges_from((_ABOVE, bus) for bus in slacks.unique())
     only_way = {key for ends in nx.bridges(graph) for key in graph[ends[0]][ends[1]]}
     meters = readings.meters
     is_size = np.isin(meters.kind, [Kind.V, Kind.I]) | ((meters.terminal >= 0) & (meters.bus < 0))

@@ -99,7 +99,7 @@ def find_model_errors(
         found = min(found, houses, key=lambda some: min((one.fit for one in some), default=np.inf))
     rows = [(*setting, one.fit) for one in found for setting in one.change]
     table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object)
-    return table.astype({"element": int, "fit": float})
+    return table.astype({"element": problem.grid.net.bus.index.dtype, "fit": float})
 
 
 def _search(trials: _Trials, candidates: Candidates) -> None:

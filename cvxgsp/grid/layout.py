@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, selection, take
+from cvxgsp._arrays import Array, scale_rows, selection, take
 from cvxgsp.grid.phasors import PhasorMap, Terminals
 from cvxgsp.grid.wiring import NEUTRAL, Wiring
 
@@ -35,6 +35,7 @@ class Layout:
         is_plain: Whether its voltage is a positive multiple of its node's phasor.
         of_pin: The terminal of each pin.
         port: The terminal of each node's port.
+        of_phasor: For each node, a terminal whose voltage is plain.
         to_next_phase: For each node, the terminal with its voltage ab, bc or ca over √3, or −1.
         to_neutral: For each node, the terminal with its voltage to the neutral, or else to earth.
     """
@@ -52,6 +53,7 @@ class Layout:
         self._add(_Block(nodes.voltage, self._drawn, every, every, nodes.busbar, ~nodes.is_low))
         self.of_pin = self._add_pins()
         self.port = self._add_ports()
+        self.of_phasor = self._add_phasors()
         is_phase = (nodes.phase >= 0) & (nodes.phase < NEUTRAL)
         self.to_next_phase = self._add_pairs(following, 1 / np.sqrt(3), has_current=False)
         to_neutral = self._add_pairs(np.where(is_phase, neutral, -1), 1.0, has_current=True)
@@ -96,19 +98,27 @@ class Layout:
         return of_pin
 
     def _add_ports(self) -> Array:
-        """A port carries the currents of all the nodes that reach earth through it.
-
-        A neutral's own port has the voltage W, so that its power is zero only if its current is.
-        """
+        """A port carries the currents of all the nodes that reach earth through it."""
         nodes = self._wiring.nodes
         port = np.arange(len(nodes))
-        is_special = nodes.is_low | (nodes.parent >= 0) | np.isin(port, nodes.parent)
-        node = np.flatnonzero(is_special)
-        shifted = PhasorMap.linear(nodes.voltage.matrix)
-        voltage = shifted[node] - nodes.voltage.picked(nodes.parent[node])
-        current = self._drawn.mixed(sp.csr_array(nodes.paths.T)[node])
-        port[node] = self._add_at_nodes(voltage, current, node, nodes.is_low[node])
+        node = np.flatnonzero(nodes.is_return | (nodes.parent >= 0) | np.isin(port, nodes.parent))
+        is_return = nodes.is_return[node]
+        across = selection(node, len(nodes)) - selection(nodes.parent[node], len(nodes))
+        real = nodes.voltage.mixed(scale_rows(across, 1.0 * ~is_return))
+        voltage = PhasorMap(real.matrix, real.offset + is_return)
+        carried = nodes.paths + nodes.paths @ selection(nodes.pool, len(nodes))
+        current = self._drawn.mixed(sp.csr_array(carried.T)[node])
+        port[node] = self._add_at_nodes(voltage, current, node, is_plain=False)
         return port
+
+    def _add_phasors(self) -> Array:
+        nodes = self._wiring.nodes
+        terminal = np.arange(len(nodes))
+        low = np.flatnonzero(nodes.is_low)
+        voltage = PhasorMap.linear(selection(low, len(nodes)))
+        no_current = self._drawn.picked(np.full(len(low), -1))
+        terminal[low] = self._add_at_nodes(voltage, no_current, low, is_plain=True)
+        return terminal
 
     def _add_pairs(self, other: Array, scale: float, *, has_current: bool) -> Array:
         voltages = self._wiring.nodes.voltage
@@ -117,11 +127,13 @@ class Layout:
         current = self._drawn.picked(node if has_current else np.full(len(node), -1))
         terminal = np.full(len(other), -1)
         voltage = voltages.mixed(scale * between)
-        terminal[node] = self._add_at_nodes(voltage, current, node, np.zeros(len(node), bool))
+        terminal[node] = self._add_at_nodes(voltage, current, node, is_plain=False)
         return terminal
 
     def _add_at_nodes(
-        self, voltage: PhasorMap, current: PhasorMap, node: Array, is_plain: Array
+        self, voltage: PhasorMap, current: PhasorMap, node: Array, *, is_plain: bool
     ) -> Array:
         no_group = np.full(len(node), -1)
-        return self._add(_Block(voltage, current, node, node, no_group, is_plain))
+        return self._add(
+            _Block(voltage, current, node, node, no_group, np.full(len(node), is_plain))
+        )

@@ -295,7 +295,7 @@ class Grid:
     @cached_property
     def phasor_terminal(self) -> Array:
         """For each node, a terminal whose voltage is plain."""
-        return np.where(self.is_plain[: self.n_nodes], np.arange(self.n_nodes), self.port)
+        return np.arange(self.n_nodes)
 
     def branch_at(self, terminal: Array) -> Array:
         """For terminals on branches."""

@@ -82,6 +82,7 @@ class PhaseGrid(Grid):
             terminal_place=layout.place,
             is_plain=layout.is_plain,
             port=layout.port,
+            phasor_terminal=layout.of_phasor,
             level=nodes.level,
             busbar=nodes.busbar,
             has_neutrals=bool((nodes.phase == NEUTRAL).any()),

@@ -111,6 +111,8 @@ def _wiring(net: Any) -> Wiring:
         level=np.ones(3 * n_busbars),
         offset=np.zeros(3 * n_busbars),
         parent=np.full(3 * n_busbars, -1),
+        is_return=np.zeros(3 * n_busbars, bool),
+        pool=np.full(3 * n_busbars, -1),
     )
     sources = elements.voltage_sources(net)
     sources["node"] = take(single.node_of_bus, net.bus.index.get_indexer(sources["bus"]), -1)

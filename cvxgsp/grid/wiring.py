@@ -33,6 +33,9 @@ class Nodes:
         phase: 0, 1, 2, `NEUTRAL`, or −1 for a conductor that no table shows.
         base_kv: From a phase to earth.
         parent: The node at the other end of its port, or −1 for earth.
+        is_return: Whether its port only returns to earth what the legs of its bus leave over, as
+            a neutral's does. Such a port has the voltage 1, so that its power is its current.
+        pool: The node whose port carries this one's current as well, or −1.
     """
 
     busbar: Array
@@ -41,6 +44,8 @@ class Nodes:
     level: Array
     offset: Array
     parent: Array
+    is_return: Array
+    pool: Array
 
     def __len__(self) -> int:
         return len(self.busbar)

@@ -147,7 +147,7 @@ class Design:
 
     def sites_of(self, argument: str, buses: Any) -> Array:
         """The site at each of these buses, or −1 where there is none."""
-        nodes = self.grid.circuit.node_of_bus[self.grid.positions(argument, buses)]
+        nodes = self.grid.first_node[self.grid.positions(argument, buses)]
         return pd.Index(self.site_nodes).get_indexer(nodes)
 
 
@@ -180,7 +180,7 @@ def build_design(
     else:
         space = of_estimator(grid, physics, prior, mu, table)
     if (readings := space.readings) is None:
-        taken = np.unique(grid.circuit.node_of_bus[buses])
+        taken = np.unique(grid.first_node[buses])
         there = kind.channels(taken)
     else:
         read = (readings.kind, readings.terminal, readings.std, readings.offset)

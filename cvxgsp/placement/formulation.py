@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp.errors import InputError
-from cvxgsp.measurements.models import model_named
+from cvxgsp.measurements.models import model_for, model_named
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import build_design
 from cvxgsp.placement.rules import Rules
@@ -41,7 +41,7 @@ def formulate_placement(
     net: Any,
     budget: float,
     *,
-    model: str = "dc",
+    model: str | None = None,
     prior: Any = None,
     target: Any = "va_degree",
     meters: str = "all",
@@ -67,6 +67,7 @@ def formulate_placement(
     >>> round(float(form.weights.value.sum()), 3)
     4.0
     """
+    model = model_for(net, model)
     grid = model_named(model).grid(net)
     limit = _MOST_NODES[model != "dc" or prior is not None]
     if grid.n_nodes > limit:

@@ -13,6 +13,7 @@ from cvxgsp._checks import one_of, positive, random_generator
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.grid.model import as_grid
+from cvxgsp.measurements.models import model_for
 from cvxgsp.placement.accuracy import check_limits
 from cvxgsp.placement.design import MOST_NODES_DENSE, MOST_NODES_SPARSE, build_design
 from cvxgsp.placement.result import Placement
@@ -29,7 +30,7 @@ def place(
     budget: float | None = None,
     *,
     accuracy: Mapping[Any, float] | str | None = None,
-    model: str = "dc",
+    model: str | None = None,
     prior: Prior | None = None,
     target: Any = "va_degree",
     spare: int = 0,
@@ -58,7 +59,8 @@ def place(
             the `existing` meters.
         accuracy: In place of a budget, the largest standard deviation of some columns, as in
             {"vm_pu": 0.003, "loading_percent": 5}. "observable" is the classic cover by PMUs.
-        model: "dc", "ac" or "3ph". In "3ph", a column covers all three phases, and so does a
+        model: "dc" (the default), "ac" or "3ph" (that of an OpenDSS circuit).
+            In "3ph", a column covers all three phases, and so does a
             meter, except that one without branches reads only the phases that a customer uses.
         prior: A prior, such as a `LoadForecast`. Without one, the estimate rests on smoothness.
         target: With a budget: "va_degree", "vm_pu", or the lines' "p_from_mw", "q_from_mvar" or
@@ -92,6 +94,7 @@ def place(
     >>> place(pn.case14(), accuracy="observable", meters="pmu").cost
     4.0
     """
+    model = model_for(net, model)
     deadline = time.monotonic() + positive("time_limit", time_limit)
     check_methods("method", [method], criterion, meters)
     if accuracy is not None:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
-from pandapower.topology import calc_distance_to_bus
 
 from cvxgsp.errors import InputError
+from cvxgsp.grid.model import Grid
+from cvxgsp.grid.phases import PAIRS, phase_column
+from cvxgsp.grid.topology import bus_graph
 from cvxgsp.plot import style
 from cvxgsp.snapshot.result import Estimate
 
@@ -24,7 +27,10 @@ def feeder_profile(
     band: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The voltage magnitude against the distance from the source, for each phase if it has three.
+    """The voltage magnitude against the distance from the source, for each phase if it has any.
+
+    On an OpenDSS circuit it is the voltage that limits apply to, which may be to a neutral or
+    between two phases.
 
     Args:
         truth: A table like the estimate's `bus`, to draw beside it.
@@ -33,8 +39,7 @@ def feeder_profile(
     if result.model == "dc":
         raise InputError("a DC estimate has no magnitudes; use voltage_profile")
     grid, ax = result._grid, style.axes(ax, (8, 4.2))
-    sources = grid.buses[np.isin(grid.circuit.node_of_bus, grid.references.angle_node)].unique()
-    km = pd.concat([calc_distance_to_bus(grid.net, bus) for bus in sources], axis=1).min(axis=1)
+    km, unit = _distances(grid)
     line = grid.net.line
     opened = grid.net.switch.query("et == 'l' and not closed").element
     ends = line.loc[line.in_service & ~line.index.isin(opened), ["from_bus", "to_bus"]].to_numpy()
@@ -42,13 +47,15 @@ def feeder_profile(
     def at_ends(values: pd.Series) -> np.ndarray:
         return values.reindex(ends.ravel()).to_numpy(float).reshape(ends.shape)
 
-    looks = {"vm_pu": ("estimate", style.BLUE)}
-    if result.model == "3ph":
-        looks = {f"vm_{p}_pu": (f"phase {p}", colour) for p, colour in _PHASE_COLOURS.items()}
     ends = np.take_along_axis(ends, np.argsort(at_ends(km), axis=1), axis=1)
     x = at_ends(km)
-    for column, (label, colour) in looks.items():
-        y = at_ends(result.bus[column])
+    for phase, applies in grid.supply_voltages.items():
+        column = phase_column("vm_pu", phase) if phase else "vm_pu"
+        label = _label(phase)
+        colour = _PHASE_COLOURS.get(phase[:1], style.BLUE)
+        y = at_ends(result.bus[column].where(applies))
+        if not np.isfinite(y).all(axis=1).any():
+            continue
         if band:
             reach = style.Z_95 * at_ends(result.std[column])
             corners = np.stack(
@@ -60,12 +67,20 @@ def feeder_profile(
             )
             ax.add_patch(PathPatch(band_path, color=colour, alpha=0.18, lw=0))
         ax.add_collection(
-            LineCollection(list(np.stack([x, y], 2)), color=colour, lw=1.2, label=label)
+            LineCollection(
+                list(np.stack([x, y], 2)),
+                color=colour,
+                lw=1.2,
+                label=label,
+                ls="--" if phase in PAIRS else "-",
+            )
         )
-        if truth is not None:
+        if truth is not None and column in truth:
             ax.add_collection(
                 LineCollection(
-                    list(np.stack([x, at_ends(truth[column])], 2)), color="black", lw=0.5
+                    list(np.stack([x, at_ends(truth[column].where(applies))], 2)),
+                    color="black",
+                    lw=0.5,
                 )
             )
     if band:
@@ -73,6 +88,23 @@ def feeder_profile(
     if truth is not None:
         ax.plot([], [], color="black", lw=0.5, label="true")
     ax.autoscale_view()
-    ax.set(xlabel="distance from the source (km)", ylabel=style.UNITS["vm_pu"])
+    ax.set(xlabel=f"distance from the source ({unit})", ylabel=style.UNITS["vm_pu"])
     style.legend_above(ax, columns=5)
     return ax
+
+
+def _distances(grid: Grid) -> tuple[pd.Series, str]:
+    """Of each bus from the nearest source, and their unit. Lines without a length are counted."""
+    graph = bus_graph(grid.net)
+    sources = set(grid.buses[np.isin(grid.circuit.node_of_bus, grid.references.angle_node)])
+    line = grid.net.line
+    if line.length_km[line.in_service].notna().all():
+        return pd.Series(nx.multi_source_dijkstra_path_length(graph, sources)), "km"
+    counts = nx.multi_source_dijkstra_path_length(graph, sources, weight=lambda *_: 1)
+    return pd.Series(counts), "number of branches"
+
+
+def _label(phase: str) -> str:
+    if len(phase) == 2:
+        return f"{phase[0]} to {phase[1]}"
+    return f"phase {phase}" if phase else "estimate"

@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-import json
 import re
 from collections.abc import Iterable
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.text import Annotation, Text
-from scipy.sparse import csgraph
 
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, take
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.circuit import SIDES
 from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.grid.tables import ELEMENT
 from cvxgsp.measurements.table import check_table
 from cvxgsp.plot import style
+from cvxgsp.plot.coordinates import coordinates, end_nodes, open_ends
 
-_RELAXED_UP_TO = 500  # nodes; networkx's stress layout is dense
-_LANDMARKS = 30
 _OF_BRANCHES = re.compile(
     r"^(loading|i|pl|ql)_\w*(percent|ka|mw|mvar)$|^(p|q|vm|va)_(\w_)?(from|to|hv|lv)_"
 )
@@ -68,14 +63,14 @@ def network(
             drawn.set_zorder(1.5)
             caption = label if values is None and label else f"{element} {style.caption(own)}"
             ax.figure.colorbar(drawn, ax=ax, label=caption, shrink=0.8)
-    x, y = grid.by_bus(places.T)
+    x, y = take(places.T, grid.first_node)
     size = _dot_size(grid)
 
     groups: list[tuple[Array, str, str, str | None]] = [
         (np.ones(len(x), bool), "o", style.BLUE, None)
     ]
     if observable is not None:
-        seen = observable.reindex(grid.buses, fill_value=False).to_numpy(bool)
+        seen = observable.reindex(grid.net.bus.index, fill_value=False).to_numpy(bool)
         groups = [
             (seen, "o", style.BLUE, "observable"),
             (~seen, "^", style.ORANGE, "not observable"),
@@ -101,11 +96,12 @@ def network(
     if meters is not None or observable is not None:
         style.legend_above(ax)
     # Every node is named on a small map, and on a large one the metered nodes if those are few.
-    named = np.arange(grid.n_nodes)
-    if len(named) > _NAMED_UP_TO and meters is not None:
-        named = _metered_nodes(grid, meters)
-    held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
-    _name_buses(grid, places, first[np.isin(held, named)] if len(named) <= _NAMED_UP_TO else [], ax)
+    named, first = np.unique(take(grid.busbar, grid.first_node, -1), return_index=True)
+    first = first[named >= 0]
+    if grid.busbar.max() >= _NAMED_UP_TO and meters is not None:
+        metered = grid.busbar[_metered_nodes(grid, meters)]
+        first = first[np.isin(named[named >= 0], metered)]
+    _name_buses(grid, places, first if len(first) <= _NAMED_UP_TO else [], ax)
     return ax
 
 
@@ -139,8 +135,8 @@ def _aligned(grid: Grid, element: str, values: Any, name: str) -> pd.Series:
 
 def meter_map(grid: Grid, existing: Array, new: Array, ax: Axes) -> None:
     """The network with the old and the new meters, which are at these positions of net.bus."""
-    places, size, node = _draw_branches(grid, ax), _dot_size(grid), grid.circuit.node_of_bus
-    x, y = grid.by_bus(places.T)
+    places, size, node = _draw_branches(grid, ax), _dot_size(grid), grid.first_node
+    x, y = take(places.T, grid.first_node)
     ax.scatter(x, y, size / 3, color=style.GREY, zorder=2)
     size = max(size, 25)
     if len(existing):
@@ -155,41 +151,32 @@ def meter_map(grid: Grid, existing: Array, new: Array, ax: Axes) -> None:
 
 def colour_branches(grid: Grid, element: str, values: pd.Series, norm: Any, ax: Axes) -> Any:
     """Draw a value per bus, line or transformer over a `network`, for a colour bar."""
-    places, paint = _coordinates(grid), {"cmap": "plasma", "norm": norm}
+    places, paint = coordinates(grid), {"cmap": "plasma", "norm": norm}
     values = values.clip(lower=norm.vmin)
     if element == "bus":
-        x, y = grid.by_bus(places.T)
+        x, y = take(places.T, grid.first_node)
         return ax.scatter(x, y, _dot_size(grid), values, zorder=2.5, **paint)
-    ends = np.array([grid.circuit.ends[element, side].node for side in SIDES[element]]).T
+    ends = np.array([end_nodes(grid, element, side) for side in SIDES[element]]).T
     live = (ends >= 0).all(axis=1)
     lines = LineCollection(list(places[ends[live]]), array=values[live], lw=3, zorder=2.5, **paint)
     return ax.add_collection(lines)
 
 
 def _dot_size(grid: Grid) -> float:
-    return float(np.clip(5000 / len(grid.buses), 4, 90))
+    return float(np.clip(5000 / len(grid.net.bus), 4, 90))
 
 
 def _draw_branches(grid: Grid, ax: Axes) -> Array:
     """Returns a point per node."""
-    circuit, places = grid.circuit, _coordinates(grid)
-    branches = places[np.column_stack([circuit.from_node, circuit.to_node])]
-    gaps = places[_open_ends(grid)]
+    circuit, places = grid.circuit, coordinates(grid)
+    ends = np.column_stack([circuit.from_node, circuit.to_node])
+    branches = places[ends[np.unique(grid.busbar[ends], axis=0, return_index=True)[1]]]
+    gaps = places[open_ends(grid)]
     dashes: Any = ["-"] * len(branches) + [":"] * len(gaps)
     drawn = LineCollection([*branches, *gaps], colors=style.GREY, lw=0.7, ls=dashes, zorder=1)
     ax.add_collection(drawn)
     ax.set_axis_off()
     return places
-
-
-def _open_ends(grid: Grid) -> Array:
-    """For each open switch of a live line: the line's loose end, and the node beyond the switch."""
-    pairs = []
-    for side in SIDES["line"]:
-        beyond = grid.circuit.node_of_bus[grid.buses.get_indexer(grid.net.line[f"{side}_bus"])]
-        pairs.append(np.column_stack([grid.circuit.ends["line", side].node, beyond]))
-    ends = np.vstack(pairs)
-    return ends[(ends >= 0).all(axis=1) & (ends[:, 0] != ends[:, 1])]
 
 
 def _frame(
@@ -206,7 +193,7 @@ def _name_buses(grid: Grid, places: Array, positions: Any, ax: Axes) -> None:
         label, name = grid.buses[position], grid.net.bus.name.iloc[position]
         shown = f'"{name}"' if str(name).isdigit() else name  # or it reads as a second index
         text = f"{label}" if pd.isna(name) or str(name) in ("", str(label)) else f"{label}: {shown}"
-        where = places[grid.circuit.node_of_bus[position]]
+        where = places[grid.first_node[position]]
         look: dict[str, Any] = {"size": 7, "ha": "center", "va": "center", "parse_math": False}
         look["bbox"] = {"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.5}
         look["arrowprops"] = {"arrowstyle": "-", "lw": 0.4, "color": "0.3", "shrinkA": 0}
@@ -247,50 +234,5 @@ def _metered_nodes(grid: Grid, meters: Any) -> Array:
     if not isinstance(meters, pd.DataFrame):
         return grid.live_nodes("meters", grid.positions("meters", meters))
     terminals = check_table(grid, meters, values=False, weighted=False)[0].terminal
-    return np.unique(grid.terminal_node[terminals[terminals >= 0]])
-
-
-def _coordinates(grid: Grid) -> Array:
-    """A point per node."""
-    given = pd.DataFrame([_point(geo) for geo in grid.net.bus.get("geo", [None] * len(grid.buses))])
-    if np.isfinite(given[grid.circuit.node_of_bus >= 0]).all(axis=None) and given.std().any():
-        places = np.column_stack([grid.signal(given[axis].to_numpy()) for axis in given])
-    else:
-        places = _layout(grid)
-    loose, beyond = _open_ends(grid).T
-    other_end = np.zeros(grid.n_nodes, int)
-    other_end[grid.circuit.from_node] = grid.circuit.to_node
-    other_end[grid.circuit.to_node] = grid.circuit.from_node
-    places[loose] = 0.8 * places[beyond] + 0.2 * places[other_end[loose]]
-    return places
-
-
-def _point(geo: Any) -> list[float]:
-    try:
-        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
-        return [float(x), float(y)]
-    except (KeyError, TypeError, ValueError):
-        return [np.nan, np.nan]
-
-
-def _layout(grid: Grid) -> Array:
-    """Places at which distances on paper follow the number of branches between nodes."""
-    references, n_nodes = grid.references.angle_node, grid.n_nodes
-    # Chaining the islands' references lays the islands out side by side.
-    loose, beyond = _open_ends(grid).T
-    tails = np.concatenate([grid.circuit.from_node, loose, references[:-1]]).astype(np.int32)
-    heads = np.concatenate([grid.circuit.to_node, beyond, references[1:]]).astype(np.int32)
-    edges = sp.csr_array((np.ones(len(tails)), (tails, heads)), shape=(n_nodes, n_nodes))
-    rng = np.random.default_rng(0)
-    landmarks = rng.permutation(n_nodes)[:_LANDMARKS]
-    squares = (
-        csgraph.shortest_path(edges, directed=False, unweighted=True, indices=landmarks).T ** 2
-    )
-    centred = squares - squares.mean(axis=0) - squares.mean(axis=1, keepdims=True) + squares.mean()
-    places = np.linalg.svd(centred, full_matrices=False)[0][:, :2]
-    places = places + rng.normal(0, 0.01 * places.std(), (n_nodes, 2))  # parts twin leaves
-    if n_nodes > _RELAXED_UP_TO:
-        return places
-    graph = nx.from_scipy_sparse_array(edges)
-    relaxed = nx.kamada_kawai_layout(graph, pos=dict(enumerate(places)), weight=None)
-    return np.array([relaxed[node] for node in range(n_nodes)])
+    nodes = grid.terminal_node[terminals[terminals >= 0]]
+    return nodes[np.unique(grid.busbar[nodes], return_index=True)[1]]

@@ -86,7 +86,7 @@ def _nearest_to_limit(result: EstimateSeries, limits: list[Limit]) -> Array:
         for lookup in (result.table, result.std_of)
     )
     bound = np.concatenate([limit.value for limit in limits])
-    beyond = np.where(np.isfinite(value), limits[0].way * (value / bound - 1), -np.inf)
+    beyond = np.where(np.isfinite(value + bound), limits[0].way * (value / bound - 1), -np.inf)
     worst, rows = beyond.argmax(axis=1), np.arange(len(value))
     is_known = np.isfinite(beyond[rows, worst])
     return np.array(

@@ -46,7 +46,8 @@ class EstimateSeries:
         self, times: pd.Index, runs: list[Run], solved: list[Snapshots], pool: Workers
     ) -> None:
         self._runs, self._solved, self._workers, job = runs, solved, pool, runs[0].job
-        self._grid, self.model = job.grid, job.estimator.model
+        self._grid = job.grid
+        self.model = "3ph" if job.grid.phases > 1 else job.estimator.model
         self._is_ac, self._std = job.estimator.physics.is_ac, dict[Column, Array]()
         order = np.argsort(np.concatenate([run.rows for run in runs]))
 
@@ -152,7 +153,9 @@ class EstimateSeries:
         ]
         if grid.phases == 1:
             return keys
-        return [(element, phase_column(name, phase)) for element, name in keys for phase in PHASES]
+        usual = [(element, phase_column(name, phase)) for element, name in keys for phase in PHASES]
+        limited = [("bus", phase_column("vm_pu", phase)) for phase in grid.supply_voltages]
+        return list(dict.fromkeys(usual + limited))
 
     def _error_bars(self, keys: list[Column]) -> dict[Column, Array]:
         net, count = self._grid.net, len(self.status)

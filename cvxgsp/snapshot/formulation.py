@@ -21,7 +21,7 @@ from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.smoothness import check_levels
 from cvxgsp.estimation.tuning import tuned
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.measurements.models import MODELS
+from cvxgsp.measurements.models import MODELS, model_for
 from cvxgsp.modelling.arguments import Arguments, warn_of_unused
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.modelling.solving import starting_points
@@ -135,7 +135,7 @@ def formulate(
     angle_reference: str | None = None,
     around: Any = None,
     penalty: Penalty | None = None,
-    model: str = "dc",
+    model: str | None = None,
     at: Any = None,
 ) -> Formulation:
     """The convex problem that `estimate` solves, for you to read, extend and solve.
@@ -146,7 +146,8 @@ def formulate(
     calls can share them.
 
     Args:
-        model: "dc" gives the whole problem. "ac" and "3ph" give one step of the loop.
+        model: "dc", the default, gives the whole problem. "ac" and "3ph" give one step of the loop,
+            and an OpenDSS circuit has only those.
         at: Where that step is linearised: an `Estimate`, or a table like `net.res_bus`. By default
             no load, or the state given as `around`.
 
@@ -158,7 +159,7 @@ def formulate(
     0.2
     """
     arguments = Arguments.of(
-        model=model,
+        model=model_for(net, model),
         epsilon=epsilon,
         mu=mu,
         prior=prior,

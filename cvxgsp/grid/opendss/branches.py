@@ -34,7 +34,7 @@ def read_line(collector: Collector, name: str) -> None:
         in_service=is_closed,
         from_bus=from_bus,
         to_bus=to_bus,
-        length_km=0.0 if lines.IsSwitch else lines.Length * _KM[lines.Units],
+        length_km=0.0 if lines.IsSwitch else lines.Length * _km_per_unit(collector),
         normal_from_ka=rated_ka,
         normal_to_ka=rated_ka,
     )
@@ -47,6 +47,15 @@ def read_line(collector: Collector, name: str) -> None:
     has_matrices = element.Enabled or not (lines.Geometry or lines.Spacing)
     if has_matrices and _exist(terminals):
         collector.add_block(_closed_line(collector, count))
+
+
+def _km_per_unit(collector: Collector) -> float:
+    """A line that names no unit has that of its code."""
+    circuit = collector.circuit
+    if circuit.Lines.Units or not circuit.Lines.LineCode:
+        return _KM[circuit.Lines.Units]
+    circuit.LineCodes.Name = circuit.Lines.LineCode
+    return _KM[circuit.LineCodes.Units]
 
 
 def _closed_line(collector: Collector, count: int) -> Array:

@@ -50,14 +50,14 @@ class FeederGrid(PhaseGrid):
         feeder = net.net if isinstance(net, Grid) else net
         network = Network(feeder if isinstance(feeder, Feeder) else read_circuit(feeder))
         legs = ports.working_legs(network)
-        parent = ports.parents(network, legs)
-        wirer = Wirer(network, parent)
+        chosen = ports.choose_ports(network, legs)
+        wirer = Wirer(network, chosen)
         feeder = Feeder(network.feeder)
         feeder["bus"] = feeder.bus.assign(vn_kv=np.sqrt(3) * network.bus_volts / 1000)
         vars(self).update(
             _network=network,
             _legs=legs,
-            _draws=ports.draws(network, legs, parent),
+            _draws=ports.draws(network, legs, chosen.parent),
             no_load_angle=wirer.angle,
             ignored_taps=[],
         )
@@ -102,9 +102,7 @@ class FeederGrid(PhaseGrid):
 
     @cached_property
     def always_empty(self) -> Array:
-        nodes = self.wiring.nodes
-        is_root = nodes.is_low | ((nodes.parent < 0) & (self.port >= self.n_nodes))
-        return np.setdiff1d(np.flatnonzero(is_root), self.injectors.node)
+        return np.setdiff1d(np.flatnonzero(self.wiring.nodes.is_return), self.injectors.node)
 
     @property
     def further_voltages(self) -> tuple[str, ...]:
@@ -117,7 +115,7 @@ class FeederGrid(PhaseGrid):
         level = np.ma.masked_array(self.level[nodes], nodes < 0)
         is_lopsided = (level.max(axis=0) > assumptions.LOPSIDED * level.min(axis=0)).filled(False)
         has_neutral = self.neutral_terminals("bus") >= 0
-        is_floating = self._network.is_floating & ~has_neutral & ((nodes >= 0).sum(axis=0) > 1)
+        is_floating = (self._network.floating_part >= 0) & ((nodes >= 0).sum(axis=0) > 1)
         between = is_floating | is_lopsided
         chosen = dict.fromkeys(PHASES, ~between & ~has_neutral) | dict.fromkeys(PAIRS, between)
         chosen |= dict.fromkeys(TO_NEUTRAL, ~between & has_neutral)

@@ -96,14 +96,17 @@ class Network:
         return phase
 
     @cached_property
-    def is_floating(self) -> Array:
-        """For each bus, whether no line leads from it to a source, or to a winding on earth."""
+    def floating_part(self) -> Array:
+        """A number that the buses share which lines join, or −1 if they have earth or a neutral."""
         feeder = self.feeder
         pins = feeder.wires.pins
         # A delta winding has a spare conductor, which is on earth but carries nothing.
         is_conducting = np.diff(self.admittance.indptr) > 1
         on_earth = pins[(pins.node == EARTH) & is_conducting & pins.side.isin(["hv", "mv", "lv"])]
-        earthed = [feeder.ext_grid.bus]
+        earthed = [
+            feeder.ext_grid.bus,
+            feeder.bus.index[feeder.wires.nodes.bus[self.phase == NEUTRAL]],
+        ]
         for (table, side), own in on_earth.groupby(["table", "side"]):
             earthed.append(feeder[table][f"{side}_bus"].iloc[own.position])
         closed = [feeder[table][feeder[table].in_service] for table in ("line", "impedance")]
@@ -113,7 +116,8 @@ class Network:
         )
         joined = sp.csr_array((np.ones(len(tails)), (tails, heads)), (len(feeder.bus),) * 2)
         part = csgraph.connected_components(joined, directed=False)[1]
-        return ~np.isin(part, part[feeder.bus.index.get_indexer(np.concatenate(earthed))])
+        is_earthed = np.isin(part, part[feeder.bus.index.get_indexer(np.concatenate(earthed))])
+        return np.where(is_earthed, -1, part)
 
     def as_solved(self, voltage: Array) -> Array:
         """OpenDSS's voltages, with the drops that the same currents give across softened lines."""

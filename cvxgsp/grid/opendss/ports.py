@@ -7,6 +7,8 @@ no current, exactly, and that is what fixes the voltage of a neutral or of a flo
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
@@ -20,6 +22,7 @@ from cvxgsp.grid.opendss.feeder import EARTH
 from cvxgsp.grid.opendss.network import Network
 from cvxgsp.grid.wiring import NEUTRAL, paths_to_earth
 
+_MOST_POOLED = 300  # nodes, since the sum is a dense row
 _OF_PLACES = ["table", "element", "label", "scaling", "is_link", "is_uneven"]
 
 
@@ -47,7 +50,39 @@ def working_legs(network: Network) -> pd.DataFrame:
     return legs[is_working & (legs.phase >= 0)].reset_index(drop=True)
 
 
-def parents(network: Network, legs: pd.DataFrame) -> Array:
+class Ports(NamedTuple):
+    """For each of the feeder's nodes. See `Nodes`."""
+
+    parent: Array
+    is_return: Array
+    pool: Array
+
+
+def choose_ports(network: Network, legs: pd.DataFrame) -> Ports:
+    parent = _parents(network, legs)
+    is_root = (parent == EARTH) & np.isin(np.arange(len(parent)), parent)
+    is_root[legs.node[legs.other == EARTH]] = False
+    return Ports(parent, is_root | network.is_low, _pools(network, legs, is_root & ~network.is_low))
+
+
+def _pools(network: Network, legs: pd.DataFrame, is_root: Array) -> Array:
+    """One port of each small floating part carries the currents of all its returns.
+
+    Only that sum fixes the part's voltage to earth, through admittances so tiny that a solver could
+    not find it among the single currents. A large part has the capacitance of its lines instead.
+    """
+    part = network.floating_part[network.feeder.wires.nodes.bus]
+    is_pooled = is_root & (part >= 0) & network.is_live
+    is_pooled &= ~np.isin(part, part[legs.node[legs.other == EARTH]])
+    is_pooled &= np.bincount(part + 1)[part + 1] <= _MOST_POOLED
+    roots = pd.Series(np.flatnonzero(is_pooled), part[is_pooled])
+    first = roots.groupby(level=0).transform("first")
+    pool = np.full(network.n_nodes, -1)
+    pool[roots] = np.where(roots == first, -1, first)
+    return pool
+
+
+def _parents(network: Network, legs: pd.DataFrame) -> Array:
     """For each node, the node at the other end of its port, or `EARTH`."""
     parent = np.full(network.n_nodes, EARTH)
     is_earthed = network.is_low.copy()
@@ -72,7 +107,7 @@ def parents(network: Network, legs: pd.DataFrame) -> Array:
     # Where nothing else is earthed, even a meter's noise must not pass for a current to earth.
     bus = network.feeder.wires.nodes.bus
     is_loose = (parent == EARTH) & ~network.is_low & (network.phase >= 0) & network.is_live
-    is_loose &= network.is_floating[bus] & ~np.isin(np.arange(len(bus)), first.node)
+    is_loose &= (network.floating_part[bus] >= 0) & ~np.isin(np.arange(len(bus)), first.node)
     loose = pd.Series(np.flatnonzero(is_loose), bus[is_loose])
     root = loose.groupby(level=0).transform("first")
     parent[loose] = np.where(loose == root, EARTH, root)

@@ -13,6 +13,7 @@ from cvxgsp.grid.circuit import SIDES
 from cvxgsp.grid.opendss import graph
 from cvxgsp.grid.opendss.feeder import BRANCH_TABLES, Source
 from cvxgsp.grid.opendss.network import Network
+from cvxgsp.grid.opendss.ports import Ports
 from cvxgsp.grid.wiring import NEUTRAL, Branches, Nodes, Pins, Side, SourceRows, Supplies, Wiring
 
 _BASE_VA = 1e6
@@ -20,13 +21,13 @@ _SIDE = ["table", "position", "side"]
 
 
 class Wirer:
-    """`parent` is that of each of the feeder's nodes.
+    """It numbers the live nodes anew.
 
     Attributes:
         angle: That of each live node at no load.
     """
 
-    def __init__(self, network: Network, parent: Array) -> None:
+    def __init__(self, network: Network, ports: Ports) -> None:
         self._network = network
         self._feeder = network.feeder
         self._live = np.flatnonzero(network.is_live)
@@ -42,7 +43,9 @@ class Wirer:
             base_kv=self._base / 1000,
             level=np.where(is_low, 1.0, np.abs(unloaded)),
             offset=np.where(is_low, unloaded - 1, 0.0),
-            parent=self._renumbered(parent[self._live]),
+            parent=self._renumbered(ports.parent[self._live]),
+            is_return=ports.is_return[self._live],
+            pool=self._renumbered(ports.pool[self._live]),
         )
 
     def wiring(self) -> Wiring:
