@@ -135,13 +135,7 @@ class Variables:
 
         units = np.append(unit(to_held), np.ones(n_others))
         units[self.blocks["own"]] = self._own_units
-        # A flow depends on the drops of the other phases too, and each phase is an island.
-        group = np.add.outer(np.arange(n_parts), n_parts * self.grid.references.island).ravel()
-        return Drops(
-            units,
-            sp.coo_array((unit(np.abs(edges.data)), edges.coords), edges.shape),
-            np.append(group[self.free], np.full(n_others, group.max() + 1)),
-        )
+        return Drops(units, sp.coo_array((unit(np.abs(edges.data)), edges.coords), edges.shape))
 
 
 def _usual_flow(grid: Grid, readings: Readings) -> float:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, Sparse, scale_rows
+from cvxgsp._arrays import Array, Sparse, scale_rows, spans
 from cvxgsp.graph.operators import incidence
 
 _ROUNDING = 1e-14  # of the terms of a sum
@@ -22,16 +22,15 @@ class Drops:
     Args:
         unit: The size of each entry of the step at z = 1.
         drop_unit: The same for each drop, as the upper triangle of a matrix on the step's entries.
-        group: A number for each entry. A drop joins two entries of one group.
 
     Attributes:
         links: Rows of unit length that are zero at every z that stands for a step.
     """
 
-    def __init__(self, unit: Array, drop_unit: sp.coo_array, group: Array) -> None:
+    def __init__(self, unit: Array, drop_unit: sp.coo_array) -> None:
         width = len(unit)
         count = drop_unit.nnz
-        self._group = group
+        self._width = width
         self._unit = np.append(unit, drop_unit.data)
         places = sp.csr_array((width + np.arange(count), drop_unit.coords), (width, width))
         self._drop = sp.csr_array(places - places.T)  # ± its place in z, by the direction
@@ -42,52 +41,64 @@ class Drops:
     @staticmethod
     def none(width: int) -> Drops:
         """The step's own entries, which need no links."""
-        return Drops(np.ones(width), sp.coo_array((width, width)), np.zeros(width, int))
+        return Drops(np.ones(width), sp.coo_array((width, width)))
 
     def __len__(self) -> int:
         return len(self._unit)
 
     def step(self, z: Array) -> Array:
-        width = len(self._group)
-        return self._unit[:width] * z[:width]
+        return self._unit[: self._width] * z[: self._width]
 
     def rewritten(self, rows: Sparse) -> Sparse:
         """Rows on the step, as rows on z.
 
-        In each row, the voltage with the most weight is the anchor of its group. A neighbour of the
-        anchor is written as the anchor plus the drop between them.
+        Within a row, each voltage is written as a neighbour's plus the drop between them, until
+        only the voltages at the centres of the row's branches are left.
         """
         if not rows.nnz:
             return sp.csr_array((rows.shape[0], len(self)))
         entries = sp.coo_array(rows.sorted_indices())
         row, column = entries.coords
-        anchor = _heaviest(row, column, np.abs(entries.data), self._group[column])
-        drop = self._drop[column, anchor]
-        moved = np.flatnonzero(drop)
-        places = (
-            np.append(row, row[moved]),
-            np.append(np.where(drop, anchor, column), abs(drop[moved])),
-        )
-        values = np.append(entries.data, (np.sign(drop) * entries.data)[moved])
+        towards, drop = self._way_to_centres(row, column, np.abs(entries.data))
+        at = np.arange(entries.nnz)
+        on_rows, on_columns, on_values = [], [], []
+        while len(moving := np.flatnonzero(towards[at] != at)):
+            on_rows.append(row[moving])
+            on_columns.append(np.abs(drop[at[moving]]))
+            on_values.append(np.sign(drop[at[moving]]) * entries.data[moving])
+            at = towards[at]
+        places = np.concatenate([row, *on_rows]), np.concatenate([column[at], *on_columns])
+        values = np.concatenate([entries.data, *on_values])
         matrix = sp.csr_array((values, places), (rows.shape[0], len(self)))
-        # A flow does not depend on its anchor's angle, and rounding must not say that it does.
+        # A flow does not depend on its centre's angle, and rounding must not say that it does.
         sizes = sp.csr_array((np.abs(values), places), matrix.shape).data
         matrix.data[np.abs(matrix.data) < _ROUNDING * sizes] = 0.0
         matrix.eliminate_zeros()
         return self._scaled(matrix)
 
+    def _way_to_centres(self, row: Array, column: Array, size: Array) -> tuple[Array, Array]:
+        """For each entry: the next entry on its way, which is itself at a centre, and that drop.
+
+        The way leads to neighbours that have more neighbours in the row, or else more weight.
+        """
+        count = np.diff(self._drop.indptr)[column]
+        stored = spans(self._drop.indptr[column], count)
+        entry = np.repeat(np.arange(len(row)), count)
+        keys = row.astype(np.int64) * self._width + column
+        wanted = keys[entry] - column[entry] + self._drop.indices[stored]
+        neighbour = np.minimum(keys.searchsorted(wanted), len(keys) - 1)
+        in_row = keys[neighbour] == wanted
+        entry, neighbour, stored = entry[in_row], neighbour[in_row], stored[in_row]
+
+        order = np.lexsort([size, np.bincount(entry, minlength=len(row))])
+        rank = np.empty(len(row), int)
+        rank[order] = np.arange(len(row))
+        best = rank.copy()
+        np.maximum.at(best, entry, rank[neighbour])
+        is_next = rank[neighbour] == best[entry]
+        drop = np.zeros(len(row), int)
+        drop[entry[is_next]] = self._drop.data[stored[is_next]]
+        return order[best], drop
+
     def _scaled(self, matrix: Sparse) -> Sparse:
         return sp.csr_array(matrix @ sp.diags_array(self._unit))
-
-
-def _heaviest(row: Array, column: Array, size: Array, group: Array) -> Array:
-    """For each entry, the column of the largest one that has the same row and group."""
-    key = row.astype(np.int64) * (group.max() + 1) + group
-    order = np.argsort(key, kind="stable")
-    is_first = np.append(True, np.diff(key[order]) != 0)
-    run = np.empty(len(key), int)
-    run[order] = np.cumsum(is_first) - 1
-    is_largest = size == np.maximum.reduceat(size[order], np.flatnonzero(is_first))[run]
-    heaviest = column[order[is_first]]
-    heaviest[run[is_largest]] = column[is_largest]
-    return heaviest[run]

@@ -26,7 +26,7 @@ def branches(
     """
     conductors = conductors.assign(is_low=nodes.is_low[pins.node[conductors.pin]])
     along = _along_conductors(conductors, pins)
-    through = _through_transformers(conductors, pins)
+    through = _through_transformers(conductors, nodes, pins)
     from_pin, to_pin, admittance = map(np.concatenate, zip(along, through, strict=True))
     kept = np.unique(from_pin * len(pins.node) + to_pin, return_index=True)[1]
     kept = kept[(admittance[kept] != 0) & (pins.node[from_pin] != pins.node[to_pin])[kept]]
@@ -65,13 +65,18 @@ def _along_conductors(conductors: pd.DataFrame, pins: Pins) -> tuple[Array, Arra
     return from_pin, to_pin, -_entries(pins.admittance, from_pin, to_pin)
 
 
-def _through_transformers(conductors: pd.DataFrame, pins: Pins) -> tuple[Array, Array, Array]:
+def _through_transformers(
+    conductors: pd.DataFrame, nodes: Nodes, pins: Pins
+) -> tuple[Array, Array, Array]:
     """From the same conductor of the high side if that is a phase, or else from its first."""
     phases = conductors.loc[~conductors.is_low, [*_KEY, "side", "conductor", "pin"]]
     feeding = phases[phases.side == "hv"]
     pairs = phases[phases.side.isin(["mv", "lv"])].merge(feeding, on=_KEY)
     pairs = pairs.assign(differs=pairs.conductor_x != pairs.conductor_y)
     pairs = pairs.sort_values("differs", kind="stable").drop_duplicates("pin_x")
+    # The corner of an open delta is fed from two phases, which the graph must keep apart.
+    phase = pd.Series(nodes.phase[pins.node[pairs.pin_y]])
+    pairs = pairs[(phase == phase.groupby(pins.node[pairs.pin_x]).transform("first")).to_numpy()]
     to_pin = pairs.pin_x.to_numpy(int)
     from_pin = pairs.pin_y.to_numpy(int)
     is_coupled = abs(pins.admittance[to_pin]) @ np.isin(np.arange(len(pins.node)), feeding.pin) > 0
