@@ -26,6 +26,7 @@ ENERGY = 1e-8  # the relative miss of a bound that binds
 JOINT_NEWTON_STEPS, NEWTON_STEPS = 15, 60  # on both multipliers at once, and in all
 ROUNDING = 1e-11  # rad or p.u.
 LEAST_PIVOT = 1e-13  # of its diagonal, below which a pivot of the normal equations is rounding
+LEAST_MENDED = 1e-3  # of a balance's miss, below which a correction has not moved it
 WORST_REFINED = 1e-6  # the largest correction that may be left where rounding stops refinement
 REFINEMENTS, REFINEMENTS_OF_OLD_FACTORS = 16, 4
 SHARED_GAIN_STEPS = 40

@@ -36,7 +36,11 @@ def phasors(engine):
         circuit.SetActiveBus(name)
         bus = circuit.ActiveBus
         rows[name] = dict(zip(bus.Nodes, bus.puVoltages.view(complex), strict=True))
-    return pd.DataFrame.from_dict(rows, "index").reindex(columns=[1, 2, 3, 4]).astype(complex)
+    return (
+        pd.DataFrame.from_dict(rows, "index")
+        .reindex(index=list(rows), columns=[1, 2, 3, 4])
+        .astype(complex)
+    )
 
 
 def voltages(engine):

@@ -11,13 +11,14 @@ from cvxgsp._checks import one_of
 from cvxgsp.errors import listing, warn
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.opendss.grid import FeederGrid
 from cvxgsp.measurements.readings import MISSING, NOT_DC, Readings
 from cvxgsp.measurements.table import check_table
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.own.statement import Functions, Statement
 from cvxgsp.priors.known_state import KnownState
 from cvxgsp.priors.prior import sort_priors
-from cvxgsp.solvers.choice import choose_solver
+from cvxgsp.solvers.choice import DIRECT_IF_IT_CAN, choose_solver
 from cvxgsp.solvers.cvxpy_form import LOSSES
 from cvxgsp.solvers.subproblem import OWN_LOSS
 
@@ -76,7 +77,8 @@ class Arguments:
     def on(self, grid: Grid, n_rows: int) -> Estimator:
         """The estimator, with the user's model as it stands now."""
         statement = self.statement(grid, n_rows)
-        return self.estimator if statement is None else self._with(statement)
+        estimator = self._for(grid)
+        return estimator if statement is None else replace(estimator, own=statement.model())
 
     def pose(
         self,
@@ -91,8 +93,8 @@ class Arguments:
         Args:
             sentinels: Let marks such as −9999 pass, for a caller that will deal with them.
         """
-        estimator = self.estimator
-        grid = estimator.physics.grid(net)
+        grid = self.estimator.physics.grid(net)
+        estimator = self._for(grid)
         meters, value, std_dev = check_table(
             grid,
             measurements,
@@ -101,11 +103,14 @@ class Arguments:
         )
         statement = self.statement(grid, len(value))
         if statement is not None:
-            estimator = self._with(statement, keep_parameters)
+            estimator = replace(estimator, own=statement.model(keep_parameters=keep_parameters))
         return Posed(estimator, estimator.pose(grid, meters, value, std_dev), statement)
 
-    def _with(self, statement: Statement, keep_parameters: bool = False) -> Estimator:
-        return replace(self.estimator, own=statement.model(keep_parameters=keep_parameters))
+    def _for(self, grid: Grid) -> Estimator:
+        """An OpenDSS circuit's switches and long chains need the direct solver's pivoting."""
+        if self.estimator.solver is None and isinstance(grid, FeederGrid):
+            return replace(self.estimator, solver=DIRECT_IF_IT_CAN)
+        return self.estimator
 
 
 def warn_of_unused(readings: Readings) -> None:

@@ -10,10 +10,11 @@ from scipy.linalg import qr, solve_triangular
 
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, spans
-from cvxgsp.solvers.factorisations import NormalFactor
+from cvxgsp.solvers.factorisations import AugmentedFactor, NormalFactor
 from cvxgsp.solvers.least_squares import LeastSquares
 
 _DENSE = 400  # variables, up to which dense factors are the quickest
+_DENSE_IF_AUGMENTED = 1000  # the same where there is no selected inverse to compete
 _SMALL = 100_000  # rows × variables, below which solving for every row is the quickest
 _BLOCK = 1_000_000  # entries of a dense block of right-hand sides, or of row pairs
 _MOST_REFINED = 32
@@ -29,7 +30,8 @@ class Covariance:
 
     def variances(self, rows: Sparse) -> Array:
         """diag(M C Mᵀ), for sparse rows M."""
-        if rows.shape[1] <= _DENSE:
+        is_augmented = isinstance(self._linear.factor, AugmentedFactor)
+        if rows.shape[1] <= (_DENSE_IF_AUGMENTED if is_augmented else _DENSE):
             return np.sum((rows @ self._root) ** 2, axis=1)
         if rows.shape[0] * rows.shape[1] <= _SMALL:
             return self._by_solving(rows)

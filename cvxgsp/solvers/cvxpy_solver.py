@@ -29,6 +29,9 @@ _PRECISE: dict[str, dict[str, Any]] = {
     "SCS": {"eps_abs": 1e-9, "eps_rel": 1e-9},
 }
 
+# Clarabel factorises without pivoting, which overflows along the chains of a very long feeder.
+_STURDY = {"static_regularization_constant": 1e-7}
+
 
 class CvxpySolver:
     def __init__(self, name: str) -> None:
@@ -46,7 +49,7 @@ class CvxpySolver:
         return self.solve_built(convex, sub, ignore_dpp=True)
 
     def solve_built(self, convex: ConvexProblem, sub: Subproblem, **options: Any) -> Solution:
-        """Aim for many digits, and settle for the solver's defaults if rounding prevents those."""
+        """Aim for many digits, and settle for fewer if rounding prevents those."""
         precise = _PRECISE.get(self._name, {})
         if self._name == "CLARABEL" and sub.own is not None:
             # The steps to the user's constraints are many, and each corrects those before it.
@@ -56,7 +59,7 @@ class CvxpySolver:
         except SolveError:
             if self._name != "CLARABEL":  # the others' defaults are too rough for an estimate
                 raise
-        return self._solve_with(convex, sub, options)
+        return self._solve_with(convex, sub, options | _STURDY)
 
     def _solve_with(
         self, convex: ConvexProblem, sub: Subproblem, options: dict[str, Any]

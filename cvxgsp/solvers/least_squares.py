@@ -139,9 +139,8 @@ class LeastSquares:
                 self._sharpen()
                 history.forget()
             with np.errstate(all="ignore"):
-                change, price_change = self.factor.solve(
-                    *self._defects(g, point[:width], point[width:])
-                )
+                defect, imbalance = self._defects(g, point[:width], point[width:])
+                change, price_change = self.factor.solve(defect, imbalance)
                 point = point + np.concatenate([change, price_change])
                 size = np.abs(point[:width]).max(axis=0)
                 floor = (
@@ -149,6 +148,9 @@ class LeastSquares:
                 )
                 errors.append(np.max(np.abs(change).max(axis=0) / (size + floor)))
             if count and errors[-1] <= accuracy:
+                if self._is_stuck(imbalance, change, size):
+                    self._is_too_stiff = True
+                    return None
                 return point[:width], point[width:]
             if not np.isfinite(errors[-1]):
                 return None
@@ -166,6 +168,18 @@ class LeastSquares:
         ):
             return point[:width], point[width:]
         return None
+
+    def _is_stuck(self, imbalance: Array, change: Array, size: Array) -> bool:
+        """Whether a correction is small only because it left a balance unmet.
+
+        The normal equations hold the balances by springs, and no spring is stiff enough for a
+        switch, across which a tiny drop is a large power.
+        """
+        if not (len(imbalance) and self._fresh and isinstance(self.factor, NormalFactor)):
+            return False
+        is_unmet = np.abs(imbalance) > tolerances.ROUNDING * size + 1e-15
+        mended = np.abs(self.balances @ change)
+        return bool(np.any(is_unmet & (mended < tolerances.LEAST_MENDED * np.abs(imbalance))))
 
     def _sharpen(self) -> None:
         """From now on, take the gradient of the stiff rows without its rounding."""
