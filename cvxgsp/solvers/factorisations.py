@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from cvxgsp import tolerances
 from cvxgsp._arrays import Array, Sparse, row_lengths, scale_rows
@@ -145,31 +145,44 @@ class AugmentedFactor:
     """Pivoted LU of [[−I, A, 0], [Aᵀ, 0, Cᵀ], [0, C, 0]], where A includes the rows √μ·D.
 
     A prior's factors make dense columns, which would fill the LU. They are solved for apart.
+
+    Args:
+        like: A factor of a system with the same pattern. Finding its ordering took half its time.
     """
 
-    def __init__(self, rows: Sparse, balances: Sparse) -> None:
+    def __init__(self, rows: Sparse, balances: Sparse, like: AugmentedFactor | None = None) -> None:
         self._n_rows, self._width = rows.shape
         sizes = row_lengths(balances)
         self._scale = np.abs(rows.data).max() / np.where(sizes > 0, sizes, 1.0)
         balances = scale_rows(balances, self._scale)
         # The faint last block keeps balances that repeat each other from making it singular.
-        system = sp.block_array(
-            [
-                [-sp.eye_array(self._n_rows), rows, None],
-                [rows.T, None, balances.T],
-                [None, balances, -1e-12 * sp.eye_array(balances.shape[0])],
-            ],
-            format="csc",
+        stacked = sp.coo_array(sp.vstack([rows, balances], "csr"))
+        size = sum(stacked.shape)
+        row = np.where(stacked.row < self._n_rows, stacked.row, stacked.row + self._width)
+        column = stacked.col + self._n_rows
+        diagonal = np.delete(np.arange(size), self._n_rows + np.arange(self._width))
+        # The faint last block keeps balances that repeat each other from making it singular.
+        on_diagonal = np.where(diagonal < self._n_rows, -1.0, -1e-12)
+        values = np.concatenate([stacked.data, stacked.data, on_diagonal])
+        places = np.concatenate([row, column, diagonal]), np.concatenate([column, row, diagonal])
+        system = sp.csc_array((values, places), (size, size))
+
+        is_dense = np.diff(system.indptr) > max(_DENSE_COLUMN, size // 100)
+        self._dense = np.flatnonzero(is_dense)
+        self._sparse: Array = np.flatnonzero(~is_dense)
+        self._shapes: object = rows.shape, balances.shape, self._dense.tolist()
+        is_ordered = like is not None and like._shapes == self._shapes
+        if like is not None and is_ordered:
+            self._sparse = like._sparse[np.argsort(like._lu.perm_c)]
+        self._lu: SuperLU = splu(
+            system[:, self._sparse][self._sparse],
+            permc_spec="NATURAL" if is_ordered else "COLAMD",
+            panel_size=1,
+            relax=1,
         )
-        is_dense = np.diff(system.indptr) > max(_DENSE_COLUMN, system.shape[0] // 100)
-        self._dense, self._sparse = np.flatnonzero(is_dense), np.flatnonzero(~is_dense)
-        if not is_dense.any():
-            self._lu = splu(system)
-            return
-        self._lu = splu(system[:, self._sparse][self._sparse])
         border = system[:, self._dense]
         self._border = border[self._sparse].toarray()
-        self._response = self._lu.solve(self._border)
+        self._response = self._lu.solve(self._border) if is_dense.any() else self._border
         self._schur = border[self._dense].toarray() - self._border.T @ self._response
 
     def solve(self, g: Array, c: Array) -> tuple[Array, Array]:
@@ -179,8 +192,6 @@ class AugmentedFactor:
         return step, (self._scale * prices.T).T
 
     def _solve(self, right: Array) -> Array:
-        if not len(self._dense):
-            return self._lu.solve(right)
         solved, part = np.empty(right.shape), self._lu.solve(right[self._sparse])
         solved[self._dense] = np.linalg.solve(
             self._schur, right[self._dense] - self._border.T @ part

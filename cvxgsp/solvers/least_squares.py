@@ -29,6 +29,7 @@ class LeastSquares:
     def __init__(self) -> None:
         self.factor: NormalFactor | AugmentedFactor | None = None
         self._normal: NormalFactor | None = None
+        self._augmented: AugmentedFactor | None = None
         self._sub: Subproblem | None = None
         self._mu = np.zeros(0)
         self._loaded = self._fresh = False
@@ -122,7 +123,8 @@ class LeastSquares:
         self.factor = self._normal
 
     def _factor_augmented(self) -> None:
-        self.factor = AugmentedFactor(self.weighted_rows(), self.balances)
+        self._augmented = AugmentedFactor(self.weighted_rows(), self.balances, self._augmented)
+        self.factor = self._augmented
 
     def _refine(self, g: Array | None, accuracy: float) -> tuple[Array, Array] | None:
         """Iterative refinement, or None if it does not converge."""
