@@ -101,6 +101,8 @@ ODD_SHARE = 0.005
 PROMISING = 0.8
 #: A change to the net, or a hint's correction, must lower χ² by this much: four deviations.
 LEAST_GAIN = 16.0
+#: In the search for a wrong phase, no spread is more than this many times its usual value. Judged.
+WIDEST_TRIAL = 30.0
 
 # Limits
 
@@ -238,6 +240,9 @@ LOPSIDED = 1.3
 #: No line has more admittance than this, in p.u. A switch then drops at most 1e-8 p.u. for each
 #: MVA. Set by the solvers' rounding.
 STIFFEST_LINE = 1e8
+#: In `within_ratings`, the part of a delta's third leg that falls on each of the other two may be
+#: off by this share of its power. Judged: twice what an unbalance of 5% causes.
+LINK_PLAY = 0.2
 #: The weight of the branch that ties a neutral to the graph, over the weakest real one's. Judged.
 FAINT_BRANCH = 1e-6
 

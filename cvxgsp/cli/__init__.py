@@ -6,6 +6,7 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from cvxgsp.cli.arguments import build_parser
@@ -23,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_once, set())
             return getattr(commands, arguments.command)(arguments) or 0
     except (CvxgspError, OSError) as error:
         print(f"cvxgsp: error: {error}", file=sys.stderr)
@@ -39,5 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"cvxgsp: warning: {message}", file=sys.stderr)
+def _show_once(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"cvxgsp: warning: {message}", file=sys.stderr)

@@ -140,7 +140,10 @@ class _Trials:
         ]
         tuned = estimator.attempt(problem) if without_usual else None
         if tuned is not None:
+            usual = tuning.get("prior")
             tuning |= {name: tuned.problem.tunables[name].tuning for name in without_usual}
+            if usual is not None:  # a wider spread would be the error itself, and no house's
+                tuning["prior"] = np.minimum(tuning["prior"], assumptions.WIDEST_TRIAL**2 * usual)
         self._arguments = arguments
         self._tuning = tuning
         self._problem = problem

@@ -8,8 +8,9 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxgsp._arrays import Array, scale_rows, selection, take
+from cvxgsp._arrays import Array, scale_rows, selection
 from cvxgsp.estimation.balances import Balances
 from cvxgsp.estimation.smoothness import Smoothness
 from cvxgsp.estimation.structure import Structure
@@ -49,8 +50,8 @@ class Problem:
         self.smoothness = Smoothness.idle(variables, self.structure)
         self.own: OwnParts | None = None
         self.function = variables.function_for(readings)
-        offsets = take(variables.blocks["offsets"], readings.offset, -1)
-        self._offsets = selection(offsets, len(variables))
+        on_offsets = selection(variables.blocks["offsets"], len(variables))
+        self._offsets = sp.csr_array(readings.offsets @ on_offsets)
         self.start = self.at(variables.flat)
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, scale_rows, wrap
+from cvxgsp.errors import SolveError
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.references import no_load_magnitudes
 from cvxgsp.measurements.kinds import Kind
@@ -23,7 +24,10 @@ def from_no_load(problem: Problem, steps: int = 0) -> Array:
     solver = DirectSolver()
     smooth = problem.as_least_squares().with_smoothness(mu=variables.typical_mu, epsilon=None)
     for count in range(max(steps, problem.has_currents)):
-        step = solver.solve(smooth.linearise(x, unloaded=not count), final=False).step
+        try:
+            step = solver.solve(smooth.linearise(x, unloaded=not count), final=False).step
+        except SolveError:  # the loop may still manage from here
+            break
         magnitude = variables.state(x + step)[problem.grid.n_nodes :]
         if np.abs(magnitude - 1).max() > assumptions.WILD_START:
             break

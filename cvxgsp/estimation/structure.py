@@ -19,11 +19,15 @@ class Structure:
 
     def __init__(self, variables: Variables, readings: Readings, balances: Balances) -> None:
         self._variables, self._n_readings = variables, len(readings.kind)
-        self._kind = np.concatenate([readings.kind, balances.kind])
+        # A neutral follows from the phases that it is coupled to, even where loads draw on it.
+        grid = variables.grid
+        neutrals = np.setdiff1d(np.flatnonzero(~grid.is_plain[: grid.n_nodes]), balances.node)
+        of_neutrals = np.repeat([Kind.P, Kind.Q], len(neutrals))
+        self._kind = np.concatenate([readings.kind, balances.kind, of_neutrals])
         # Neither part of a node's power nor a sum over the phases determines anything.
         self._kind[readings.partial] = -1
         self._kind[readings.totals[readings.kind[readings.totals] != Kind.V]] = -1
-        self._terminal = np.concatenate([readings.place, balances.node])
+        self._terminal = np.concatenate([readings.place, balances.node, neutrals, neutrals])
         self._parts, self._clock_islands = range(1 + variables.is_ac), readings.clock_islands
         is_on_angles = balances.kind == Kind.P
         self.balance_counts = np.array([is_on_angles.sum(), np.sum(~is_on_angles)])[self._parts]

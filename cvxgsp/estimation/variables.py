@@ -56,7 +56,7 @@ class Variables:
         self.is_known = known is not None
         self.flat = self.flat if known is None else known
         self.free = np.delete(np.arange(len(self.flat)), self.held)
-        starts = {"state": self.flat[self.free], "offsets": np.zeros(readings.offset.max() + 1)}
+        starts = {"state": self.flat[self.free], "offsets": np.zeros(readings.offsets.shape[1])}
         starts |= added
         self.start = np.concatenate(list(starts.values()))
         ends = np.cumsum([len(block) for block in starts.values()])

@@ -70,6 +70,11 @@ def _table(entry: Entry) -> pd.DataFrame | pd.Series:
         dtype = {column: plain_dtype(name) for column, name in dtype.items()}
     elif dtype is not None:
         dtype = plain_dtype(dtype)
+    # With orient="table" the text has types of its own, whose time zones can name files to open.
+    if entry.get("orient") not in (None, "split", "columns", "index", "records", "values"):
+        raise ValueError(
+            f"a table has the orient {entry['orient']!r}, which pandapower never writes"
+        )
     # The entry's other keys are not passed on, since some of pandas' options import or open things.
     table = pd.read_json(
         io.StringIO(entry["_object"]),

@@ -7,11 +7,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.text import decode
 
+_TRANSFORMER = ["node1", "node2", "order_code"]
 _POWERS = ["p_load", "q_load", "p_gen", "q_gen"]
 
 
@@ -30,7 +32,10 @@ def read_ucte(path: Path) -> Any:
         parser.parse_file()
         blocks = parser.get_data()
         _prepare(path, blocks)
+        _keep_ratios(blocks)
         net = from_ucte_dict(parser, slack_as_gen=False, clip_small_x_values=False)
+    _rate_unlimited(net.trafo, blocks["T"])
+    _make_symmetrical(net.trafo, blocks)
     if len(blocks["TT"]):
         warn(
             f"the ##TT block of {path} is not read, so its transformers keep the impedances of "
@@ -57,3 +62,48 @@ def _prepare(path: Path, blocks: dict[str, pd.DataFrame]) -> None:
             f"{path}: a line from {listing(charged)} has both a negative reactance and a "
             "susceptance, which pandapower misreads; make its series capacitor a line of its own"
         )
+
+
+def _keep_ratios(blocks: dict[str, pd.DataFrame]) -> None:
+    """The converter makes an impedance of an untapped transformer with B = G = 0 within one level.
+
+    A blank G counts as 0 too, but keeps it a transformer. Those come last, so that the others keep
+    their labels.
+    """
+    rows = blocks["T"]
+    taps = rows.merge(blocks["R"], "left", _TRANSFORMER)[["phase_reg_delta_u", "angle_reg_theta"]]
+    is_lost = (rows.g == 0) & (rows.b == 0) & (rows.voltage1 != rows.voltage2)
+    is_lost &= (rows.node1.str[6] == rows.node2.str[6]) & taps.isna().all(axis=1).to_numpy()
+    rows = rows.assign(g=rows.g.mask(is_lost))
+    blocks["T"] = pd.concat([rows[~is_lost], rows[is_lost]], ignore_index=True)
+
+
+def _rate_unlimited(trafo: pd.DataFrame, rows: pd.DataFrame) -> None:
+    """Without a current limit, the rated power is the limit. The converter makes up one for 0."""
+    is_stated = trafo.sn_mva.isin(rows.s)
+    trafo.loc[is_stated & ~(trafo.df > 0), "df"] = 1.0
+
+
+def _make_symmetrical(trafo: pd.DataFrame, blocks: dict[str, pd.DataFrame]) -> None:
+    """A shifter of type SYMM keeps the voltage's size, which pandapower's does only as "Ideal".
+
+    Its angle is 2·arctan(n·δu / 2) at position n. The even step is exact at the file's position.
+    """
+    if trafo.empty:
+        return
+    rows = blocks["T"].merge(blocks["R"], "left", _TRANSFORMER)
+    has_both = rows.filter(regex="^(phase|angle)_reg_(delta_u|theta|n|n2)$").notna().all(axis=1)
+    second = trafo.index[trafo.tap2_pos.notna()]
+    kinds = rows.angle_reg_type[has_both & rows.angle_reg_type.isin(["SYMM", "ASYM"])]
+    shifters = {
+        "tap": trafo.index[trafo.tap_changer_type == "Symmetrical"],
+        "tap2": second[(kinds == "SYMM").to_numpy()],
+    }
+    for tap, labels in shifters.items():
+        chosen = trafo.loc[labels, [f"{tap}_pos", f"{tap}_step_percent", f"{tap}_step_degree"]]
+        position, percent, degrees = chosen.to_numpy(float).T
+        steps = np.where(position == 0, 1, position)
+        across = steps * percent / 100 * np.sin(np.radians(degrees))
+        trafo.loc[labels, f"{tap}_step_degree"] = np.degrees(2 * np.arctan(across / 2)) / steps
+        trafo.loc[labels, f"{tap}_step_percent"] = np.nan
+        trafo.loc[labels, f"{tap}_changer_type"] = "Ideal"

@@ -22,6 +22,7 @@ from cvxgsp._arrays import Array, take
 from cvxgsp.errors import InputError, SolveError, listing, warn
 from cvxgsp.grid import elements
 from cvxgsp.grid.circuit import SIDES, Circuit, Ends
+from cvxgsp.grid.corrections import correct_taps
 
 _MODEL_OPTIONS = (
     *("trafo_model", "trafo3w_losses", "switch_rx_ratio"),
@@ -57,6 +58,7 @@ def compile_circuit(net: Any, extra_slack: int | None) -> Circuit:
     """Have pandapower build its per-unit model. `extra_slack` is a bus to count as energised."""
     _refuse_unusable(net)
     scratch = copy.copy(net)
+    correct_taps(scratch)
     scratch["_pd2ppc_lookups"] = dict(net["_pd2ppc_lookups"])
     for name in net.keys() & _CONVERTERS:
         scratch[name] = net[name].iloc[:0]
@@ -97,6 +99,7 @@ def _with_charging(net: Any, circuit: Circuit) -> Circuit:
 def run_power_flow(net: Any, model: str) -> Any:
     """A copy of the net with its power flow solved."""
     solved = private_copy(net)
+    correct_taps(solved)
     try:
         with quiet():
             if model == "dc":

@@ -313,6 +313,11 @@ class Grid:
         return found[found.node >= 0].reset_index(drop=True)
 
     @cached_property
+    def element_number(self) -> Array:
+        """For each row of `injectors`, a number that the rows of one element share."""
+        return self.injectors.groupby(["table", "element"], sort=False).ngroup().to_numpy()
+
+    @cached_property
     def legs(self) -> pd.DataFrame:
         """The parts of the elements that a meter can read, each with its row of `injectors`."""
         return self.injectors.assign(injector=self.injectors.index)

@@ -19,6 +19,7 @@ from cvxgsp.errors import InputError, SolveError, faults_error, listing, warn
 from cvxgsp.grid import elements
 from cvxgsp.grid.adapter import circuit_of, private_copy, quiet
 from cvxgsp.grid.circuit import Circuit
+from cvxgsp.grid.corrections import correct_taps, correct_zero_sequence
 from cvxgsp.grid.wiring import TO_PHASES
 
 _NEEDED = {
@@ -139,6 +140,8 @@ def _prepared(net: Any) -> Any:
         own[table] = own[table].iloc[:0]
     if "vector_group" in own.trafo:
         own.trafo["vector_group"] = _vector_groups(own.trafo).windings
+    correct_taps(own)
+    correct_zero_sequence(own)
     return own
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,13 @@ from cvxgsp.measurements.table import Meters
 # The table rows that read one bus, or one element. The parts of a busbar add up to its power.
 Part = list[int]
 _Parts = dict[tuple[int, int], Part]  # by bus and injector, which is −1 for the bus itself
+
+
+class Partial(NamedTuple):
+    """Readings that add up to only a part of the power at these nodes' ports."""
+
+    parts: list[Part]
+    nodes: Array
 
 
 def read_by_element(grid: Grid, meters: Meters, usable: Array) -> Array:
@@ -70,17 +78,43 @@ def whole_sums(grid: Grid, meters: Meters, rows: Array) -> tuple[list[list[Part]
             if not all(key in parts for key in cover):
                 break
             sums.append([parts.pop(key) for key in cover])
-    return sums, [parts for key, parts in by_place.items() if not key[2]]
+    return sums, list(by_place.values())
 
 
-def partial_sums(left_over: list[_Parts], lumped: set[int]) -> list[list[Part]]:
-    """Those of what is left. `lumped` are the positions of buses whose elements do not count."""
+def partial_sums(
+    grid: Grid, meters: Meters, left_over: list[_Parts], lumped: set[int]
+) -> list[Partial]:
+    """Those of what is left. `lumped` are the positions of buses whose elements do not count.
 
-    def counts(parts: _Parts, bus: int, injector: int) -> bool:
-        return injector < 0 or ((bus, -1) not in parts and bus not in lumped)
+    A node's P or Q is split only once, so a total gives way to the readings of single phases.
+    """
+    of_phases = []
+    of_totals = []
+    for parts in left_over:
+        counted = [
+            part
+            for (bus, injector), part in parts.items()
+            if injector < 0 or ((bus, -1) not in parts and bus not in lumped)
+        ]
+        rows = np.array([part[0] for part in counted], int)
+        if not counted:
+            continue
+        if grid.phases == 1 or meters.phase[rows[0]] >= 0:
+            of_phases.append(Partial(counted, grid.terminal_node[meters.terminal[rows[:1]]]))
+        elif (meters.injector[rows] >= 0).all():
+            is_read = np.isin(grid.element_number, grid.element_number[meters.injector[rows]])
+            of_totals.append(Partial(counted, np.unique(grid.injectors.node[is_read])))
 
-    sums = ([part for key, part in parts.items() if counts(parts, *key)] for parts in left_over)
-    return [parts for parts in sums if parts]
+    def splits(partial: Partial) -> set[tuple[int, int]]:
+        return {(meters.kind[partial.parts[0][0]], node) for node in partial.nodes}
+
+    taken = set().union(*map(splits, of_phases))
+    # The port of a neutral has no real power, so a sum with it is not the element's.
+    return of_phases + [
+        one
+        for one in of_totals
+        if taken.isdisjoint(splits(one)) and grid.bus_count[one.nodes].all()
+    ]
 
 
 def adding_matrix(sums: list[list[Part]], scale: Array, std_dev: Array) -> Sparse:

@@ -55,6 +55,17 @@ class Parts(NamedTuple):
     adding: Sparse
 
 
+class Splits(NamedTuple):
+    """A row for each partial quantity and each of its nodes.
+
+    The offset there is minus the rest of that node's power, which a prior knows of.
+    """
+
+    quantity: Array
+    node: Array
+    offset: Array
+
+
 @dataclass(frozen=True)
 class Readings:
     """The quantities to fit: one for each usable table row, or for rows that must be added up.
@@ -64,10 +75,10 @@ class Readings:
         mix: Takes the table's values to the quantities.
         whitener: For correlated noise, takes errors over `std` to independent ones.
         note: Why each table row is not used, or "" if it is.
-        offset: For each quantity, which unknown offset it includes, or −1 for none.
+        offset: For each quantity, an unknown offset that it includes, or −1 for none.
+        offsets: From the offsets to the quantities.
         clock_islands: The island of each of the first offsets, which angles by one clock share.
-        partial: The quantities that are only part of a node's power. The offset of each is minus
-            the rest, which a prior knows of.
+        partial: The quantities that are only part of some nodes' power.
         totals: The quantities that are of all three phases together.
         by_element: The powers of the elements on a busbar at which a link's element is read. Each
             is an offset alone, which an equality ties to the state.
@@ -88,8 +99,10 @@ class Readings:
     note: Array
     sums: list[list[Part]]
     offset: Array
+    offsets: Sparse
     clock_islands: Array
     partial: Array
+    splits: Splits
     totals: Array
     by_element: Array
     no_load: Array | None
@@ -196,8 +209,10 @@ def bind(
     is_part &= ~is_own
     single = np.flatnonzero(usable & ~is_part)
     sums, left_over = whole_sums(grid, meters, np.flatnonzero(usable & is_part))
-    partial = [] if lumped is None else partial_sums(left_over, {*lumped % len(grid.net.bus)})
-    sums += partial
+    partial = []
+    if lumped is not None:
+        partial = partial_sums(grid, meters, left_over, {*lumped % len(grid.net.bus)})
+    sums += [one.parts for one in partial]
     stranded = is_part.copy()
     stranded[[row for parts in sums for part in parts for row in part]] = False
     leave_out(stranded, INCOMPLETE)
@@ -217,11 +232,15 @@ def bind(
     islands = grid.references.island[grid.terminal_node[terminal[clocked]]]
     islands = grid.references.leader[islands]
     islands, offset[clocked] = np.unique(islands, return_inverse=True)
-    last = np.arange(len(kind) - len(partial), len(kind))
-    offset[last] = len(islands) + np.arange(len(last))
     by_element = np.flatnonzero(is_own[first])
     keys = 2 * meters.leg[first[by_element]] + kind[by_element]
-    offset[by_element] = offset.max() + 1 + np.unique(keys, return_inverse=True)[1]
+    offset[by_element] = len(islands) + np.unique(keys, return_inverse=True)[1]
+    last = np.arange(len(kind) - len(partial), len(kind))
+    owner = np.repeat(last, [len(one.nodes) for one in partial])
+    nodes = np.concatenate([np.zeros(0, int), *(one.nodes for one in partial)])
+    splits = Splits(owner, nodes, offset.max() + 1 + np.arange(len(nodes)))
+    offsets = sp.hstack([selection(offset, offset.max() + 1), selection(owner, len(kind)).T], "csr")
+    offset[owner] = splits.offset
     no_load = None if is_ac else grid.no_load_angle[terminal[kind == Kind.VA]]
     totals = np.flatnonzero((meters.phase[first] < 0) & (grid.phases > 1))
     return Readings(
@@ -231,7 +250,7 @@ def bind(
         kind=kind,
         terminal=terminal,
         place=grid.terminal_place[terminal],
-        parts=_parts(grid, kind, terminal, totals, by_element),
+        parts=_parts(grid, kind, terminal, np.setdiff1d(totals, last), by_element, splits),
         value=_quantities(mix, kind, no_load, value),
         std=np.maximum(std, tolerances.FINEST_STD),
         mix=mix,
@@ -240,7 +259,9 @@ def bind(
         sums=sums,
         offset=offset,
         clock_islands=islands,
+        offsets=offsets,
         partial=last,
+        splits=splits,
         totals=totals,
         by_element=by_element,
         no_load=no_load,
@@ -266,9 +287,13 @@ def _unwrapped(angles: Array, no_load: Array) -> Array:
     return np.where(within_a_turn, angles - 2 * np.pi * turns, angles)
 
 
-def _parts(grid: Grid, kind: Array, terminal: Array, totals: Array, by_element: Array) -> Parts:
-    owner = np.delete(np.arange(len(kind)), np.append(totals, by_element))
-    at = terminal[owner]
+def _parts(
+    grid: Grid, kind: Array, terminal: Array, totals: Array, by_element: Array, splits: Splits
+) -> Parts:
+    """`totals` are those that are not partial."""
+    lone = np.delete(np.arange(len(kind)), np.concatenate([totals, by_element, splits.quantity]))
+    owner = np.append(lone, splits.quantity)
+    at = np.append(terminal[lone], grid.port[splits.node])
     if len(totals):
         grid = as_phase_grid(grid)
         total, conductor = grid.conductors_at(terminal[totals]).nonzero()

@@ -9,12 +9,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid import elements
+from cvxgsp.grid.draws import Draws
 from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.own.state import State
@@ -88,13 +90,15 @@ class RatedLimits:
                 f"within_ratings was given a net without bus {listing(lacking)}; give it the net "
                 "that is estimated"
             )
-        members = self.grid.draws(by_phase=grid.phases > 1).members
-        members = members[members.label.isin(grid.net.bus.index)]
-        at = grid.nodes_of(members)
+        draws = self.grid.draws(by_phase=grid.phases > 1)
+        draws = draws.of_legs(draws.legs.label.isin(grid.net.bus.index).to_numpy())
+        rated = draws.members if grid.lists_legs else draws.legs.assign(is_link=False)
+        ends = np.zeros((2, 2, len(rated)))
+        for table, rows in rated.groupby("table").indices.items():
+            ends[..., rows] = self._ends(str(table), rated.iloc[rows])
+        ends = ends if grid.lists_legs else _on_ports(draws, ends)
         by_node = np.zeros((grid.n_nodes + 1, 2, 2))  # the last is for the dead
-        for table, rows in members.groupby("table").indices.items():
-            ends = self._ends(str(table), members.iloc[rows])
-            np.add.at(by_node, at[rows], ends.T)
+        np.add.at(by_node, grid.nodes_of(draws.members), ends.T)
         by_node[grid.references.angle_node] = by_node[-1] = [-np.inf, np.inf]
         is_first = np.isin(np.arange(len(node)), np.unique(node, return_index=True)[1])
         return by_node[np.where(is_first, node, -1)].T
@@ -141,6 +145,26 @@ class RatedLimits:
         q_mvar = self.grid.ac_power_flow.res_gen.q_mvar
         beyond = np.fmax(q_mvar - gen.max_q_mvar, gen.min_q_mvar - q_mvar)[gen.in_service]
         return not (beyond > 1e-6 * self.grid.base_mva).any()
+
+
+def _on_ports(draws: Draws, ends: Array) -> Array:
+    """From the ends of the legs' P and Q to those of the places.
+
+    The way in which a link divides its power moves a little with the voltages.
+    """
+    falls = sp.coo_array(draws.mix)
+    low, high = ends[..., falls.col]
+    is_link = (np.bincount(falls.col) > 1)[falls.col]
+    with np.errstate(invalid="ignore"):
+        corners = np.array([p + 1j * q for p in (low[0], high[0]) for q in (low[1], high[1])])
+        turned = falls.data * corners
+    parts = np.array([turned.real, turned.imag])
+    play = assumptions.LINK_PLAY * np.abs(corners).max(axis=0)
+    of_links = np.array([parts.min(axis=1) - play, parts.max(axis=1) + play])
+    of_links = np.where(np.isfinite(play), of_links, _UNLIMITED[:, None])
+    on_ports = np.zeros((falls.shape[0], 2, 2))
+    np.add.at(on_ports, falls.row, np.where(is_link, of_links, [low, high]).T)
+    return on_ports.T
 
 
 def _by_rating(table: str, members: pd.DataFrame, own: Array, sn_mva: Array) -> Array:

@@ -52,6 +52,7 @@ def feeder_profile(
     for phase, applies in grid.supply_voltages.items():
         column = phase_column("vm_pu", phase) if phase else "vm_pu"
         label = _label(phase)
+        label = "" if label in ax.get_legend_handles_labels()[1] else label
         colour = _PHASE_COLOURS.get(phase[:1], style.BLUE)
         y = at_ends(result.bus[column].where(applies))
         if not np.isfinite(y).all(axis=1).any():
@@ -105,6 +106,6 @@ def _distances(grid: Grid) -> tuple[pd.Series, str]:
 
 
 def _label(phase: str) -> str:
-    if len(phase) == 2:
+    if phase in PAIRS:
         return f"{phase[0]} to {phase[1]}"
-    return f"phase {phase}" if phase else "estimate"
+    return f"phase {phase[0]}" if phase else "estimate"

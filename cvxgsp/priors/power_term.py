@@ -231,25 +231,28 @@ class _Slots:
 
     def __init__(self, problem: Problem, powers: Powers) -> None:
         grid, variables, readings = problem.grid, problem.variables, problem.readings
-        balances, partial = problem.balances, readings.partial
+        splits = readings.splits
         bus = grid.buses_of(powers.members)
-        whole = np.setdiff1d(np.arange(grid.n_nodes), balances.node)
-        split = np.intersect1d(readings.place[partial], whole)
+        whole = np.setdiff1d(np.arange(grid.n_nodes), problem.balances.node)
+        split = np.intersect1d(splits.node, whole)
         self.node = np.append(whole, split)
         first = np.full(grid.n_nodes + 1, -1)
         first[whole] = np.arange(len(whole))
         slot = np.tile(first[grid.node_of_conductor[bus]], (len(powers.mean), 1))
         on_offsets = sp.dok_array((len(slot) * len(self.node), len(variables)))
-        injector = _injectors(grid, powers, bus) if len(partial) else bus
-        for quantity in partial[np.isin(readings.place[partial], split)]:
-            kind, node = readings.kind[quantity], readings.place[quantity]
-            rows, meters = np.array(readings.rows(quantity)), readings.meters
+        element = _elements(grid, powers, bus) if len(split) else bus
+        for quantity, node, offset in zip(*splits, strict=True):
+            if node not in split:
+                continue
+            kind = readings.kind[quantity]
+            meters = readings.meters
+            rows = np.array(readings.rows(quantity))
             of_element = meters.injector[rows] >= 0
             is_read = np.isin(bus, meters.bus[rows[~of_element]])
-            is_read |= np.isin(injector, meters.injector[rows[of_element]])
+            is_read |= np.isin(element, grid.element_number[meters.injector[rows[of_element]]])
             rest = len(whole) + split.searchsorted(node)
             slot[kind, (slot[kind] == first[node]) & ~is_read] = rest
-            u = variables.blocks["offsets"][readings.offset[quantity]]
+            u = variables.blocks["offsets"][offset]
             on_offsets[kind * len(self.node) + first[node], u] = -1
             on_offsets[kind * len(self.node) + rest, u] = 1
         by_kind = [selection(own, len(self.node)).T for own in slot]
@@ -259,11 +262,15 @@ class _Slots:
         self.is_split = np.tile(np.isin(self.node, split), len(slot))
 
 
-def _injectors(grid: Grid, powers: Powers, bus: Array) -> Array:
-    """Each member's row of `Grid.injectors`, or −1."""
+def _elements(grid: Grid, powers: Powers, bus: Array) -> Array:
+    """Each member's `Grid.element_number`, or −1."""
     known, members = grid.injectors, powers.members
     rows = dict(
-        zip(zip(known.table, known.element, known.bus, strict=True), known.index, strict=True)
+        zip(
+            zip(known.table, known.element, known.bus, strict=True),
+            grid.element_number,
+            strict=True,
+        )
     )
     keys = zip(members.table, members.element, bus, strict=True)
     return np.array([rows.get(key, -1) for key in keys])

@@ -24,6 +24,7 @@ from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.tables import ELEMENT, ESTIMATED, VOLTAGES, table_with
 from cvxgsp.measurements.rank import observable_buses
 from cvxgsp.modelling.estimator import Estimator
+from cvxgsp.modelling.ratings import RatedLimits
 from cvxgsp.own.model import OwnModel
 from cvxgsp.own.question import Question
 from cvxgsp.own.statement import Constraints
@@ -202,12 +203,12 @@ class Estimate:
         if column is None:
             question = self._question(element, hard.own)
             wanted = entry_positions(question, elements)
-            allowed = self._allowed_states(hard, confidence, constraints is None)
+            allowed = self._allowed_states(hard, confidence, constraints)
             ends = expression_ends(allowed, question, wanted, work)
             index = pd.Index(wanted)
         else:
             wanted = wanted_positions(self._grid, self._problem.is_ac, element, column, elements)
-            allowed = self._allowed_states(hard, confidence, constraints is None)
+            allowed = self._allowed_states(hard, confidence, constraints)
             ends = column_ends(allowed, element, column, wanted, work)
             index = self._grid.net[element].index[wanted]
         if allowed.obstacle:
@@ -280,14 +281,14 @@ class Estimate:
         limits = limits_of(self._grid, self._problem.is_ac, vm_pu, loading_percent)
         return violations(self._grid.net, limits, value_of, std_of)
 
-    def _allowed_states(self, hard: Estimator, confidence: float, is_own: bool) -> AllowedStates:
-        """The last set of the estimate's own statements is kept, since its proof takes a while."""
+    def _allowed_states(self, hard: Estimator, confidence: float, given: Any) -> AllowedStates:
+        """The last set is kept, since its proof takes a while. A user's function may change."""
         last = vars(self).get("_last_set")
-        if is_own and last is not None and last[0] == confidence:
-            return last[1]
+        if last is not None and last[:2] == (confidence, given):
+            return last[2]
         allowed = allowed_states(hard, self._problem, self._posterior.state, confidence)
-        if is_own:
-            self._last_set = confidence, allowed
+        if given is None or isinstance(given, RatedLimits):
+            self._last_set = confidence, given, allowed
         return allowed
 
     def _question(self, what: Any, model: OwnModel | None) -> Question:

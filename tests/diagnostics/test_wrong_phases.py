@@ -71,3 +71,10 @@ def test_no_house_is_blamed_for_clean_readings_or_for_one_bad_meter():
     assert not named(net, readings)
     readings.loc[len(readings) - 3, "value"] += 0.02
     assert not named(net, readings)
+
+
+def test_the_spreads_cannot_swallow_a_wrong_phase():
+    """With v and p read at every house, only absurd reactive powers could explain it otherwise."""
+    net, readings = on_record({5: "b"}, kinds="v p")
+    net.asymmetric_load[POWERS] = (net.asymmetric_load[POWERS] > 0) * 0.005
+    assert named(net, readings) == {5: "c"}

@@ -164,3 +164,13 @@ def test_a_table_cannot_choose_a_library_or_another_file(tmp_path):
 def test_a_table_of_elements_is_never_left_out(tmp_path):
     with pytest.raises(cvxgsp.InputError, match=r"load table of .*net\.json is of a class"):
         load_with(tmp_path, load=entry(MARKER, "Table", "{}"))
+
+
+def test_a_table_cannot_name_a_file_as_its_time_zone(tmp_path):
+    field = {"name": "t", "type": "datetime", "tz": f"dateutil/{tmp_path / 'other.txt'}"}
+    content = json.dumps({"schema": {"fields": [field]}, "data": [{"t": "2026-01-01T00:00:00Z"}]})
+    stored = json.loads(saved_net())
+    stored["_object"]["extra"] = entry("pandas.core.frame", "DataFrame", content, orient="table")
+    (tmp_path / "net.json").write_text(json.dumps(stored))
+    with pytest.raises(cvxgsp.InputError, match="orient 'table'"):
+        cvxgsp.load_network(tmp_path / "net.json")

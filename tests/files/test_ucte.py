@@ -67,3 +67,36 @@ def test_what_would_be_misread_is_refused(load, old, new, message):
 def test_a_table_of_taps_is_not_dropped_in_silence(load):
     with pytest.warns(UserWarning, match="##TT block"):
         load(GRID + "##TT\nDSUED_21 DSUED_11 1     2 0.2000 13.000 2.500 0.000\n")
+
+
+def two_nodes(transformer, taps="", megawatts=1.0):
+    return (
+        "##C 2007.05.01\n##N\n##ZDE\n"
+        "DAAAAA11              0 3  400.0       0       0       0       0\n"
+        f"DBBBBB11              0 0        {megawatts:7.1f}       0       0       0\n##L\n##T\n"
+        f"DAAAAA11 DBBBBB11 1 0 {transformer}\n##R\n{taps and 'DAAAAA11 DBBBBB11 1 '}{taps}\n"
+    )
+
+
+def estimated(net):
+    return cvxgsp.estimate(net, cvxgsp.simulate(net, noise=False), mu=0)
+
+
+def test_a_transformer_within_one_level_keeps_its_ratio(load):
+    net = load(two_nodes("400.0 420.0 500.0    0.5   30.0        0      0   1000"))
+    assert estimated(net).bus.vm_pu[1] * 380 == pytest.approx(420, abs=0.01)
+
+
+@pytest.mark.parametrize("limit", ["      ", "     0"])
+def test_without_a_current_limit_the_rated_power_is_the_limit(load, limit):
+    net = load(two_nodes(f"400.0 420.0 500.0    0.0    1.0        0      0 {limit}", "", 800.0))
+    assert estimated(net).trafo.loading_percent[0] == pytest.approx(160, rel=1e-3)
+
+
+@pytest.mark.parametrize(("ratio", "kv"), [(" " * 18, 400), (" 1.00 10   5      ", 420)])
+def test_a_symmetrical_shifter_turns_the_voltage_and_keeps_its_size(load, ratio, kv):
+    taps = f"{ratio} 2.000 90.00 16  10       SYMM"
+    net = load(two_nodes("400.0 400.0 500.0    0.0    0.1        0      0   1000", taps))
+    bus = estimated(net).bus
+    assert bus.vm_pu[1] * 380 == pytest.approx(kv, abs=0.01)
+    assert bus.va_degree[1] == pytest.approx(np.degrees(2 * np.arctan(0.1)), abs=1e-3)

@@ -36,7 +36,7 @@ def working_legs(network: Network) -> pd.DataFrame:
     other = legs.other.to_numpy()
     is_low = np.append(network.is_low, True)
     phase = np.append(network.phase, -1)
-    is_backwards = is_low[node] | (~is_low[other] & (phase[node] == (phase[other] + 1) % 3))
+    is_backwards = ~is_low[other] & (is_low[node] | (phase[node] == (phase[other] + 1) % 3))
     legs["node"] = np.where(is_backwards, other, node)
     legs["other"] = np.where(is_backwards, node, other)
     legs["phase"] = phase[legs.node]

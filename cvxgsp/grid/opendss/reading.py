@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -36,8 +37,8 @@ _WHOLE_MATRIX = 2
 
 def is_circuit(given: Any) -> bool:
     """Whether it is an engine or a circuit of dss-python, or of OpenDSSDirect.py."""
-    module = getattr(given, "__name__", type(given).__module__)
-    return str(module).partition(".")[0] in ("dss", "opendssdirect", "altdss")
+    module = given.__name__ if isinstance(given, ModuleType) else type(given).__module__
+    return module.partition(".")[0] in ("dss", "opendssdirect", "altdss")
 
 
 def read_circuit(given: Any) -> Feeder:
