@@ -67,6 +67,7 @@ def estimate(
             (also buses with no element), "zero_pwr_bus" (also those whose elements are at zero),
             a list of buses, or None.
         solver: A cvxpy solver's name (Clarabel by default), or "direct" for sparse factorisation.
+            On an OpenDSS circuit, the default is "direct" wherever that can solve the problem.
         covariance: The noise covariance in the table's order and units, in place of `std_dev`.
         tolerance: The AC loop stops at a step this short, in rad and p.u.
         max_iterations: The AC loop gives up after this many steps.

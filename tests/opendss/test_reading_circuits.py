@@ -57,7 +57,7 @@ def test_the_regulators_stand_where_their_controls_put_them(tmp_path):
 def test_every_kind_of_engine_gives_the_same_grid():
     engine = compiled(FEEDER)
     direct = opendssdirect.dss.NewContext()
-    direct.Text.Commands(FEEDER.read_text() + "set tolerance=1e-11 maxiterations=99\nsolve")
+    direct.Text.Commands(FEEDER.read_text() + "set tolerance=1e-9 maxiterations=99\nsolve")
     advanced = compiled(FEEDER)
     advanced.AdvancedTypes = True
     try:
