@@ -101,6 +101,8 @@ def grouped(
     groups = pd.DataFrame(rows, names.rename("group"), columns)
     is_small = elements.p_mw.between(0, assumptions.HOUSE_RATING).to_numpy()
     is_small = is_small & (net.bus.vn_kv[elements.label].to_numpy() < 1)
+    if "phase" in elements:  # on a lateral, a load is one service or a few
+        is_small |= elements.is_uneven.to_numpy(bool)
     count, small = (np.bincount(group + 1, w, len(names) + 1)[1:] for w in (None, is_small))
     return elements.assign(group=group), groups.assign(count=count, is_small=2 * small > count)
 

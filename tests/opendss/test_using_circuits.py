@@ -143,6 +143,26 @@ def test_error_bars_hold_for_loads_that_the_prior_has_not_seen():
     assert np.mean(held) > 0.9
 
 
+def test_loads_on_laterals_may_differ_as_houses_do():
+    script = "new circuit.c basekv=12.47 bus1=0\n" + "\n".join(
+        f"new line.{k} phases=1 bus1=0.{k % 3 + 1} bus2={k}.{k % 3 + 1} r1=1 x1=1 length=1\n"
+        f"new load.{k} phases=1 bus1={k}.{k % 3 + 1} kv=7.2 kw=40"
+        for k in range(1, 13)
+    )
+    script += "\nset voltagebases=[12.47]\ncalcvoltagebases"
+    rated = cvxgsp.Grid(compiled(script))
+    held = []
+    for seed in range(10):
+        actual = circuits.with_other_loads(compiled(script), np.random.default_rng(seed), 0.1, 1.3)
+        readings = cvxgsp.simulate(actual, ["0"], meters="injection", seed=seed)
+        result = cvxgsp.estimate(rated, readings, prior=cvxgsp.LoadForecast(rated))
+        for load in circuits.conductors(actual, "load").itertuples():
+            column = f"p_{circuits.PHASE[load.node]}_mw"
+            error = abs(result.bus[column][load.bus] - load.mva.real)
+            held.append(error < 1.96 * result.std_of("bus", column)[load.bus])
+    assert np.mean(held) > 0.93
+
+
 def test_an_error_bar_is_the_estimates_response_to_noise():
     """With no prior, the variance is the sum of the squared responses to each reading's noise.
 
