@@ -212,6 +212,12 @@ WILD_VALUE = 30.0
 MARK_SIZE = 3.0
 #: A counter that is reset falls to this share of its value, and this seldom for each rise. Judged.
 COUNTER_RESET = 0.2
+#: Energies that seldom fall are a counter's if they stand at this many times their rises. Judged.
+COUNTER_LEVEL = 200.0
+#: They are also a counter's if they rise unevenly so many times, and for so many hours. Judged.
+COUNTER_RUN = (12, 11.0)
+#: A channel that is never zero, and is empty at over this share of times, omits its zeros. Judged.
+OMITTED_ZEROS = 0.1
 #: `history.epsilon` looks at this many times at most. Set by time.
 MOST_POWER_FLOWS = 4000
 #: `tune="once"` tunes on one snapshot in so many, but on no fewer and no more than the next two

@@ -143,6 +143,7 @@ def _series(parser: ArgumentParser) -> None:
         choices=("start", "end"),
         help="--stamps for the history alone, where it differs from the readings",
     )
+    flags.columns(parser, "--history-columns", "--columns for the history alone, where it differs")
     add("--interval", metavar="TIME", help="gather stamps to the nearest multiple, such as 15min")
     add(
         "--jobs",

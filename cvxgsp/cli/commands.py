@@ -81,7 +81,11 @@ def series(args: Namespace) -> int:
     spelling = {"encoding": args.encoding, "decimal": args.decimal}
     files = (args.values, args.measurements) if args.values else (args.measurements,)
     meters, values, std_dev = cvxgsp.read_series(
-        *files, stamps=args.stamps, interval=args.interval, **spelling
+        *files,
+        stamps=args.stamps,
+        interval=args.interval,
+        columns=inputs.roles(args.columns),
+        **spelling,
     )
     options = _estimator_options(args, grid)
     options |= {"n_jobs": args.jobs, "drop_bad_data": args.drop_bad_data, "tune": args.tune}

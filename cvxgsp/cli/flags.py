@@ -38,6 +38,16 @@ def history_format(parser: ArgumentParser) -> None:
         help="which end of its interval a time stamp marks (default: what a file of energies "
         "shows, or else start)",
     )
+    columns(
+        parser,
+        "--columns",
+        "say what the columns of a meter export are, as in time=Zeitstempel meter=MeLo value=Wert",
+    )
+
+
+def columns(parser: ArgumentParser, flag: str, purpose: str) -> None:
+    """A flag that takes roles with their headings, and may be given several times."""
+    parser.add_argument(flag, nargs="+", action="extend", metavar="ROLE=HEADING", help=purpose)
 
 
 def limits(parser: ArgumentParser) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ import pandas as pd
 import cvxgsp
 from cvxgsp.cli.output import check_destinations
 from cvxgsp.errors import InputError, listing, warn
+from cvxgsp.files.exports.stated import ROLES, Stated
 from cvxgsp.files.folders import files_among
 from cvxgsp.files.states import read_state
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 
 _FIGURE_ENDINGS = (".png", ".svg", ".pdf")
+_NEXT_ROLE = re.compile(rf",\s*(?=(?:{'|'.join(ROLES)})=)")
 
 
 def load_grid(args: Namespace, folder: Path | None) -> cvxgsp.Grid:
@@ -42,6 +45,10 @@ def prior(args: Namespace, grid: cvxgsp.Grid) -> Any:
         )
     if known_at is not None and not args.around:
         raise InputError("--known-at is the time of a known state; give that state with --around")
+    if not args.history and getattr(
+        args, "history_columns" if args.command == "series" else "columns", None
+    ):
+        raise InputError("those columns describe a history; give its files with --history")
     if args.history:
         spelling = args.encoding, args.decimal, getattr(args, "interval", None)
         profiles = cvxgsp.read_history(
@@ -50,9 +57,33 @@ def prior(args: Namespace, grid: cvxgsp.Grid) -> Any:
             *spelling,
             meters=args.meter_list or _own_meter_list(args),
             stamps=getattr(args, "history_stamps", None) or args.stamps,
+            columns=_history_columns(args),
         )
         return cvxgsp.LoadHistory(grid, profiles).at(time, known_at)
     return cvxgsp.LoadForecast(grid) if getattr(args, "forecast", False) else None
+
+
+def roles(pairs: list[str] | None) -> dict[str, list[str]]:
+    """The argument `columns` from ROLE=HEADING pairs, which commas may separate too."""
+    columns: dict[str, list[str]] = {}
+    for pair in (part for text in pairs or [] for part in _NEXT_ROLE.split(text)):
+        role, has_heading, heading = pair.partition("=")
+        if not has_heading:
+            raise InputError(
+                f"--columns takes pairs such as time=Zeitstempel; got {pair!r}. Put quotes round a "
+                "heading with spaces, and give the files before this flag"
+            )
+        columns.setdefault(role, []).append(heading)
+    return columns
+
+
+def _history_columns(args: Namespace) -> Any:
+    """A series' --columns is about its readings, and serves the history only where it fits."""
+    if args.command != "series":
+        return roles(args.columns)
+    if args.history_columns:
+        return roles(args.history_columns)
+    return Stated(roles(args.columns), is_optional=True)
 
 
 def _own_meter_list(args: Namespace) -> Path | None:

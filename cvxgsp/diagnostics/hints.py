@@ -15,6 +15,7 @@ from cvxgsp.diagnostics import bounds, limits, symptoms
 from cvxgsp.errors import InfeasibleError, SolveError, listing
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.measurements.magnitudes import unit_advice
 from cvxgsp.measurements.table import BRANCH_SIDES, Kind
 from cvxgsp.modelling.estimator import Estimator
 
@@ -195,9 +196,7 @@ def _wrong_units(problem: Problem, by: float = 1e3) -> list[_Unit]:
     odd, suspects = symptoms.out_of_scale(problem), list[_Unit]()
     is_power, is_current = readings.kind <= Kind.Q, readings.kind == Kind.I
     if odd[is_power].sum() > assumptions.ODD_SHARE * is_power.sum():
-        units = "kW and kvar" if by == 1e3 else "W and var"
-        hint = f"powers look like {units}: divide them by {by:.0f} for MW and Mvar"
-        suspects.append(_Unit(hint, _POWERS, by))
+        suspects.append(_Unit(unit_advice(by), _POWERS, by))
     if odd[is_current].sum() > assumptions.ODD_SHARE * is_current.sum():
         hint = "currents look like A: divide them by 1000 for kA"
         suspects.append(_Unit(hint, (Kind.I,), 1e3))

@@ -10,6 +10,7 @@ from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.tables import ResultTables
+from cvxgsp.measurements.magnitudes import is_mark
 from cvxgsp.measurements.table import Kind
 from cvxgsp.priors.power_term import power_term
 
@@ -25,7 +26,7 @@ def out_of_scale(problem: Problem) -> Array:
     capacity = np.tile(1 / np.abs(grid.circuit.impedance), 2)
     at_nodes = np.bincount(grid.terminal_node[grid.n_nodes :], capacity, grid.n_nodes)
     strained = beyond_noise > np.append(at_nodes, capacity)[readings.terminal]
-    strained |= beyond_noise * grid.base_mva > (3 * grid.total_rating or np.inf)
+    strained |= is_mark(beyond_noise * grid.base_mva, grid.total_rating or np.inf, beyond_noise > 0)
     off_level = np.abs(readings.value - 1) > assumptions.WIDEST_SWING
     shifted = np.abs(readings.value - 1)[readings.kind == Kind.V] > assumptions.WIDEST_SHIFT
     off_level |= len(shifted) > 0 and shifted.all()

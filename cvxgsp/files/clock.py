@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxgsp.files.times import has_dates, read_stamps, without_zone
+from cvxgsp.files.spellings import has_dates, without_zone
+from cvxgsp.files.times import read_stamps
 
 
 @dataclass(frozen=True)

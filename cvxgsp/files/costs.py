@@ -9,7 +9,7 @@ import pandas as pd
 
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.numerals import read_numbers
-from cvxgsp.files.sheets import as_label, as_text, plain, read_sheet
+from cvxgsp.files.sheets import as_label, plain, read_sheet
 
 
 def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.DataFrame:
@@ -21,13 +21,13 @@ def read_costs(path: Path, encoding: str | None, decimal: str | None) -> pd.Data
     sheet = read_sheet(path, is_header, "the columns bus and cost", encoding)
     headings = [_heading(heading) for heading in sheet.header]
     (cost,) = read_numbers(sheet, [headings.index("cost")], decimal)
-    buses = [as_label(as_text(cell)) for cell in sheet.column(headings.index("bus"))]
+    buses = [as_label(cell) for cell in sheet.texts(headings.index("bus"))]
     if faulty := [line for line, bus in zip(sheet.lines, buses, strict=True) if bus == ""]:
         raise InputError(f"{path}, line {listing(faulty)}: bus must be a bus's index or name")
     table = pd.DataFrame({"cost": cost}, buses)
     if "group" in headings:
-        cells = sheet.column(headings.index("group"))
-        table["group"] = [" ".join(str(as_label(as_text(cell))).split()) for cell in cells]
+        cells = sheet.texts(headings.index("group"))
+        table["group"] = [" ".join(str(as_label(cell)).split()) for cell in cells]
     return table
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +13,18 @@ import pandas as pd
 from cvxgsp._checks import within_memory
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, listing, warn
+from cvxgsp.files.archives import File, tables_in
 from cvxgsp.files.clock import Times, times_of
+from cvxgsp.files.clock_changes import may_repeat
+from cvxgsp.files.exports.header import ways_to_header
+from cvxgsp.files.exports.layouts import Options, export_of
+from cvxgsp.files.exports.meter_list import ElementList, MeterList
+from cvxgsp.files.exports.roles import meter_in_heading
+from cvxgsp.files.exports.snapshots import Snapshots, snapshots_of
+from cvxgsp.files.exports.time_columns import is_time_heading
 from cvxgsp.files.folders import files_among, named_in_path
 from cvxgsp.files.measurements import is_measurement_header
-from cvxgsp.files.meter_list import MeterList
-from cvxgsp.files.series import (
-    Options,
-    SeriesReadings,
-    from_measurements,
-    from_meter_list,
-    names_meters,
-    read_powers,
-)
-from cvxgsp.files.sheets import NoHeaderError, Sheet, plain, read_sheet
-from cvxgsp.files.times import interval_of
-from cvxgsp.files.wide import Wide, split_unit, words
+from cvxgsp.files.sheets import NoHeaderError, Sheet, first_that, sheet_of, words
 from cvxgsp.grid.elements import POWER_SIGN
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements import units
@@ -50,8 +47,9 @@ def read_history(
     *,
     meters: Any = None,
     stamps: str | None = None,
+    columns: Mapping[str, Any] | None = None,
 ) -> dict[Key, pd.DataFrame]:
-    """The `profiles` of a `LoadHistory`, from CSV, TSV or xlsx files, or folders of them.
+    """The `profiles` of a `LoadHistory`, from CSV, TSV, xlsx or Parquet files, or folders of them.
 
     A file is in one of the layouts of `read_series`, whose arguments these are. Or it has the time
     and a column per element, and a name such as load_p_kw.csv or bus_q_kvarh.csv. A history holds
@@ -60,20 +58,25 @@ def read_history(
     net = net.net if isinstance(net, Grid) else net
     if not isinstance(net, dict) or "bus" not in net:
         raise InputError(f"net must be a pandapower net or a Grid; got {type(net).__name__}")
-    options = Options(encoding, decimal, interval, stamps)
-    listed = None if meters is None else MeterList(meters, encoding, decimal, for_history=True)
+    options = Options.of(encoding, decimal, interval, stamps, columns)
+    listed = (
+        None if meters is None else MeterList.given(meters, encoding, decimal, for_history=True)
+    )
     parts: dict[Key, list[pd.DataFrame]] = {}
     clocks: list[Times] = []
-    for path in _history_files(paths, listed):
+    files = _history_files(paths, listed)
+    for path in files:
         with within_memory(path):
-            for key, frame in _read(path, net, listed, options):
-                times = times_of(frame.index)
-                if times and times.is_dated:
-                    clocks.append(times)
-                    frame = _on_instants(frame, times, interval)
-                frame.attrs["source"] = str(path)
-                parts.setdefault(key, []).append(frame)
-    whole = {key: own[0] if len(own) == 1 else _joined(own) for key, own in parts.items()}
+            for file in tables_in(path):
+                for key, frame in _read(file, net, listed, options, is_alone=len(files) == 1):
+                    times = times_of(frame.index)
+                    if times and times.is_dated:
+                        clocks.append(times)
+                        frame = _on_instants(frame, times, options.interval)
+                    frame.attrs["source"] = str(file.path)
+                    parts.setdefault(key, []).append(frame)
+    options.columns.require_used(listing(files, 3))
+    whole = {key: part[0] if len(part) == 1 else _joined(part) for key, part in parts.items()}
     return {key: _on_the_clock(frame, clocks) for key, frame in whole.items()}
 
 
@@ -95,71 +98,66 @@ def _history_files(paths: Any, listed: MeterList | None) -> list[Path]:
 
 
 def _read(
-    path: Path, net: Any, listed: MeterList | None, options: Options
+    file: File, net: Any, listed: MeterList | None, options: Options, is_alone: bool
 ) -> Iterator[tuple[Key, pd.DataFrame]]:
-    named = named_in_path(_NAME, path)
-    elements = net[named[1].replace(" ", "_")] if named else net.bus[:0]
-    known = {*map(str, elements.index), *elements.name.dropna().astype(str).map(words)}
-
-    def is_element(heading: str) -> bool:
-        return words(heading) in known
-
-    def names_elements(cells: list[str]) -> bool:
-        # Not a row of numbers, whose decimal commas might pass for delimiters between indices.
-        is_titled = bool(named) and len(cells) > 1 and not cells[0][:1].isdigit()
-        headings = [split_unit(cell, is_element)[0] for cell in cells[1:]]
-        return is_titled and (any(map(is_element, headings)) or "time" in plain(cells[0]))
-
-    def is_header(cells: list[str]) -> bool:
-        by_meter = listed is not None and names_meters(cells, listed)
-        return by_meter or names_elements(cells) or is_measurement_header(cells)
-
-    expected = (
-        f"a time and elements of net.{named[1]}"
-        if named
-        else "measurement_type, element_type and element"
-    )
+    """The tables of one file. If it `is_alone`, it must have every heading that `columns` names."""
+    named = named_in_path(_NAME, file.path)
+    elements = None
+    if named:
+        table, kind, phase, unit = named.groups()
+        elements = ElementList(net, table.replace(" ", "_"), kind, phase, unit)
+    sheet = _sheet(file, [meters for meters in (listed, elements) if meters], options)
+    options.columns.note(sheet.header)
+    if is_alone:
+        options.columns.require_used(file.path)
+    meters = None if is_measurement_header(sheet.header) else _fitting_list(sheet, listed, elements)
     try:
-        sheet = read_sheet(
-            path,
-            is_header,
-            expected + f", or meters of {listed.source}" if listed else expected,
-            options.encoding,
-        )
-    except NoHeaderError as error:
-        by_element = "" if named else ". If it names elements, call it load_p_kw.csv or the like"
-        raise InputError(f"{error}{by_element}" + f". {_BY_METER}" * (listed is None)) from None
-    if is_measurement_header(sheet.header):
-        return _powers_among(from_measurements(sheet, options, weighted=False), path, net)
-    wide = Wide(sheet, is_element) if named else None
-    is_by_element = wide is not None and all(map(is_element, wide.names))
-    if listed is not None and names_meters(sheet.header, listed) and not is_by_element:
-        return _powers_among(from_meter_list(sheet, listed, options), path, net)
-    assert named and wide
-    return _by_element(sheet, wide, named, net, options)
-
-
-def _by_element(
-    sheet: Sheet, wide: Wide, named: re.Match[str], net: Any, options: Options
-) -> Iterator[tuple[Key, pd.DataFrame]]:
-    path, table, (kind, phase, in_name) = sheet.path, named[1].replace(" ", "_"), named.groups()[1:]
-    try:
-        labels = element_labels(net[table], table, wide.names, str(path))
+        snapshots = snapshots_of(export_of(sheet, meters, options, weighted=False), options)
     except InputError as error:
-        raise InputError(f"{error}. {_BY_METER}") from None
-    stated = [unit or in_name for unit in wide.units]
-    powers = [units.power_of_energy(unit) for unit in stated]
-    sizes = units.in_megawatts(
-        pd.DataFrame({"unit": [power or unit for power, unit in zip(powers, stated, strict=True)]}),
-        path,
+        if meters is elements and listed is None and "is no meter" in str(error):
+            raise InputError(f"{error}. {_BY_METER}") from None
+        raise
+    return _powers_among(snapshots, file.path, net, isinstance(meters, ElementList))
+
+
+def _sheet(file: File, lists: list[MeterList], options: Options) -> Sheet:
+    ways = [first_that(is_measurement_header)]
+    by_list = [ways_to_header(meters, options.columns) for meters in lists]
+    ways += [way for equally_sure in zip(*by_list, strict=True) for way in equally_sure]
+    expected = ", or ".join(
+        [
+            "measurement_type, element_type and element",
+            *(f"a time and names from {meters.source}" for meters in lists),
+        ]
     )
-    stamps, moment, numbers, _ = read_powers(wide, path, pd.notna(powers), options)
-    times = stamps.with_zones[moment]
-    yield (table, _column(kind, phase)), pd.DataFrame(numbers * sizes, times, labels)
+    try:
+        return sheet_of(file, ways, expected, options.encoding)
+    except NoHeaderError as error:
+        advice = [str(error)]
+        if not any(isinstance(meters, ElementList) for meters in lists):
+            advice.append("If it names elements, call it load_p_kw.csv or the like")
+        if all(isinstance(meters, ElementList) for meters in lists):
+            advice.append(_BY_METER)
+        raise InputError(". ".join(advice)) from None
 
 
-def _powers_among(read: SeriesReadings, path: Path, net: Any) -> Iterator[tuple[Key, pd.DataFrame]]:
-    meters = read.measurements
+def _fitting_list(
+    sheet: Sheet, listed: MeterList | None, elements: MeterList | None
+) -> MeterList | None:
+    """A file with a name like load_p_kw.csv names elements, unless more of its headings are meters."""
+    if listed is None or elements is None:
+        return listed or elements
+    headings = [heading for heading in sheet.header[1:] if heading and not is_time_heading(heading)]
+    of_elements = sum(meter_in_heading(heading, elements) is not None for heading in headings)
+    of_meters = sum(meter_in_heading(heading, listed) is not None for heading in headings)
+    return elements if of_elements >= max(of_meters, 1) else listed
+
+
+def _powers_among(
+    snapshots: Snapshots, path: Path, net: Any, is_by_element: bool
+) -> Iterator[tuple[Key, pd.DataFrame]]:
+    """A file that `is_by_element` keeps the order of its columns, and the zones of its stamps."""
+    meters = snapshots.meters
     is_power = meters.measurement_type.isin(["p", "q"])
     is_power &= meters.element_type.isin(["bus", *POWER_SIGN])
     if not is_power.all():
@@ -170,30 +168,40 @@ def _powers_among(read: SeriesReadings, path: Path, net: Any) -> Iterator[tuple[
         if not is_power.any():
             raise InputError(f"{others}; give a file that has such readings")
         warn(f"{others}, so the history leaves it out")
-    meters = meters[is_power]
-    values = read.values[meters.index] * units.in_megawatts(meters, path)
+    meters = meters[is_power].reset_index(drop=True)
+    times = snapshots.times
+    if is_by_element:
+        times = pd.Index(snapshots.labels + " " + snapshots.zones).str.strip()
+    values = snapshots.values[:, is_power] * units.in_megawatts(meters, path)
     phases = units.phase_names(meters)
-    for (table, kind, phase), own in meters.groupby(["element_type", "measurement_type", phases]):
-        labels = element_labels(net[table], table, own.element.tolist(), str(path))
-        names = own.reindex(columns=["name"]).name.groupby(labels).nunique()
-        if len(shared := names.index[names > 1]):
+    for (table, kind, phase), group in meters.groupby(["element_type", "measurement_type", phases]):
+        frame = pd.DataFrame(values[:, group.index], times)
+        if is_by_element:
+            yield (table, _column(kind, phase)), frame.set_axis(group.element.tolist(), axis=1)
+            continue
+        labels = element_labels(net[table], table, group.element.tolist(), str(path))
+        names = group.reindex(columns=["name"]).name.groupby(labels).nunique()
+        if (names > 1).any():
             warn(
-                f"{path}: several meters read {kind} of {table} {listing(shared)}, and are "
-                "averaged; if each reads only a part, give it a load of its own in the net"
+                f"{path}: several meters read {kind} of {table} {listing(names.index[names > 1])}, "
+                "and are averaged; if each reads only a part, give it a load of its own in the net"
             )
-        yield (table, _column(kind, phase)), values[own.index].T.groupby(labels).mean().T
+        yield (table, _column(kind, phase)), frame.T.groupby(labels).mean().T
 
 
 def _column(kind: str, phase: str | None) -> str:
     return "_".join(filter(None, (kind, phase, _UNIT[kind])))
 
 
-def _on_instants(frame: pd.DataFrame, times: Times, interval: str | None) -> pd.DataFrame:
+def _on_instants(frame: pd.DataFrame, times: Times, interval: pd.Timedelta | None) -> pd.DataFrame:
     """With an interval, on its round times, so that every file has the same."""
     instants = times.instants.tz_localize("UTC" if times.zoned else None)
     if interval is None:
         return frame.set_axis(instants)
-    return frame.groupby(instants.round(interval_of(interval))).mean()
+    # Round times are those of the local clock. The hour that comes twice stays two hours.
+    rounded = instants - (times.local - times.local.round(interval))
+    second_pass = instants.duplicated() & may_repeat(instants)
+    return frame.groupby([rounded, second_pass]).mean().droplevel(1)
 
 
 def _on_the_clock(frame: pd.DataFrame, clocks: list[Times]) -> pd.DataFrame:

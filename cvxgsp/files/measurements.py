@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cvxgsp._checks import as_path, within_memory
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.numerals import MISSING_WORDS, read_numbers
-from cvxgsp.files.sheets import Sheet, as_label, as_text, plain, read_sheet
+from cvxgsp.files.sheets import Sheet, as_label, plain, read_sheet
 from cvxgsp.measurements.table import COLUMNS, NO_VALUES
 
 _HEADINGS = {plain(name): name for name in COLUMNS} | {
@@ -29,7 +31,7 @@ _INDEX_HEADINGS = ("", "index", "unnamed0")
 def read_measurements(
     path: str | os.PathLike[str], *, encoding: str | None = None, decimal: str | None = None
 ) -> pd.DataFrame:
-    """A table like `net.measurement` from a CSV, TSV or xlsx file of up to 100 MB.
+    """A table like `net.measurement` from a CSV, TSV, xlsx or Parquet file of up to 100 MB.
 
     The file needs the columns measurement_type, element_type, element, value and std_dev, and may
     have name, side, unit, an index and others. Its encoding, delimiter and decimal mark are
@@ -59,34 +61,42 @@ def is_measurement_header(cells: list[str]) -> bool:
     return len({_HEADINGS.get(plain(cell)) for cell in cells} & {*_REQUIRED}) >= 3
 
 
-def measurement_table(
-    sheet: Sheet, decimal: str | None, *, values: bool = True, weighted: bool = True
-) -> pd.DataFrame:
-    """With `values=False`, the sheet needs no value column, and unless `weighted` no std_dev."""
+def column_names(sheet: Sheet, required: Iterable[str]) -> list[str]:
+    """The headings, with pandapower's spelling for its own. The `required` must be among them."""
     names = [_HEADINGS.get(plain(heading), heading) for heading in sheet.header]
-    if repeated := sorted({name for name in names if name and names.count(name) > 1}):
+    repeated = sorted({name for name in names if name and names.count(name) > 1})
+    if repeated:
         raise InputError(f"{sheet.path} has the column {listing(repeated)} twice; remove one")
-    required = [
-        name for name in _REQUIRED if {"value": values, "std_dev": weighted}.get(name, True)
-    ]
-    if missing := [name for name in required if name not in names]:
+    missing = [name for name in required if name not in names]
+    if missing:
         raise InputError(
             f"{sheet.path} has no column {listing(missing)}; its header is "
             f"{listing(sheet.header)}. Add or rename the column"
         )
+    return names
 
-    def texts(name: str) -> list[str]:
-        cells = sheet.column(names.index(name)) if name in names else [""] * len(sheet.rows)
-        return [as_text(cell) for cell in cells]
+
+def measurement_table(
+    sheet: Sheet, decimal: str | None, *, values: bool = True, weighted: bool = True
+) -> pd.DataFrame:
+    """With `values=False`, the sheet needs no value column, and unless `weighted` no std_dev."""
+    required = [
+        name for name in _REQUIRED if {"value": values, "std_dev": weighted}.get(name, True)
+    ]
+    names = column_names(sheet, required)
+
+    def column(name: str, meaning: Callable[[str], Any]) -> list[Any]:
+        if name not in names:
+            return [meaning("")] * len(sheet)
+        texts = sheet.texts(names.index(name))
+        return np.array([meaning(text) for text in texts.categories], object)[texts.codes].tolist()
 
     columns: dict[str, Any] = {
-        "name": [text or None for text in texts("name")],
-        "measurement_type": [text.casefold() for text in texts("measurement_type")],
-        "element_type": [text.casefold() for text in texts("element_type")],
-        "element": [as_label(text) for text in texts("element")],
-        "side": [
-            None if t in MISSING_WORDS else as_label(t) for t in map(str.casefold, texts("side"))
-        ],
+        "name": column("name", lambda text: text or None),
+        "measurement_type": column("measurement_type", str.casefold),
+        "element_type": column("element_type", str.casefold),
+        "element": column("element", as_label),
+        "side": column("side", _as_side),
     }
     numeric = [name for name in ("value", "std_dev") if name in required]
     faults = _misaligned(sheet, columns, last_needed=max(map(names.index, required)))
@@ -99,31 +109,47 @@ def measurement_table(
     columns["side"] = pd.Series(columns["side"], dtype=object)
     table = pd.DataFrame(columns)[COLUMNS]
 
+    index = index_column(sheet)
     for position, name in enumerate(names):
-        if name in COLUMNS:
-            continue
-        cells = [as_text(cell) for cell in sheet.column(position)]
-        if plain(name) in _INDEX_HEADINGS and _is_index(cells):
-            table.index = pd.Index([as_label(cell) for cell in cells])
-        elif name or any(cells):
-            table[name or f"column {position + 1}"] = cells
+        if name not in COLUMNS and position != index and (name or sheet.cells[:, position].any()):
+            table[name or f"column {position + 1}"] = list(sheet.texts(position))
+    table.index = row_labels(sheet)
     # Later faults name a row by its label, which is not its line in the file.
-    numbered = " (whose first reading is row 0)" * isinstance(table.index, pd.RangeIndex)
+    numbered = " (whose first reading is row 0)" if index is None else ""
     table.attrs["source"] = f"{sheet.path}{numbered}"
     return table
 
 
-def _is_index(cells: list[str]) -> bool:
-    labels = {as_label(cell) for cell in cells}
-    return len(labels) == len(cells) and all(isinstance(label, int) for label in labels)
+def row_labels(sheet: Sheet) -> pd.Index:
+    """The sheet's index if it has one, and otherwise the rows' numbers from 0."""
+    index = index_column(sheet)
+    if index is None:
+        return pd.RangeIndex(len(sheet))
+    return pd.Index([as_label(text) for text in sheet.texts(index)])
+
+
+def index_column(sheet: Sheet) -> int | None:
+    """The position of a column that gives each row a whole number of its own."""
+    for position in reversed(range(len(sheet.header))):
+        if plain(sheet.header[position]) in _INDEX_HEADINGS:
+            if not all(isinstance(as_label(text), int) for text in sheet.sample(position)):
+                continue
+            labels = {as_label(text) for text in sheet.texts(position).categories}
+            if len(labels) == len(sheet) and all(isinstance(label, int) for label in labels):
+                return position
+    return None
+
+
+def _as_side(text: str) -> int | str | None:
+    return None if text.casefold() in MISSING_WORDS else as_label(text.casefold())
 
 
 def _misaligned(sheet: Sheet, columns: dict[str, Any], last_needed: int) -> list[str]:
     """Rows whose cells are not under their headings, which could pass for other readings."""
     faults = []
     described = (columns["element_type"], columns["element"], columns["side"])
-    for line, row, kind, element, side in zip(sheet.lines, sheet.rows, *described, strict=True):
-        if len(row) < last_needed + bool(sheet.delimiter) or not (kind and element != ""):
+    for line, width, kind, element, side in zip(sheet.lines, sheet.widths, *described, strict=True):
+        if width < last_needed + bool(sheet.delimiter) or not (kind and element != ""):
             faults.append(f"line {line} is cut short or is not a reading; complete or delete it")
         elif kind == "bus" and isinstance(side, int) and side != element:
             faults.append(

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from cvxgsp._arrays import Array
-from cvxgsp.errors import InputError, faults_error
-from cvxgsp.files.sheets import Sheet
+from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error
+from cvxgsp.files.sheets import EMPTY, Sheet
 
 MISSING_WORDS = {"", "-", "–", "—", "nan", "na", "n/a", "#n/a", "<na>", "none", "null", "\\n"}
 _OTHER = {".": ",", ",": "."}
@@ -37,32 +36,47 @@ def read_numbers(
     if decimal not in (None, *_OTHER):
         raise InputError(f"decimal must be '.' or ','; got {decimal!r}")
     faults = list(faults)
-    cells = [sheet.column(position) for position in columns]
-    numbers = _as_written(cells) if decimal != "," and sheet.delimiter != ";" else None
-    if numbers is None:
-        distinct = {cell: _tidy(cell) for part in cells for cell in part if isinstance(cell, str)}
-        marks = (
-            _marks(sheet, distinct.values()) if decimal is None else {".": decimal, ",": decimal}
-        )
-        meaning = {cell: _number(text, marks, decimal) for cell, text in distinct.items()}
-        numbers = np.full((len(columns), len(sheet.rows)), np.nan)
-        for k, part in enumerate(cells):
-            for row, cell in enumerate(part):
-                if isinstance(number := meaning.get(cell, cell), str):
-                    place = f"line {sheet.lines[row]}, column {sheet.header[columns[k]]}"
-                    faults.append(f"{place}: {cell!r} {number}")
-                else:
-                    numbers[k, row] = number
+    cells = sheet.cells.T[columns]
+    is_used = np.zeros(len(sheet.pool), bool)
+    is_used[cells] = True
+    is_used[EMPTY] = False
+    used = np.flatnonzero(is_used)
+    numbers = np.full(len(sheet.pool), np.nan)
+    wrong: dict[int, str] = {}
+    as_written = (
+        _as_written(sheet.pool[used]) if decimal != "," and sheet.delimiter != ";" else None
+    )
+    if as_written is not None:
+        numbers[used] = as_written
+    else:
+        pairs = zip(used.tolist(), sheet.pool[used], strict=True)
+        texts = {code: _tidy(cell) for code, cell in pairs if isinstance(cell, str)}
+        marks = _marks(sheet, texts.values()) if decimal is None else {".": decimal, ",": decimal}
+        for code in used.tolist():
+            number = _number(texts[code], marks, decimal) if code in texts else sheet.pool[code]
+            if isinstance(number, str):
+                wrong[code] = number
+            else:
+                numbers[code] = number
+    places = np.argwhere(np.isin(cells, list(wrong))) if wrong else np.zeros((0, 2), int)
+    total = len(faults) + len(places)
+    for k, row in places[:FAULTS_SHOWN]:
+        place = f"line {sheet.lines[row]}, column {sheet.header[columns[k]]}"
+        faults.append(f"{place}: {sheet.pool[cells[k, row]]!r} {wrong[cells[k, row]]}")
     if faults:
-        raise faults_error(str(sheet.path), faults)
-    return numbers
+        raise faults_error(str(sheet.path), faults, total)
+    return numbers[cells]
 
 
-def _as_written(cells: list[list[Any]]) -> Array | None:
+def is_numeral(text: str) -> bool:
+    """Whether this is a number under either decimal mark."""
+    tidy = _tidy(text)
+    return any(_PLAIN[mark].fullmatch(tidy) or _GROUPED[mark].fullmatch(tidy) for mark in _OTHER)
+
+
+def _as_written(cells: Array) -> Array | None:
     try:
-        return np.array(
-            [[np.nan if cell == "" else cell for cell in part] for part in cells], float
-        )
+        return cells.astype(float)
     except ValueError:
         return None
 
@@ -100,7 +114,10 @@ def _number(text: str, marks: dict[str, str], decimal: str | None) -> float | st
     allowed = [decimal] if decimal else list(_OTHER)
     if two_ways := _TWO_WAYS.fullmatch(text):
         if two_ways[1] not in marks:
-            return "is ambiguous: is that a decimal mark or a thousands separator? Set decimal"
+            return (
+                "is ambiguous: is that a decimal mark or a thousands separator? Set decimal, as in "
+                f"decimal='{two_ways[1]}' (--decimal {two_ways[1]})"
+            )
         allowed = [marks[two_ways[1]]]
     for mark in allowed:
         if _PLAIN[mark].fullmatch(text) or _GROUPED[mark].fullmatch(text):

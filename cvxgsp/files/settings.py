@@ -13,12 +13,12 @@ import pandas as pd
 
 from cvxgsp._checks import within_memory
 from cvxgsp._threads import keeps_warning_filters
-from cvxgsp.errors import InputError, faults_error, listing
+from cvxgsp.errors import InputError, faults_error, listing, warn
+from cvxgsp.files.exports.stamps import StampReader
+from cvxgsp.files.exports.time_columns import time_columns
 from cvxgsp.files.folders import files_among, named_in_path
-from cvxgsp.files.numerals import read_numbers
-from cvxgsp.files.sheets import Sheet, as_text, plain, read_sheet
-from cvxgsp.files.times import read_stamps, time_columns
-from cvxgsp.files.wide import Wide, words
+from cvxgsp.files.numerals import is_numeral, read_numbers
+from cvxgsp.files.sheets import Sheet, cut_short, plain, read_sheet, words
 from cvxgsp.grid.settings import FLAGS, SETTINGS
 
 Key = tuple[str, str]
@@ -71,28 +71,47 @@ def _is_titled(cells: list[str]) -> bool:
     return sum(map(bool, cells[1:])) > 0 and not cells[0][:1].isdigit()
 
 
-def _with_flags_as_numbers(sheet: Sheet, columns: Any) -> Sheet:
-    def spelt(k: int, cell: Any) -> Any:
-        return _WORDS.get(str(cell).casefold(), cell) if k in columns else cell
-
-    return replace(sheet, rows=[tuple(map(spelt, range(len(row)), row)) for row in sheet.rows])
+def _with_flags_as_numbers(sheet: Sheet) -> Sheet:
+    pool = [_WORDS.get(str(cell).casefold(), cell) for cell in sheet.pool]
+    return replace(sheet, pool=np.array(pool, object))
 
 
 def _from_columns(sheet: Sheet, is_flag: bool, decimal: str | None) -> pd.DataFrame:
-    wide = Wide(_with_flags_as_numbers(sheet, range(1, len(sheet.header))), str.isdecimal)
-    if not is_flag:  # its words are faults, but a column of nothing else would pass for remarks
-        wide = Wide(sheet, wide.names.__contains__)
-    stamps, numbers = wide.read(decimal)
-    return pd.DataFrame(numbers, stamps.with_zones[stamps.of_row], wide.names)
+    positions = range(len(sheet.header))
+    time = time_columns(
+        sheet, [k for k in positions if not sheet.header[k].isdecimal()], {}
+    ).or_first()
+    stamps = StampReader(sheet, time, takes_columns=False).read()
+    as_numbers = _with_flags_as_numbers(sheet)
+    others = [
+        k for k in positions if k not in {*time.roles, *time.spare} and (sheet.header[k] or k)
+    ]
+    elements = [
+        k
+        for k in others
+        if sheet.header[k].isdecimal() or any(map(is_numeral, as_numbers.sample(k)))
+    ]
+    remarks = [
+        repr(sheet.heading(k)) for k in others if k not in elements and sheet.cells[:, k].any()
+    ]
+    if remarks:
+        warn(f"{sheet.path}: the column {listing(remarks)} holds no settings, so it is not used")
+    faults = cut_short(sheet, max(elements, default=0))
+    faults += ["no column has numbers; check the headings"] * (not elements)
+    numbers = read_numbers(as_numbers if is_flag else sheet, elements, decimal, faults)
+    names = [sheet.header[k] for k in elements]
+    return pd.DataFrame(numbers.T, stamps.with_zones[stamps.of_row], names)
 
 
 def _from_log(sheet: Sheet, decimal: str | None) -> Iterator[tuple[Key, pd.DataFrame]]:
-    texts = {k: [as_text(cell) for cell in sheet.column(k)] for k in range(len(sheet.header))}
+    texts = {k: list(sheet.texts(k)) for k in range(len(sheet.header))}
     at = {plain(heading): k for k, heading in enumerate(sheet.header)}
-    if set((roles := time_columns(texts, dict(enumerate(sheet.header)))).values()) <= {"zone"}:
+    time = time_columns(sheet, [k for k in texts if plain(sheet.header[k]) not in _LOG], {})
+    if not time.has_times:
         raise InputError(f"{sheet.path} has no time column; add one")
-    stamps, faults = read_stamps(texts, roles), []
-    columns = texts.get(at.get("column", at.get("setting", -1)), [""] * len(sheet.rows))
+    stamps = StampReader(sheet, time, takes_columns=False).read()
+    faults = []
+    columns = texts.get(at.get("column", at.get("setting", -1)), [""] * len(sheet))
     keys = []
     for row, (table, column) in enumerate(zip(texts[at["elementtype"]], columns, strict=True)):
         line, text = sheet.lines[row], texts[at["value"]][row]
@@ -100,8 +119,8 @@ def _from_log(sheet: Sheet, decimal: str | None) -> Iterator[tuple[Key, pd.DataF
         # "trafo, out" is about its service, and not its tap.
         usual = [c for c in SETTINGS.get(table.casefold(), ()) if c in FLAGS or not is_word]
         keys.append(key := _KEYS.get(words(f"{table} {column or ''.join(usual[:1])}")))
-        if not (table and stamps.labels[stamps.of_row[row]] and text):
-            faults.append(f"line {line} lacks a time, an element_type or a value; fill it in")
+        if not (table and text):
+            faults.append(f"line {line} lacks an element_type or a value; fill it in")
         elif key is None:
             known = listing([" ".join(key) for key in _KEYS.values()], len(_KEYS))
             faults.append(f"line {line}: {f'{table} {column}'.strip()!r} is not one of {known}")
@@ -110,7 +129,7 @@ def _from_log(sheet: Sheet, decimal: str | None) -> Iterator[tuple[Key, pd.DataF
             faults.append(f"line {line}: {text!r} is no value of {key[1]}; write {remedy}")
     if faults:
         raise faults_error(str(sheet.path), faults)
-    (value,) = read_numbers(_with_flags_as_numbers(sheet, [at["value"]]), [at["value"]], decimal)
+    (value,) = read_numbers(_with_flags_as_numbers(sheet), [at["value"]], decimal)
     log = pd.DataFrame({"stamp": stamps.of_row, "element": texts[at["element"]], "value": value})
     # Of two changes with one stamp the later holds, and some logs have the newest first.
     way = -1 if stamps.guess is not None and stamps.guess[0] > stamps.guess[-1] else 1

@@ -1,47 +1,95 @@
-"""The cells of a CSV, TSV or xlsx file, from its header row down."""
+"""The cells of a CSV, TSV, xlsx or Parquet file, from its header row down."""
 
 from __future__ import annotations
 
-import csv
-import io
 import re
+import unicodedata
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from itertools import islice
+from dataclasses import dataclass, replace
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
-import openpyxl
+import numpy as np
+import pandas as pd
 
-from cvxgsp._checks import readable_file
+from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, faults_error, listing
-from cvxgsp.files.text import decode
+from cvxgsp.files import parquet
+from cvxgsp.files.archives import ZIP_START, File, only_table_in
+from cvxgsp.files.rows import Block, pages_of, text_blocks
+from cvxgsp.files.text import text_of
 
-MAX_FILE_MB = 100
+EMPTY = 0  # the position of the empty cell in every pool
+# Spreadsheets run a cell that starts like this, unless an apostrophe comes first.
+FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 _MAX_TITLE_ROWS = 100
 _DELIMITERS = (",", ";", "\t", "|")
 _WHOLE = re.compile(r"(\d{1,18})(?:[.,]0{0,2}|[.,]0{4,})?")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
-# Spreadsheets run a cell that starts like this, unless an apostrophe comes first.
-FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
-Row = tuple[Any, ...]  # not a list, which the garbage collector would visit again and again
 IsHeader = Callable[[list[str]], bool]
+# From the first rows of a file to the position of its header, if it has one.
+FindHeader = Callable[[list[list[str]]], int | None]
 
 
 @dataclass(frozen=True)
 class Sheet:
-    """Cells are trimmed text, or numbers from a workbook. `lines` numbers the rows in the file."""
+    """A table that holds each distinct cell once, so that a large file is small and quick.
+
+    Attributes:
+        delimiter: "" unless the file is text.
+        titles: The rows above the header.
+        pool: The distinct cells. They are trimmed text, or numbers from a workbook.
+        cells: For each row and column, the cell's position in the pool.
+        widths: How many cells each row was written with.
+        lines: Each row's number in the file.
+    """
 
     path: Path
     delimiter: str
+    titles: list[list[str]]
     header: list[str]
-    rows: list[Row]
-    lines: list[int]
+    pool: Array
+    cells: Array
+    widths: Array
+    lines: Array
 
-    def column(self, position: int) -> list[Any]:
-        return [row[position] if position < len(row) else "" for row in self.rows]
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def heading(self, position: int) -> str:
+        """The name by which messages and `columns=` know a column."""
+        return self.header[position] or f"column {position + 1}"
+
+    def texts(self, position: int) -> pd.Categorical:
+        """A column as text. Its categories are in the order in which they first appear."""
+        codes, used = pd.factorize(self.cells[:, position])
+        merged, texts = pd.factorize(np.array([as_text(cell) for cell in self.pool[used]], object))
+        return pd.Categorical.from_codes(merged[codes], pd.Index(texts, dtype=object))
+
+    def sample(self, position: int, size: int = 200) -> list[str]:
+        """Some of a column's distinct texts from all over the file, without the empty one."""
+        column = self.cells[:, position]
+        codes = pd.unique(column[column != EMPTY])
+        return [as_text(cell) for cell in self.pool[codes[:: len(codes) // size + 1]]]
+
+    def take(self, rows: Any) -> Sheet:
+        """The sheet with only these rows."""
+        return replace(
+            self, cells=self.cells[rows], widths=self.widths[rows], lines=self.lines[rows]
+        )
+
+    def with_column(self, heading: str, cell: str) -> Sheet:
+        """The sheet with a further column, in which every row has this cell."""
+        column = np.full(len(self), len(self.pool), self.cells.dtype)
+        return replace(
+            self,
+            header=[*self.header, heading],
+            pool=np.append(self.pool, np.array([cell], object)),
+            cells=np.column_stack([self.cells, column]),
+        )
 
 
 class NoHeaderError(InputError):
@@ -49,46 +97,68 @@ class NoHeaderError(InputError):
 
 
 def read_sheet(path: Path, is_header: IsHeader, expected: str, encoding: str | None) -> Sheet:
-    """Find the header among any title rows, under whichever delimiter makes it one."""
-    readable_file(path, MAX_FILE_MB)
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start == _OLD_EXCEL:
+    """The sheet of a file with one table, below the first row that `is_header`."""
+    return sheet_of(only_table_in(path), [first_that(is_header)], expected, encoding)
+
+
+def first_that(is_header: IsHeader) -> FindHeader:
+    """The way to find a header that can be told by its own cells."""
+    return lambda rows: next((k for k, row in enumerate(rows) if is_header(row)), None)
+
+
+def sheet_of(file: File, ways: list[FindHeader], expected: str, encoding: str | None) -> Sheet:
+    """Find the header among any title rows, by the first of the `ways` that finds one.
+
+    Args:
+        expected: What the header should hold, for the message if there is none.
+    """
+    path = file.path
+    if file.content.startswith(_OLD_EXCEL):
         raise InputError(f"{path} is an old or protected Excel file; save it as xlsx or CSV")
-    if start.startswith(b"PK\x03\x04"):
-        find = partial(_from_workbook, path)
-    else:
-        text = decode(path, encoding)
-        if not text.strip():
-            raise InputError(f"{path} is empty; it needs a header with {expected}, then its rows")
-        find = partial(_from_text, path, text)
     passed_over: list[list[str]] = []
 
-    def is_header_or_noted(cells: list[str]) -> bool:
-        passed_over.append(cells)
-        return is_header(cells)
+    def noting(find: FindHeader) -> FindHeader:
+        def find_and_note(rows: list[list[str]]) -> int | None:
+            passed_over.extend(rows)
+            return find(rows)
 
-    found = find(is_header_or_noted)
-    if found is None:
-        # The likeliest header is the first of the widest rows that begin with no number or date.
-        titled = [cells for cells in passed_over if not "".join(cells[:1])[:1].isdigit()]
-        widest = max(titled or passed_over, key=lambda cells: sum(map(bool, cells)), default=[])
-        nearest = f"Its headings seem to be {listing([repr(c[:40]) for c in widest if c], 6)}"
-        raise NoHeaderError(
-            f"{path} has no header with {expected} in its first {_MAX_TITLE_ROWS} rows. "
-            f"{nearest}; rename them or add a header, with commas, semicolons or tabs between "
-            "the columns"
+        return find_and_note
+
+    if file.content.startswith(parquet.PARQUET_START):
+        sheets = _from_parquet(file, map(noting, ways))
+    elif file.content.startswith(ZIP_START):
+        sheets = (_from_workbook(file, noting(find)) for find in ways)
+    else:
+        text = text_of(path, file.content, encoding)
+        if not text or text.isspace():
+            raise InputError(f"{path} is empty; it needs a header with {expected}, then its rows")
+        sheets = (
+            _table(path, delimiter, text_blocks(path, text, delimiter), noting(find))
+            for find in ways
+            for delimiter in _DELIMITERS
         )
-    if not found.rows:
+    sheet = next((sheet for sheet in sheets if sheet is not None), None)
+    if sheet is None:
+        raise _no_header(path, expected, passed_over)
+    if not len(sheet):
         raise InputError(f"{path} has a header but no readings below it; add a row for each")
-    return found
+    return sheet
+
+
+def cut_short(sheet: Sheet, last_needed: int) -> list[str]:
+    """A fault for each line of text that stops before this column. A workbook omits empty cells."""
+    lines = sheet.lines[sheet.widths <= last_needed] if sheet.delimiter else []
+    return [f"line {line} is cut short; complete or delete it" for line in lines]
 
 
 def as_text(cell: Any) -> str:
-    """A cell as its author meant it, without the apostrophe that keeps it from being a formula."""
+    """A cell as its author meant it, without the apostrophe that keeps it from being a formula.
+
+    An accent may be written with its letter or after it. Here it is always with the letter.
+    """
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
-    text = str(cell)
+    text = unicodedata.normalize("NFC", str(cell))
     return text[1:] if text.startswith("'") and text[1:].startswith(FORMULA_START) else text
 
 
@@ -103,80 +173,114 @@ def plain(heading: str) -> str:
     return re.sub(r"[\W_]+", "", heading.casefold())
 
 
-def _table(
-    path: Path, delimiter: str, numbered: Iterator[tuple[int, Row]], is_header: IsHeader
-) -> Sheet | None:
-    titles = ([as_text(cell) for cell in row] for _, row in islice(numbered, _MAX_TITLE_ROWS))
-    header = next(filter(is_header, titles), None)
-    if header is None:
+def words(heading: str) -> str:
+    """A heading without case, and with a space for any punctuation."""
+    return " ".join(re.findall(r"[^\W_]+", heading.casefold()))
+
+
+def _no_header(path: Path, expected: str, rows: list[list[str]]) -> NoHeaderError:
+    # The likeliest header is the first of the widest rows that begin with no number or date.
+    titled = [cells for cells in rows if not "".join(cells[:1])[:1].isdigit()]
+    widest = max(titled or rows, key=lambda cells: sum(map(bool, cells)), default=[])
+    headings = listing([repr(cell[:40]) for cell in widest if cell], 6)
+    return NoHeaderError(
+        f"{path} has no header with {expected} in its first {_MAX_TITLE_ROWS} rows. Its headings "
+        f"seem to be {headings}; rename them or add a header, with commas, semicolons or tabs "
+        "between the columns"
+    )
+
+
+def _trimmed(cell: Any) -> Any:
+    return cell.strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell
+
+
+def _table(path: Path, delimiter: str, blocks: Iterator[Block], find: FindHeader) -> Sheet | None:
+    first = next(blocks, Block([], np.zeros(0, int)))
+    top = [[as_text(_trimmed(cell)) for cell in row] for row in first.rows[: _MAX_TITLE_ROWS + 2]]
+    at = find(top)
+    if at is None or at >= _MAX_TITLE_ROWS:
         return None
-    rows, lines, faults, repeated_header = [], [], [], tuple(header)
-    for line, row in numbered:
-        is_comment = str(row[0] if row else "").startswith("#") and row.count("") >= len(row) - 1
-        if row.count("") == len(row) or row == repeated_header or is_comment:
-            continue
-        if any(cell != "" for cell in row[len(header) :]):
-            faults.append(
-                f"line {line} has {len(row)} cells under a header of {len(header)}; put quotes "
-                "round decimal commas and names with the delimiter, or use semicolons"
-            )
-        rows.append(row)
-        lines.append(line)
+    width = len(top[at])
+    # Looking a cell up gives it the next position if it is new, without a call into Python.
+    positions: dict[Any, int] = defaultdict(count(EMPTY + 1).__next__, {"": EMPTY})
+    cells = []
+    widths = []
+    lines = []
+    faults: list[str] = []
+    for block in chain([Block(first.rows[at + 1 :], first.lines[at + 1 :])], blocks):
+        counts = np.fromiter(map(len, block.rows), np.int32, len(block.rows))
+        for k in np.flatnonzero(counts != width).tolist():
+            row = block.rows[k]
+            if any(_trimmed(cell) != "" for cell in row[width:]):
+                faults.append(
+                    f"line {block.lines[k]} has {len(row)} cells under a header of {width}; put "
+                    "quotes round decimal commas and names with the delimiter, or use semicolons"
+                )
+            block.rows[k] = row[:width] + [""] * (width - len(row))
+        cells.append(
+            np.fromiter(map(positions.__getitem__, chain.from_iterable(block.rows)), np.int32)
+        )
+        widths.append(counts)
+        lines.append(block.lines)
     if faults:
         raise faults_error(str(path), faults)
-    return Sheet(path, delimiter, header, rows, lines)
+    pool = np.fromiter(map(_trimmed, positions), object, len(positions))
+    table = np.concatenate(cells).reshape(-1, width)
+    is_blank = pool == ""
+    if is_blank.sum() > 1:
+        table[is_blank[table]] = EMPTY
+    sheet = Sheet(
+        path,
+        delimiter,
+        top[:at],
+        top[at],
+        pool,
+        table,
+        np.concatenate(widths),
+        np.concatenate(lines),
+    )
+    return _without_idle_rows(sheet)
 
 
-def _from_text(path: Path, text: str, is_header: IsHeader) -> Sheet | None:
-    sheets = (_table(path, d, _text_rows(path, text, d), is_header) for d in _DELIMITERS)
-    return next(filter(None, sheets), None)
+def _without_idle_rows(sheet: Sheet) -> Sheet:
+    """Without empty rows, comments and repeated headers."""
+    filled = np.count_nonzero(sheet.cells, axis=1)
+    is_idle = filled == 0
+    alone = np.flatnonzero(filled == 1)
+    is_idle[alone] = [str(cell).startswith("#") for cell in sheet.pool[sheet.cells[alone, 0]]]
+    like_header = np.flatnonzero((sheet.pool == sheet.header[0])[sheet.cells[:, 0]])
+    for position, heading in enumerate(sheet.header):
+        like_header = like_header[sheet.pool[sheet.cells[like_header, position]] == heading]
+    is_idle[like_header] = True
+    return sheet.take(~is_idle) if is_idle.any() else sheet
 
 
-def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, Row]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
+def _from_workbook(file: File, find: FindHeader) -> Sheet | None:
     try:
-        for row in reader:
-            if reader.line_num > line and any(cell.count(delimiter) > 2 for cell in row):
-                raise csv.Error("a quote is opened there and swallows the rows below")
-            yield line, tuple([cell.strip().strip("\ufeff\u200b") for cell in row])
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"{path}, line {line}: {error}; check the quotes on that line") from None
-
-
-def _from_workbook(path: Path, is_header: IsHeader) -> Sheet | None:
-    try:
-        content = path.read_bytes()
-        values, formulas = (
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
-            for data_only in (True, False)
-        )
-        sheets = {
-            page.title: _table(path, "", _workbook_rows(page, formulas[page.title]), is_header)
-            for page in values.worksheets
-        }
-    except InputError:
+        pages = {title: _table(file.path, "", blocks, find) for title, blocks in pages_of(file)}
+    except (InputError, MemoryError):
         raise
     except Exception as error:
-        raise InputError(f"{path} cannot be read as xlsx ({error}); save it again") from error
-    found = {title: sheet for title, sheet in sheets.items() if sheet is not None}
-    if len(filled := [title for title, sheet in found.items() if sheet.rows]) > 1:
-        raise InputError(f"{path} has readings on the sheets {listing(filled)}; keep only one")
-    return found[filled[0]] if filled else next(iter(found.values()), None)
+        raise InputError(f"{file.path} cannot be read as xlsx ({error}); save it again") from error
+    sheets = {title: sheet for title, sheet in pages.items() if sheet is not None}
+    filled = [title for title, sheet in sheets.items() if len(sheet)]
+    if len(filled) > 1:
+        raise InputError(f"{file.path} has readings on the sheets {listing(filled)}; keep only one")
+    return sheets[filled[0]] if filled else next(iter(sheets.values()), None)
 
 
-def _workbook_rows(values: Any, formulas: Any) -> Iterator[tuple[int, Row]]:
-    # Some programs record a wrong extent, which would cut rows off.
-    for page in (values, formulas):
-        page.reset_dimensions()
-    for line, pair in enumerate(zip(values.values, formulas.values, strict=True), 1):
-        # A formula that was never calculated has no value. Its text is better than nothing.
-        yield line, _cells(f if v is None else v for v, f in zip(*pair, strict=True))
-
-
-def _cells(row: Iterable[Any]) -> Row:
-    return tuple(
-        cell if type(cell) in (int, float) else "" if cell is None else str(cell).strip()
-        for cell in row
-    )
+def _from_parquet(file: File, ways: Iterable[FindHeader]) -> Iterator[Sheet | None]:
+    header = []
+    pool = np.array([""], object)
+    columns = []
+    for heading, distinct, positions in parquet.read_columns(file):
+        header.append(as_text(heading))
+        is_empty = np.append(distinct == "", True)[positions]
+        columns.append(np.where(is_empty, EMPTY, positions + len(pool)).astype(np.int32))
+        pool = np.append(pool, distinct)
+    cells = np.column_stack(columns) if columns else np.zeros((0, 0), np.int32)
+    top = [header, *([as_text(cell) for cell in row] for row in pool[cells[:2]])]
+    if any(find(top) == 0 for find in ways):
+        widths = np.full(len(cells), len(header))
+        lines = np.arange(1, len(cells) + 1)
+        yield _without_idle_rows(Sheet(file.path, "", [], header, pool, cells, widths, lines))

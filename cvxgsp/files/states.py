@@ -10,7 +10,7 @@ import pandas as pd
 from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError
 from cvxgsp.files.numerals import read_numbers
-from cvxgsp.files.sheets import as_text, plain, read_sheet
+from cvxgsp.files.sheets import plain, read_sheet
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.tables import ESTIMATED
 from cvxgsp.measurements.table import element_labels
@@ -29,12 +29,12 @@ def read_state(path: Path, grid: Grid, encoding: str | None, decimal: str | None
     found = {k: match for k, text in enumerate(headings) if (match := _COLUMN.fullmatch(text))}
     names = ["_".join(filter(None, match.groups())).replace("_k", "_m") for match in found.values()]
     filled = [
-        k for k, text in enumerate(headings) if text in _LABEL_HEADINGS and any(sheet.column(k))
+        k for k, text in enumerate(headings) if text in _LABEL_HEADINGS and sheet.cells[:, k].any()
     ]
     if not filled or len({*names}) < len(names):
         raise InputError(f"{path} needs a column bus, with indices or names, and each column once")
     first = min(filled, key=lambda k: _LABEL_HEADINGS.index(headings[k]))
-    buses = element_labels(grid.net.bus, "bus", [*map(as_text, sheet.column(first))], str(path))
+    buses = element_labels(grid.net.bus, "bus", list(sheet.texts(first)), str(path))
     if not buses.is_unique:
         raise InputError(f"{path} has bus {buses[buses.duplicated()][0]} twice; delete one row")
     scale = [1e-3 if match[3][0] == "k" else 1.0 for match in found.values()]

@@ -18,12 +18,16 @@ _MARKS = (
 
 
 def decode(path: Path, encoding: str | None = None) -> str:
-    """The file's text, with "\\n" ending each line.
+    """The text of a file. See `text_of`."""
+    return text_of(path, path.read_bytes(), encoding)
+
+
+def text_of(path: Path, data: bytes, encoding: str | None) -> str:
+    """A file's bytes as text, with "\\n" ending each line.
 
     A file that is not Unicode does not say which code page it is in. It is read as Windows-1252
     with a warning, since only names can depend on that guess.
     """
-    data = path.read_bytes()
     known = encoding or _unicode_flavour(data)
     try:
         text = data.decode(known or "utf-8")

@@ -16,6 +16,7 @@ from cvxgsp.grid.adapter import SIDES
 from cvxgsp.grid.elements import ASYMMETRIC, PHASES, POWER_SIGN
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements import units
+from cvxgsp.measurements.magnitudes import unsigned_marks
 
 COLUMNS = ["name", "measurement_type", "element_type", "element", "value", "std_dev", "side"]
 BRANCH_SIDES = {
@@ -88,7 +89,7 @@ def check_table(
     faults.add(np.isinf(value), "value", "is infinite; leave it empty for a missing reading")
     unweighted = ~(std_dev > 0) & ~np.isnan(value)
     faults.add(unweighted, "std_dev", "is not positive; give the meter's standard deviation")
-    value = unsigned_sentinels(meters.kind, value) if sentinels else value
+    value = unsigned_marks(meters.kind == Kind.I, value) if sentinels else value
     signed = (meters.kind == Kind.I) & (value < -6 * np.abs(std_dev))
     faults.add(signed, "value", "is negative, but i is a magnitude; leave out the sign")
     faults.raise_if_any()
@@ -115,11 +116,6 @@ def element_labels(elements: pd.DataFrame, table: str, given: Any, source: str) 
             f"name in net.{table}; correct or remove it"
         )
     return pd.Index([lookup[text] for text in texts], dtype=int)
-
-
-def unsigned_sentinels(kind: Array, value: Array) -> Array:
-    """A negative current is refused, unless it is so large that it can only mark a fault."""
-    return np.where((kind == Kind.I) & (value <= -99), -value, value)
 
 
 class _Faults:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -122,10 +121,12 @@ def power_of_energy(cell: Any) -> str | None:
     return _ENERGIES.get(_spelt(str(cell)))
 
 
-def in_file_name(path: Path) -> str:
-    """The unit of power or energy that ends a name such as june_kwh.csv, or ""."""
-    word = re.split(r"[\W_]+", path.stem.casefold())[-1]
-    return word if word in _ENERGIES or (word in POWERS and word.endswith(("w", "var"))) else ""
+def kind_of_power(unit: str) -> str:
+    """ "p" for W, kWh and the like, "q" for var, kvarh and the like, and "" for any other unit."""
+    word = _spelt(power_of_energy(unit) or unit)
+    if word not in POWERS or word.endswith("va"):
+        return ""
+    return "p" if word.endswith("w") else "q"
 
 
 def ratio(unit: str, other: Any, kind: str) -> float:

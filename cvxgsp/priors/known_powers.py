@@ -12,23 +12,25 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.grid.model import Grid
+from cvxgsp.measurements.magnitudes import OTHER_UNITS, is_mark, unit_advice
 from cvxgsp.solvers.laplacian import solve_grounded
 
 POWERS = ("p_mw", "q_mvar")
-_MISTAKES = {
-    -1.0: "has the opposite sign to what its voltages give; consumption is positive, as in res_bus",
-    1e3: "is 1000 times what its voltages give; convert it from kW or kvar to MW or Mvar",
-    1e6: "is a million times what its voltages give; convert it from W or var to MW or Mvar",
-    1e-3: "is a thousandth of what its voltages give; give it in MW or Mvar",
-}
 
 
 def check_conventions(grid: Grid, given: Array, implied: Array) -> None:
     """Refuse another unit or sign that the voltages prove, and warn of a sign that they cannot."""
     for name, ours, theirs in zip(POWERS, given, implied, strict=False):
         factor = _factor_between(grid, ours, theirs)
-        if factor in _MISTAKES:
-            raise InputError(f"around: {name} {_MISTAKES[factor]}")
+        if factor == -1:
+            raise InputError(
+                f"around: {name} has the opposite sign to what its voltages give; consumption is "
+                "positive, as in res_bus"
+            )
+        if factor is not None and factor in OTHER_UNITS:
+            raise InputError(
+                f"around: {name} is {factor:.10g} times what its voltages give; the {unit_advice(factor)}"
+            )
         if factor is not None and not 0.5 < factor < 2:
             raise InputError(
                 f"around: {name} is {factor:.3g} times what its voltages give; give powers in MW "
@@ -54,7 +56,7 @@ def _factor_between(grid: Grid, given: Array, implied: Array) -> float | None:
         is_near = has_power & _is_near(given, factor * implied)
         return bool(is_near.sum() > max(has_power.sum() / 2, 1))
 
-    for factor in (*_MISTAKES, 1.0):
+    for factor in (-1.0, *OTHER_UNITS, 1.0):
         apart = np.linalg.norm(drops[0] - factor * drops[1])
         if suits_most(factor) or apart < assumptions.SAME_DROPS * np.linalg.norm(drops[0]):
             return factor
@@ -97,8 +99,8 @@ def without_marks(grid: Grid, given: Array, implied: Array) -> Array:
         return given
     shares = np.nan_to_num(np.abs(given)) / np.where(rated > 0, rated, np.median(rated[is_rated]))
     usual = np.maximum(np.quantile(shares[:, is_rated], 0.5, axis=1, method="lower"), 1.0)
-    is_mark = (shares > assumptions.MARK_SIZE * usual[:, None]) & ~_is_near(given, implied)
-    for name, at_nodes, ours, theirs in zip(POWERS, is_mark, given, implied, strict=False):
+    marks = is_mark(shares, usual[:, None], is_suspect=~_is_near(given, implied))
+    for name, at_nodes, ours, theirs in zip(POWERS, marks, given, implied, strict=False):
         for node in np.flatnonzero(at_nodes):
             # Rounded voltages still bear a power out if they fit worse without it.
             alone = np.where(np.arange(grid.n_nodes) == node, ours, 0.0)
@@ -110,7 +112,7 @@ def without_marks(grid: Grid, given: Array, implied: Array) -> Array:
                 f"around: {name} at bus {buses} is far beyond its ratings, and the voltages do not "
                 "bear it out, so it counts as missing; if it is right, correct the ratings"
             )
-    return np.where(is_mark, np.nan, given)
+    return np.where(marks, np.nan, given)
 
 
 def _drops(grid: Grid, powers: Array) -> Array:

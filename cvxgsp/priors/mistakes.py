@@ -12,10 +12,7 @@ from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.grid.elements import POWER_SIGN
 from cvxgsp.grid.model import Grid
-
-# What exports write for a missing value, as it stands in MW if the export was in MW, kW or W.
-_NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01)]
-_MARKS = np.outer([1, *_NINES, 2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31], [1, 1e-3, 1e-6])
+from cvxgsp.measurements.magnitudes import mark_in_megawatts, unit_advice, unit_factor
 
 
 def check_columns(grid: Grid, table: str, column: str, frame: pd.DataFrame, source: str) -> None:
@@ -27,7 +24,8 @@ def check_columns(grid: Grid, table: str, column: str, frame: pd.DataFrame, sour
         if not len(values := values[~np.isnan(values)]):
             continue
         size, is_active = rated[k] or rated.max(), column[0] == "p"
-        if (mark := _mark(values, size, direction[k] * is_active)) is not None:
+        mark = mark_in_megawatts(values, size, direction[k] * is_active)
+        if mark is not None:
             _object(
                 f"{source} has {mark:g} for {table} {frame.columns[k]}, far from its other values; "
                 "leave such a mark of a missing value empty",
@@ -76,8 +74,7 @@ def check_ratings(grid: Grid) -> None:
         )
     elif 2 * np.sum(loads.p_mw > assumptions.WILD_VALUE * reach[loads.node]) > len(loads):
         warn(
-            "most loads are rated far beyond what their lines can carry; if p_mw and q_mvar are in "
-            "kW and kvar, divide them by 1000"
+            f"most loads are rated far beyond what their lines can carry; their {unit_advice(1e3)}"
         )
 
 
@@ -121,25 +118,6 @@ def _ratings(grid: Grid, table: str, column: str, labels: pd.Index) -> tuple[Arr
     return size, np.trunc(sign) * (size > 0)
 
 
-def _mark(values: Array, rated: float, direction: float) -> float | None:
-    """The column's least or greatest value, if that stands for a missing one."""
-    for value in (values.min(), values.max()):
-        others = values[values != value]
-        if not np.isfinite(value):
-            return float(value)
-        largest = max(rated, np.abs(others).max(initial=0))
-        if len(others) and abs(value) > assumptions.WILD_VALUE * largest > 0:
-            return float(value)
-        if largest and np.isclose(abs(value), _MARKS, rtol=1e-7, atol=0).any():
-            is_lone = value * direction < 0 and (others * direction >= 0).all() and others.any()
-            if (
-                abs(value)
-                > (assumptions.IDLE_SHARE if is_lone else assumptions.MARK_SIZE) * largest
-            ):
-                return float(value)
-    return None
-
-
 def _is_counter(sizes: Array, rated: float) -> bool:
     """It seldom falls, and either starts afresh when it does or ends beyond any power's reach."""
     steps = np.diff(sizes)
@@ -160,9 +138,11 @@ def _check_units(
     limits = grid.ratings.limit[np.isfinite(grid.ratings.limit)]
     ceiling = limits.sum() * grid.base_mva or np.inf
     usual = ratios.median() if len(ratios) else most * peak.sum() / ceiling
-    if usual > most:
+    factor = unit_factor(usual)
+    if factor > 1:
         raise InputError(
-            f"{source} is far beyond the net's ratings; if it is in kW or W, convert it to MW"
+            f"{source} is far beyond the net's ratings, as if it were in kW or W; its "
+            f"{unit_advice(factor)}"
         )
     if len(large := ratios[ratios > most * max(usual, 1)]):
         raise InputError(
@@ -170,7 +150,7 @@ def _check_units(
             "if that column is in kW or W, convert it to MW, or else correct the rating"
         )
     if len(ratios) and table in ("load", "bus") and column[0] == "p":
-        if usual < least:
+        if factor < 1:
             raise InputError(f"{source} is {usual:.1g} of the net's ratings at most; give it in MW")
         if len(small := ratios[ratios < least * min(usual, 1)]):
             warn(

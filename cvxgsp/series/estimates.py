@@ -19,8 +19,9 @@ from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.verdict import cautions_of_meters, false_outages
 from cvxgsp.errors import CvxgspError, InputError, listing, warn
 from cvxgsp.files.energy import energies_as_powers, with_units_of_power
+from cvxgsp.measurements.magnitudes import unsigned_marks
 from cvxgsp.measurements.readings import as_covariance
-from cvxgsp.measurements.table import check_table, unsigned_sentinels
+from cvxgsp.measurements.table import Kind, check_table
 from cvxgsp.modelling.arguments import Arguments
 from cvxgsp.own.statement import Constraints, Loss, Penalty
 from cvxgsp.priors.prior import Prior
@@ -124,7 +125,7 @@ def estimate_series(
         raise InputError("std_dev must have a row for each row of values")
     values, std_dev = energies_as_powers(given, times, values, std_dev)
     if drop_bad_data or loss != "squares":
-        values = unsigned_sentinels(meters.kind, values)
+        values = unsigned_marks(meters.kind == Kind.I, values)
 
     timetable, runs = Timetable.of(plain, times), []
     for changed, rows in grids_over_time(grid, settings, times):

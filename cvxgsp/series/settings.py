@@ -11,7 +11,7 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock import times_of
-from cvxgsp.files.times import may_repeat
+from cvxgsp.files.clock_changes import may_repeat
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.settings import FLAGS, SETTINGS, Setting, positions_allowed, with_settings
 from cvxgsp.measurements.table import element_labels

@@ -122,7 +122,6 @@ def test_a_meter_may_change_its_interval(read, marks):
     [
         (rows(STARTS[:1]), "only one time"),
         (rows(["peak", "night"]), "energy needs their instants"),
-        ([f"{t},{9000 + k / 2},1" for k, t in enumerate(STARTS)], "0047 only rises"),
     ],
 )
 def test_energy_whose_power_is_unknown_is_refused(read, lines, cause):
@@ -247,13 +246,6 @@ def test_a_longer_interval_has_the_mean_of_those_within_it(read, layout, stamps,
     found = read(in_layout(layout, energies), stamps=stamps, interval="1h").values
     assert pd.to_datetime(found.index).tolist() == list(STARTS[::4])
     np.testing.assert_allclose(found.T, [KW[:16].reshape(4, 4).mean(axis=1)] * 2)
-
-
-def test_a_counter_is_refused_although_it_was_reset(read):
-    counter = np.cumsum(KW[:96]) + np.where(np.arange(96) < 50, 1e5, -KW[:50].sum())
-    energies = pd.DataFrame({"0047": counter}, pd.date_range("2026-06-01", periods=96, freq="h"))
-    with pytest.raises(cvxgsp.InputError, match="0047 only rises"):
-        read(in_layout("wide", energies))
 
 
 def test_flags_and_a_changed_interval_are_not_passed_over_in_silence(read):

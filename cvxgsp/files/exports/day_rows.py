@@ -1,0 +1,70 @@
+"""Sheets with a row for each day and a column for each interval."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from cvxgsp.files.exports.meaning import meaning_of, split_unit
+from cvxgsp.files.exports.time_columns import SPAN
+from cvxgsp.files.sheets import EMPTY, Sheet
+
+_CLOCK = re.compile(rf"(?:[^\d]*?)({SPAN})(?:\.\d|\s*[AaBb*]|\s*\(\w+\))?[^\d]*")
+_NUMBERED = re.compile(r"([^\d]*)(\d{1,3})([^\d]*)")
+# So many intervals make a day, or a day on which the clocks go back or forward.
+_COUNTS = {
+    count + change * count // 24 for count in (24, 48, 96, 144, 288) for change in (-1, 0, 1)
+}
+_FEWEST_CLOCKS = 4
+
+
+def interval_headings(header: list[str]) -> dict[int, str]:
+    """For the columns that are a day's intervals, the time of day or the number of each."""
+    clocks = {}
+    numbers: dict[tuple[str, str], dict[int, str]] = defaultdict(dict)
+    for position, heading in enumerate(header):
+        bare = split_unit(heading)[0]
+        clock = _CLOCK.fullmatch(bare)
+        number = _NUMBERED.fullmatch(bare)
+        if not meaning_of(bare).senses.isdisjoint({"quality", "valid", "invalid"}):
+            continue
+        if clock:
+            clocks[position] = clock[1]
+        elif number:
+            numbers[number[1].casefold(), number[3].casefold()][position] = str(int(number[2]))
+    if len(clocks) >= _FEWEST_CLOCKS:
+        return clocks
+    for series in numbers.values():
+        values = [int(text) for text in series.values()]
+        if len(values) in _COUNTS and values[0] <= 1 and (np.diff(values) == 1).all():
+            return series
+    return {}
+
+
+def with_row_per_interval(sheet: Sheet, intervals: dict[int, str]) -> Sheet:
+    """The sheet with a row for each filled cell of those columns.
+
+    It keeps the other columns. Its last two are the interval, and the value with any unit that the
+    headings share.
+    """
+    positions = list(intervals)
+    day, interval = np.nonzero(sheet.cells[:, positions] != EMPTY)
+    others = [k for k in range(len(sheet.header)) if k not in intervals]
+    clocks = len(sheet.pool) + interval
+    values = sheet.cells[day, np.array(positions)[interval]]
+    cells = np.column_stack([sheet.cells[:, others][day], clocks.astype(values.dtype), values])
+    units = {meaning_of(sheet.header[position]).unit for position in positions}
+    unit = units.pop() if len(units) == 1 else ""
+    is_clock = ":" in intervals[positions[0]]
+    headings = ["time of day" if is_clock else "period", f"value [{unit}]" if unit else "value"]
+    return replace(
+        sheet,
+        header=[*(sheet.header[k] for k in others), *headings],
+        pool=np.append(sheet.pool, np.array(list(intervals.values()), object)),
+        cells=cells,
+        widths=np.full(len(cells), cells.shape[1], np.int32),
+        lines=sheet.lines[day],
+    )

@@ -1,0 +1,120 @@
+"""The meters by which a file of values names its columns or its rows."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cvxgsp._checks import within_memory
+from cvxgsp.errors import InputError
+from cvxgsp.files.measurements import measurement_table, read_measurement_sheet
+from cvxgsp.files.sheets import as_label, as_text, words
+from cvxgsp.measurements.table import element_labels
+
+Lookup = dict[str, list[int]]
+
+
+class MeterList:
+    """A measurement table whose values are not used.
+
+    One name may stand for several rows, if they read different kinds, such as p and q.
+
+    Args:
+        source: How messages name the list.
+        by_label: Whether a row's label names its meter too.
+    """
+
+    def __init__(self, table: pd.DataFrame, source: str, by_label: bool = True) -> None:
+        self.table = table
+        self.source = source
+        kinds = table.measurement_type.astype(str).str.casefold().tolist()
+        names = table.reindex(columns=["name"]).name.map(as_text, na_action="ignore").tolist()
+        self._by_name = [
+            (spell, _lookup(names, kinds, spell))
+            for spell in (str.casefold, words, _without_leading_zeros)
+        ]
+        labels = [as_text(label) for label in table.index] if by_label else []
+        self._ways = [self._by_name[0], (str, _lookup(labels, kinds, str)), *self._by_name[1:]]
+
+    @staticmethod
+    def given(
+        meters: Any, encoding: str | None, decimal: str | None, for_history: bool = False
+    ) -> MeterList:
+        """From the argument `meters`, which is a measurement file or table.
+
+        For a history, it needs no std_dev, and row labels name no meter: they look like elements.
+        """
+        if isinstance(meters, str | os.PathLike):
+            with within_memory(Path(meters)):
+                sheet = read_measurement_sheet(Path(meters), encoding)
+                table = measurement_table(sheet, decimal, values=False, weighted=not for_history)
+            return MeterList(table, str(meters), not for_history)
+        if isinstance(meters, pd.DataFrame) and "measurement_type" in meters:
+            return MeterList(meters.copy(), "the meter list", not for_history)
+        raise InputError("meters must be a measurement table, or the path of one")
+
+    def knows(self, name: str) -> bool:
+        """Whether this is a meter's name or label."""
+        return any(spell(name) in lookup for spell, lookup in self._ways)
+
+    def has_name(self, name: str) -> bool:
+        """Whether this is a meter's name, which unlike a label is seldom so by chance."""
+        return any(spell(name) in lookup for spell, lookup in self._by_name)
+
+    def rows(self, names: list[str]) -> list[list[int]]:
+        """For each name the positions of its rows, or none.
+
+        All names are read in one way, since a label may look like another meter's name.
+        """
+        spell, lookup = max(self._ways, key=lambda way: sum(way[0](n) in way[1] for n in names))
+        return [lookup.get(spell(name), []) for name in names]
+
+
+class ElementList(MeterList):
+    """The elements of one of a net's tables, as if each had a meter of this kind and unit.
+
+    An element goes by its index or its name.
+    """
+
+    def __init__(self, net: Any, table: str, kind: str, phase: str | None, unit: str) -> None:
+        elements = net[table]
+        meters = pd.DataFrame({"name": elements.name, "element": elements.index}, elements.index)
+        meters = meters.assign(
+            measurement_type=kind, element_type=table, phase=phase or "", unit=unit
+        )
+        super().__init__(meters, f"net.{table}")
+        self._elements = elements
+        self._name = table
+
+    def knows(self, name: str) -> bool:
+        """Whether this is an element's name or index, however a spreadsheet has formatted that."""
+        return super().knows(name) or super().knows(str(as_label(name)))
+
+    def rows(self, names: list[str]) -> list[list[int]]:
+        """Indices and names may be mixed."""
+        known = [name for name in names if self.knows(name)]
+        labels = element_labels(self._elements, self._name, known, "the history")
+        positions = dict(zip(known, self._elements.index.get_indexer(labels).tolist(), strict=True))
+        return [[positions[name]] if name in positions else [] for name in names]
+
+
+def _lookup(names: list[Any], kinds: list[str], spell: Callable[[str], str]) -> Lookup:
+    rows: Lookup = defaultdict(list)
+    for position, name in enumerate(names):
+        if isinstance(name, str):
+            rows[spell(name)].append(position)
+    return {
+        name: positions
+        for name, positions in rows.items()
+        if name and len({kinds[k] for k in positions}) == len(positions)
+    }
+
+
+def _without_leading_zeros(name: str) -> str:
+    """A spreadsheet takes them off a meter's number."""
+    return name.lstrip("0") if name.isdecimal() else words(name)

@@ -1,0 +1,92 @@
+"""The numbers of an export, without its bad readings and in its meters' units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxgsp._arrays import Array
+from cvxgsp.errors import FAULTS_SHOWN, faults_error, listing, warn
+from cvxgsp.files.exports.channels import Channel
+from cvxgsp.files.exports.quality import BAD
+from cvxgsp.files.exports.roles import Roles
+from cvxgsp.files.exports.stated import remedy
+from cvxgsp.files.numerals import read_numbers
+from cvxgsp.files.sheets import Sheet, cut_short
+from cvxgsp.measurements.magnitudes import is_code, marks_as_written
+
+
+def numbers_of(
+    sheet: Sheet,
+    roles: Roles,
+    source: Array,
+    channels: list[Channel | None],
+    grade: Array,
+    decimal: str | None,
+) -> Array:
+    """The values, with a row for each of the sheet's and a column for each column of values.
+
+    Args:
+        source: For each value, the position of its channel. That is None if it is not used.
+        grade: For each value. It becomes `BAD` for a mark such as −9999.
+    """
+    positions = [column.position for column in roles.values]
+    # Only a row that names its meter may leave out an empty last cell.
+    faults = [] if roles.meter is not None else cut_short(sheet, max(positions))
+    numbers = read_numbers(sheet, [*positions, *roles.multipliers], decimal, faults)
+    value = np.ascontiguousarray(numbers[: len(positions)].T)
+    value[grade == BAD] = np.nan
+    _leave_out_marks(sheet, value, source, channels, grade)
+    factors = np.array([np.nan if channel is None else channel.factor for channel in channels])
+    if (factors != 1).any():
+        value *= factors[source]
+    for position, multiplier in zip(roles.multipliers, numbers[len(positions) :], strict=True):
+        has_value = ~np.isnan(value).all(axis=1)
+        value *= _checked(sheet, position, multiplier, source[:, 0], has_value)[:, None]
+    return value
+
+
+def _leave_out_marks(
+    sheet: Sheet, value: Array, source: Array, channels: list[Channel | None], grade: Array
+) -> None:
+    """A mark must go before it is scaled, netted or averaged, since nothing shows it afterwards."""
+    suspects = np.unique(source[is_code(value)])
+    if not len(suspects):
+        return
+    cells = np.flatnonzero(np.isin(source, suspects))
+    cells = cells[np.argsort(source.flat[cells], kind="stable")]
+    marks = []
+    names = {}
+    for group in np.split(cells, np.searchsorted(source.flat[cells], suspects[1:])):
+        channel = channels[source.flat[group[0]]]
+        is_mark = marks_as_written(value.flat[group])
+        if channel is not None and is_mark.any():
+            marks.append(group[is_mark])
+            names[channel.name] = None
+    if marks:
+        marked = np.sort(np.concatenate(marks))
+        shown = listing([f"{mark:.10g}" for mark in np.unique(value.flat[marked])], 3)
+        lines = listing(np.unique(sheet.lines[marked // value.shape[1]]), 3)
+        warn(
+            f"{sheet.path}: {shown} in line {lines} is far from the other values of "
+            f"{listing(names, 3)}, and is taken as a mark for a missing reading"
+        )
+        value.flat[marked] = np.nan
+        grade.flat[marked] = BAD
+
+
+def _checked(
+    sheet: Sheet, position: int, multiplier: Array, source: Array, has_value: Array
+) -> Array:
+    """A column of multipliers. An empty cell is 1, unless other rows of its meter have another."""
+    is_empty = np.isnan(multiplier)
+    is_scaled = np.bincount(source, ~is_empty & (multiplier != 1))[source] > 0
+    is_faulty = np.where(is_empty, is_scaled, (multiplier <= 0) | np.isinf(multiplier)) & has_value
+    if is_faulty.any():
+        heading = sheet.heading(position)
+        faults = [
+            f"line {line}, column {heading}: the multiplier must be a positive number; mend it, or "
+            f"pass {remedy(('ignore', heading))}"
+            for line in sheet.lines[is_faulty][:FAULTS_SHOWN]
+        ]
+        raise faults_error(str(sheet.path), faults, int(is_faulty.sum()))
+    return np.where(is_empty, 1.0, multiplier)
