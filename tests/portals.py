@@ -30,7 +30,10 @@ class Household(NamedTuple):
 
     def days(self):
         """The rows of each day."""
-        return [[row for row in self.rows() if row[0].date() == day] for day in np.unique(self.starts.date)]
+        return [
+            [row for row in self.rows() if row[0].date() == day]
+            for day in np.unique(self.starts.date)
+        ]
 
 
 def household(first, days, step, zone, seed=0):
@@ -39,7 +42,9 @@ def household(first, days, step, zone, seed=0):
     rng = np.random.default_rng(seed)
     drawn = 0.04 * rng.integers(1, 90, len(edges) - 1)
     is_sunny = (edges.hour[:-1] >= 9) & (edges.hour[:-1] < 17)
-    return Household(edges[:-1], edges[1:], drawn, 0.04 * rng.integers(1, 90, len(drawn)) * is_sunny)
+    return Household(
+        edges[:-1], edges[1:], drawn, 0.04 * rng.integers(1, 90, len(drawn)) * is_sunny
+    )
 
 
 def comma(number):
@@ -103,7 +108,10 @@ def fluvius(home):
 
 
 def octopus(home):
-    rows = [f"{drawn}, {25 * drawn:.2f}, {a.isoformat()}, {b.isoformat()}" for a, b, drawn, _ in home.rows()]
+    rows = [
+        f"{drawn}, {25 * drawn:.2f}, {a.isoformat()}, {b.isoformat()}"
+        for a, b, drawn, _ in home.rows()
+    ]
     return ["Consumption (kWh), Estimated Cost Inc. Tax (p), Start, End", *rows]
 
 
@@ -118,7 +126,10 @@ def lastgang(home):
 
 
 def netz_noe(home):
-    rows = [f"{a:%d.%m.%Y %H:%M};{b:%d.%m.%Y %H:%M};{comma(drawn)};L1;" for a, b, drawn, _ in home.rows()]
+    rows = [
+        f"{a:%d.%m.%Y %H:%M};{b:%d.%m.%Y %H:%M};{comma(drawn)};L1;"
+        for a, b, drawn, _ in home.rows()
+    ]
     return ["Datum von;Datum bis;Gemessener Verbrauch (kWh);Qualität;", *rows]
 
 
@@ -170,12 +181,18 @@ def p1_logger(home):
         for low in (True, False)
     ]
     times = home.starts.append(home.ends[-1:]).strftime("%Y-%m-%d %H:%M")
-    rows = [",".join([time, *(f"{stand:.3f}" for stand in row)]) for time, *row in zip(times, *registers, strict=True)]
+    rows = [
+        ",".join([time, *(f"{stand:.3f}" for stand in row)])
+        for time, *row in zip(times, *registers, strict=True)
+    ]
     return ["time,Import T1 kWh,Import T2 kWh,Export T1 kWh,Export T2 kWh", *rows]
 
 
 def elhub(home):
-    rows = [f"{a:%d.%m.%Y %H:%M};{b:%d.%m.%Y %H:%M};{comma(drawn)};Målt" for a, b, drawn, _ in home.rows()]
+    rows = [
+        f"{a:%d.%m.%Y %H:%M};{b:%d.%m.%Y %H:%M};{comma(drawn)};Målt"
+        for a, b, drawn, _ in home.rows()
+    ]
     return ["Fra;Til;KWH 60 Forbruk;Kvalitet", *rows]
 
 

@@ -17,8 +17,9 @@ from cvxgsp.files.archives import File, tables_in
 from cvxgsp.files.clock import Times, times_of
 from cvxgsp.files.clock_changes import may_repeat
 from cvxgsp.files.exports.header import ways_to_header
-from cvxgsp.files.exports.layouts import Options, export_of
+from cvxgsp.files.exports.layouts import described_export_of, export_of
 from cvxgsp.files.exports.meter_list import ElementList, MeterList
+from cvxgsp.files.exports.options import Options
 from cvxgsp.files.exports.roles import meter_in_heading
 from cvxgsp.files.exports.snapshots import Snapshots, snapshots_of
 from cvxgsp.files.exports.time_columns import is_time_heading
@@ -111,12 +112,11 @@ def _read(
     if is_alone:
         options.columns.require_used(file.path)
     meters = None if is_measurement_header(sheet.header) else _fitting_list(sheet, listed, elements)
-    try:
-        snapshots = snapshots_of(export_of(sheet, meters, options, weighted=False), options)
-    except InputError as error:
-        if meters is elements and listed is None and "is no meter" in str(error):
-            raise InputError(f"{error}. {_BY_METER}") from None
-        raise
+    if meters is None:
+        export = described_export_of(sheet, options, weighted=False)
+    else:
+        export = export_of(sheet, meters, options)
+    snapshots = snapshots_of(export, options)
     return _powers_among(snapshots, file.path, net, isinstance(meters, ElementList))
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,14 @@ from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.archives import only_table_in
 from cvxgsp.files.exports.header import ways_to_header
-from cvxgsp.files.exports.layouts import Options, export_of
+from cvxgsp.files.exports.layouts import described_export_of, export_of
 from cvxgsp.files.exports.meter_list import MeterList
+from cvxgsp.files.exports.options import Options
 from cvxgsp.files.exports.snapshots import Snapshots, snapshots_of
 from cvxgsp.files.exports.stated import remedy
+from cvxgsp.files.exports.table import Export
 from cvxgsp.files.measurements import read_measurement_sheet
-from cvxgsp.files.sheets import NoHeaderError, Sheet, sheet_of
+from cvxgsp.files.sheets import NoHeaderError, sheet_of
 
 
 class SeriesReadings(NamedTuple):
@@ -65,7 +68,7 @@ def read_series(
     options = Options.of(encoding, decimal, interval, stamps, columns)
     listed = None if meters is None else MeterList.given(meters, encoding, decimal)
     with within_memory(path):
-        snapshots = snapshots_of(export_of(_sheet(path, listed, options), listed, options), options)
+        snapshots = snapshots_of(_export(path, listed, options), options)
     if listed is not None:
         absent = listed.table.index.delete(snapshots.positions)
         if len(absent):
@@ -76,7 +79,7 @@ def read_series(
     return _as_tables(snapshots)
 
 
-def _sheet(path: Any, listed: MeterList | None, options: Options) -> Sheet:
+def _export(path: Path, listed: MeterList | None, options: Options) -> Export:
     try:
         if listed is None:
             sheet = read_measurement_sheet(path, options.encoding)
@@ -91,7 +94,9 @@ def _sheet(path: Any, listed: MeterList | None, options: Options) -> Sheet:
         raise InputError(f"{error}. Or name the columns, as in {argument}") from None
     options.columns.note(sheet.header)
     options.columns.require_used(path)
-    return sheet
+    if listed is None:
+        return described_export_of(sheet, options, weighted=True)
+    return export_of(sheet, listed, options)
 
 
 def _as_tables(snapshots: Snapshots) -> SeriesReadings:

@@ -20,6 +20,7 @@ from cvxgsp.files import parquet
 from cvxgsp.files.archives import ZIP_START, File, only_table_in
 from cvxgsp.files.rows import Block, pages_of, text_blocks
 from cvxgsp.files.text import text_of
+from cvxgsp.measurements.units import is_unit
 
 EMPTY = 0  # the position of the empty cell in every pool
 # Spreadsheets run a cell that starts like this, unless an apostrophe comes first.
@@ -41,6 +42,7 @@ class Sheet:
     Attributes:
         delimiter: "" unless the file is text.
         titles: The rows above the header.
+        units: For each column, its unit in a row below the header, once that is read, or "".
         pool: The distinct cells. They are trimmed text, or numbers from a workbook.
         cells: For each row and column, the cell's position in the pool.
         widths: How many cells each row was written with.
@@ -51,6 +53,7 @@ class Sheet:
     delimiter: str
     titles: list[list[str]]
     header: list[str]
+    units: list[str]
     pool: Array
     cells: Array
     widths: Array
@@ -81,12 +84,20 @@ class Sheet:
             self, cells=self.cells[rows], widths=self.widths[rows], lines=self.lines[rows]
         )
 
+    def with_row_of_units_read(self) -> Sheet:
+        """If the first row holds units, the sheet with those as its `units`."""
+        cells = [as_text(cell) for cell in self.pool[self.cells[0]]]
+        if len(self) < 2 or not is_row_of_units(cells):
+            return self
+        return replace(self.take(slice(1, None)), units=[c if is_unit(c) else "" for c in cells])
+
     def with_column(self, heading: str, cell: str) -> Sheet:
         """The sheet with a further column, in which every row has this cell."""
         column = np.full(len(self), len(self.pool), self.cells.dtype)
         return replace(
             self,
             header=[*self.header, heading],
+            units=[*self.units, ""],
             pool=np.append(self.pool, np.array([cell], object)),
             cells=np.column_stack([self.cells, column]),
         )
@@ -143,6 +154,11 @@ def sheet_of(file: File, ways: list[FindHeader], expected: str, encoding: str | 
     if not len(sheet):
         raise InputError(f"{path} has a header but no readings below it; add a row for each")
     return sheet
+
+
+def is_row_of_units(cells: list[str]) -> bool:
+    """Whether the row has units and no numbers, as one below the headings may."""
+    return any(map(is_unit, cells[1:])) and not re.search(r"\d", "".join(cells))
 
 
 def cut_short(sheet: Sheet, last_needed: int) -> list[str]:
@@ -234,6 +250,7 @@ def _table(path: Path, delimiter: str, blocks: Iterator[Block], find: FindHeader
         delimiter,
         top[:at],
         top[at],
+        [""] * width,
         pool,
         table,
         np.concatenate(widths),
@@ -283,4 +300,6 @@ def _from_parquet(file: File, ways: Iterable[FindHeader]) -> Iterator[Sheet | No
     if any(find(top) == 0 for find in ways):
         widths = np.full(len(cells), len(header))
         lines = np.arange(1, len(cells) + 1)
-        yield _without_idle_rows(Sheet(file.path, "", [], header, pool, cells, widths, lines))
+        yield _without_idle_rows(
+            Sheet(file.path, "", [], header, [""] * len(header), pool, cells, widths, lines)
+        )

@@ -58,6 +58,14 @@ class Stamps:
         """Whether the stamps say how far their clock is ahead of UTC."""
         return self.guess is not None and self.guess.tz is not None
 
+    def respelt(self) -> Stamps:
+        """With labels like 2026-06-01 18:00, if the stamps are times beyond doubt."""
+        if self.guess is None or self.local is None or self.doubt:
+            return self
+        ahead = self.local - self.guess.tz_localize(None) if self.has_offsets else None
+        labels = spellings.written(self.local, ahead)
+        return replace(self, labels=labels, zones=np.full(len(labels), "", object))
+
     def take(self, chosen: Array, of_row: Array) -> Stamps:
         """The chosen stamps, for other rows."""
         names = ("labels", "zones", "guess", "local", "is_second", "lengths")
@@ -118,50 +126,63 @@ def _with_times(
     stamps: Stamps, texts: dict[str, Array], ends: Array | None, day_first: bool | None
 ) -> Stamps:
     """Raises a ValueError if the texts are no times."""
-    whole = [texts[role] for role in ("date", *_DATE_PARTS, "time") if role in texts]
-    if not whole:
-        raise ValueError("numbered hours without a date are labels")
-    if "month" in texts and "day" not in texts:
-        whole.append(np.full(len(stamps.labels), "1", object))
-    starts = _joined(whole)
-    clocks = texts.get("hour", texts.get("period"))
-    spans = spellings.split_spans(starts if clocks is None else clocks)
-    if spans is not None and clocks is None:
-        starts, ends = spans
-    elif spans is not None:
-        clocks, ends = spans
-
-    local, zones, doubt = _local(starts, stamps.zones, day_first, ends)
-    local, local_ends = local[: len(starts)], local[len(starts) :]
+    starts, clocks, ends = _starts_clocks_ends(texts, ends)
+    times, zones, doubt = _local(starts, stamps.zones, day_first, ends)
+    as_written = times[: len(starts)]
+    dated_ends = times[len(starts) :]
+    local = as_written
     is_second = stamps.is_second
     closes_day = any(re.search(r"(?:^|[ T])24:00", text) for text in starts if "24:00" in text)
     if clocks is not None:
-        passed = _passed(clocks, texts, local)
-        is_from_one = passed.min() > pd.Timedelta(0) and "period" in texts
-        shown, is_second = counted_times(local, passed)
-        closes_day = is_from_one or (shown - local == DAY).any()
-        local = shown
-    late = _closing_midnights(local) | (_are_month_ends(local) and ends is None)
-    if late.any():
-        local += pd.to_timedelta(late.astype(int), "D")
-        closes_day = True
+        days = as_written
+        passed = _passed(clocks, texts, days)
+        as_written = days + passed
+        local, is_second = counted_times(days, passed)
+        closes_day = (local - days == DAY).any() or ("period" in texts and (local > days).all())
+    is_counted = "period" in texts or not local.equals(as_written)
+    is_late = _closing_midnights(local) | (ends is None and _are_month_ends(local))
+    local += pd.to_timedelta(is_late.astype(int), "D")
 
-    ahead, region = _offsets(local.append(local_ends), zones)
+    ahead, region = _offsets(local.append(dated_ends), zones)
     guess = local if ahead is None else (local - ahead[: len(local)]).tz_localize("UTC")
-    lengths = None
-    if ends is not None:
-        lengths = _lengths(local, ends, local_ends, ahead)
-    marks = "start" if lengths is not None else "end" if closes_day or ends is not None else ""
-    return replace(
-        stamps,
-        guess=guess,
-        local=local,
-        doubt=doubt,
-        is_second=is_second & (ahead is None),
-        region=region,
-        marks=marks,
-        lengths=lengths,
+    lengths = None if ends is None else _lengths(as_written, ends, dated_ends, ahead)
+    marks = ""
+    if lengths is not None:
+        marks = "start"
+    elif closes_day or is_late.any() or ends is not None:
+        marks = "end"
+    is_second = is_second & (ahead is None)
+    stamps = Stamps(
+        stamps.of_row,
+        stamps.labels,
+        stamps.zones,
+        guess,
+        local,
+        doubt,
+        is_second,
+        region,
+        marks,
+        lengths,
     )
+    # A count of hours or periods would be taken for the clock's time, if it stayed the label.
+    return stamps.respelt() if is_counted else stamps
+
+
+def _starts_clocks_ends(
+    texts: dict[str, Array], ends: Array | None
+) -> tuple[Array, Array | None, Array | None]:
+    """The stamps, any column of hours that completes them, and the ends. A span gives its own."""
+    pieces = [texts[role] for role in ("date", *_DATE_PARTS, "time") if role in texts]
+    if not pieces:
+        raise ValueError("numbered hours without a date are labels")
+    if "month" in texts and "day" not in texts:
+        pieces.append(np.full(len(pieces[0]), "1", object))
+    starts = _joined(pieces)
+    clocks = texts.get("hour", texts.get("period"))
+    spans = spellings.split_spans(starts if clocks is None else clocks)
+    if spans is None:
+        return starts, clocks, ends
+    return (spans[0], None, spans[1]) if clocks is None else (starts, *spans)
 
 
 def _local(

@@ -48,7 +48,10 @@ def stamp_columns(rng, words, edges, is_counter):
         return {words["time"]: whole}, None
     marks = one_of(rng, "start", "end")
     rows = slice(None, -1) if marks == "start" else slice(1, None)
-    in_two = {words["date"]: edges.strftime(spelling)[rows], words["clock"]: edges.strftime(clock)[rows]}
+    in_two = {
+        words["date"]: edges.strftime(spelling)[rows],
+        words["clock"]: edges.strftime(clock)[rows],
+    }
     return one_of(
         rng,
         ({words["time"]: whole[rows]}, marks),
@@ -74,7 +77,9 @@ def in_layout(rng, words, stamps, flows, unit):
         if layout == "two columns":
             parts.append(rows.assign(**values))
         else:
-            parts += [rows.assign(**{words["way"]: way, words["value"]: values[way]}) for way in ways]
+            parts += [
+                rows.assign(**{words["way"]: way, words["value"]: values[way]}) for way in ways
+            ]
     table = pd.concat(parts)
     return one_of(rng, table, table.sort_index(kind="stable"))[rng.permutation(table.columns)]
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxgsp.errors import InputError, listing, warn
-from cvxgsp.files.exports.meaning import Meaning, meaning_of
+from cvxgsp.files.exports.meaning import UNKNOWN, Meaning, meaning_of
+from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.measurements import units
 
@@ -50,12 +51,14 @@ class Source(NamedTuple):
 
     Attributes:
         rows: The positions among the meters that its meter's name stands for.
+        position: That of its column.
         column: The meaning of its heading.
         cells: The meaning of the cells that name its channel.
     """
 
     name: str
     rows: list[int]
+    position: int
     heading: str
     column: Meaning
     cells: Meaning
@@ -86,60 +89,49 @@ def _meaning_of_cell(cell: str) -> Meaning:
     return meaning_of(short.get(word, cell))
 
 
-def channels_of(
-    path: Path, sources: list[Source], kinds: list[str], listed_units: list[str], source: str
-) -> list[Channel | None]:
-    """The channel of each source, or None, with a warning, for one that is not used.
-
-    Args:
-        kinds: The measurement_type of each meter. `listed_units` has its unit, or "".
-        source: How messages name the list of meters.
-    """
-    fits = [_best_row(one, kinds, listed_units) for one in sources]
-    by_name: dict[str, list[int]] = defaultdict(list)
+def channels_of(path: Path, sources: list[Source], meters: MeterList) -> list[Channel | None]:
+    """The channel of each source, or None, with a warning, for one that is not used."""
+    fits = [_best_row(one, meters) for one in sources]
+    suited_names = {one.name for one, (_, fit) in zip(sources, fits, strict=True) if fit}
     by_row: dict[int, list[int]] = defaultdict(list)
-    for k, (one, (row, fit)) in enumerate(zip(sources, fits, strict=True)):
-        by_name[one.name].append(k)
-        if fit:
-            by_row[row].append(k)
-    for members in by_name.values():
-        if not any(fits[k][1] for k in members):
-            one, row = sources[members[0]], fits[members[0]][0]
+    for number, (one, (row, fit)) in enumerate(zip(sources, fits, strict=True)):
+        if one.name not in suited_names:
             raise InputError(
-                f"{path} gives {one.name} of {source} in {one.unit or 'reactive power'}, which does "
-                f"not suit its reading {kinds[row]} in {listed_units[row] or 'the default unit'}; "
-                f"correct one, or pass {remedy(('unit', 'UNIT'))}"
+                f"{path} gives {one.name} of {meters.source} in {one.unit or 'reactive power'}, "
+                f"which does not suit its reading {meters.kinds[row]} in "
+                f"{meters.units[row] or 'the default unit'}; correct one, or pass "
+                + remedy(("unit", "UNIT"))
             )
+        if fit:
+            by_row[row].append(number)
     channels: list[Channel | None] = [None] * len(sources)
-    for row, members in by_row.items():
-        best = max(fits[k][1] for k in members)
-        suited = {k: sources[k] for k in members if fits[k][1] == best}
+    for row, numbers in by_row.items():
+        best = max(fits[k][1] for k in numbers)
+        suited = {k: sources[k] for k in numbers if fits[k][1] == best}
         for k, direction in _directions(path, suited).items():
-            channels[k] = _channel(sources[k], row, direction, kinds[row], listed_units[row])
-    unused = {
-        _label(one): one for one, channel in zip(sources, channels, strict=True) if not channel
-    }
+            channels[k] = _channel(sources[k], row, direction, meters)
+    unused = [one for one, channel in zip(sources, channels, strict=True) if channel is None]
     if unused:
         warn(
-            f"{path}: the values of {listing(list(unused), 6)} are not used, since {source} has no "
-            "such reading for their meter, or another column gives it better; to choose, pass "
-            f"{remedy(('value', next(iter(unused.values())).heading))}"
+            f"{path}: the values of {listing(dict.fromkeys(map(_label, unused)), 6)} are not used, "
+            f"since {meters.source} has no such reading for their meter, or another column gives "
+            f"it better; to choose, pass {remedy(('value', unused[0].heading))}"
         )
     return channels
 
 
 def _label(one: Source) -> str:
-    said = [
-        *sorted(one.cells.senses & {"import", "export", "reactive"}),
-        one.unit * (not one.column.unit),
-    ]
-    return " ".join(filter(None, [repr(one.heading), *said]))
+    """Its heading, and what its rows say besides."""
+    words = [repr(one.heading), *sorted(one.cells.senses & {"import", "export", "reactive"})]
+    if one.unit != one.column.unit:
+        words.append(f"in {one.unit}")
+    return " ".join(words)
 
 
-def _best_row(one: Source, kinds: list[str], listed_units: list[str]) -> tuple[int, int]:
+def _best_row(one: Source, meters: MeterList) -> tuple[int, int]:
     """The row of its meter that a source suits best, and how well. Zero is not at all."""
     is_reactive = "reactive" in one.column.senses | one.cells.senses
-    fits = [_fit(one.unit, is_reactive, kinds[row], listed_units[row]) for row in one.rows]
+    fits = [_fit(one.unit, is_reactive, meters.kinds[row], meters.units[row]) for row in one.rows]
     return one.rows[fits.index(max(fits))], max(fits)
 
 
@@ -163,73 +155,79 @@ def _factor(unit: str, listed: str, kind: str) -> float:
 
 
 def _directions(path: Path, sources: dict[int, Source]) -> dict[int, int]:
-    """Of one meter's sources, the direction of each that is used.
-
-    Rows say their direction themselves. Among columns, import and export are what passes the meter,
-    so they go before consumption and generation, which may not pass it.
-    """
-    columns = {one.heading: one.column for one in sources.values()}
-    if any(meaning.senses & {"import", "export"} for meaning in columns.values()):
-        behind = {"consumption", "generation"}
-        has_way = {m.direction for m in columns.values() if m.senses & {"import", "export"}}
-        columns = {
-            heading: meaning
-            for heading, meaning in columns.items()
-            if meaning.senses & {"import", "export"}
-            or not (meaning.senses & behind and meaning.direction in has_way)
-        }
-    ways = {meaning.direction for meaning in columns.values()}
-    if {1, -1} <= ways:
-        columns = {heading: meaning for heading, meaning in columns.items() if meaning.direction}
-    elif any("net" in meaning.senses for meaning in columns.values()):
-        columns = {
-            heading: meaning for heading, meaning in columns.items() if "net" in meaning.senses
-        }
+    """Of one meter's sources, the direction of each that is used."""
+    columns = _worth_using({one.position: one.column for one in sources.values()})
+    in_cells = [one.cells for one in sources.values()]
+    if any(cells.direction for cells in in_cells) and not all(cells.senses for cells in in_cells):
+        raise InputError(
+            f"{path}: some rows of {next(iter(sources.values())).name} have no direction; fill it "
+            f"in, or say what an empty cell means, as in {remedy(('import', 'HEADING='))}"
+        )
     has_export = any(meaning.direction < 0 for meaning in columns.values())
     # Without an export beside it, a heading such as "consumption" only says where the values are.
-    by_heading = {
-        heading: (meaning.direction or 1) * has_export for heading, meaning in columns.items()
+    by_column = {k: (meaning.direction or 1) if has_export else 0 for k, meaning in columns.items()}
+    headings = {one.position: one.heading for one in sources.values()}
+    kept = _without_rivals(path, columns, by_column, headings)
+    used = {number: one for number, one in sources.items() if one.position in kept}
+    if has_export and len(kept) > 1:
+        return {number: by_column[one.position] for number, one in used.items()}
+    if all("consumption" in one.cells.senses for one in used.values()):
+        return {number: by_column[one.position] for number, one in used.items()}
+    return {n: one.cells.direction or by_column[one.position] for n, one in used.items()}
+
+
+def _worth_using(columns: dict[int, Meaning]) -> dict[int, Meaning]:
+    """Import and export pass the meter, so they go before consumption and generation, which may
+    not. Both directions together go before a net value, and that goes before one direction."""
+    if len(columns) == 1:
+        return columns
+    passing = {k for k, meaning in columns.items() if meaning.senses & {"import", "export"}}
+    covered = {columns[k].direction for k in passing}
+    columns = {
+        k: meaning
+        for k, meaning in columns.items()
+        if k in passing or not meaning.direction or meaning.direction not in covered
     }
-    by_heading = _without_rivals(path, columns, by_heading)
-    return {
-        k: one.cells.direction or by_heading[one.heading]
-        for k, one in sources.items()
-        if one.heading in by_heading
-    }
+    if {1, -1} <= {meaning.direction for meaning in columns.values()}:
+        return {k: meaning for k, meaning in columns.items() if meaning.direction}
+    return {k: meaning for k, meaning in columns.items() if "net" in meaning.senses} or columns
 
 
 def _without_rivals(
-    path: Path, columns: dict[str, Meaning], directions: dict[str, int]
-) -> dict[str, int]:
-    """Of the columns that give one quantity, the one whose heading is clearest. A tie is refused."""
-    rivals: dict[tuple[int, str], list[str]] = defaultdict(list)
-    for heading, meaning in columns.items():
-        rivals[directions[heading], meaning.part].append(heading)
-
-    def clarity(heading: str) -> tuple[bool, ...]:
-        meaning = columns[heading]
-        is_power = bool(meaning.unit) and units.power_of_energy(meaning.unit) is None
-        is_understood = "unknown" not in meaning.senses
-        return is_understood, "counter" not in meaning.senses, bool(meaning.direction), not is_power
-
-    kept = {}
-    for (direction, _), headings in rivals.items():
-        best = [heading for heading in headings if clarity(heading) == max(map(clarity, headings))]
+    path: Path, columns: dict[int, Meaning], directions: dict[int, int], headings: dict[int, str]
+) -> set[int]:
+    """Of the columns that give one quantity, the one with the clearest heading. A tie is refused."""
+    rivals: dict[tuple[int, str], list[int]] = defaultdict(list)
+    for position, meaning in columns.items():
+        rivals[directions[position], meaning.part].append(position)
+    kept = set()
+    for (direction, _), positions in rivals.items():
+        clearest = max(_clarity(columns[k]) for k in positions)
+        best = [k for k in positions if _clarity(columns[k]) == clearest]
         if len(best) > 1:
-            role = "export" if direction < 0 else "value"
+            argument = remedy(("export" if direction < 0 else "value", headings[best[0]]))
             raise InputError(
-                f"{path}: the columns {listing([*map(repr, best)])} seem to give the same reading; "
-                f"choose one, as in {remedy((role, best[0]))}, or ignore the others"
+                f"{path}: the columns {listing([repr(headings[k]) for k in best])} seem to give "
+                f"the same reading; remove all but one, or choose one, as in {argument}"
             )
-        kept[best[0]] = direction
+        kept.add(best[0])
     return kept
 
 
-def _channel(one: Source, row: int, direction: int, kind: str, listed: str) -> Channel:
+@lru_cache(maxsize=1024)
+def _clarity(heading: Meaning) -> tuple[bool, ...]:
+    """An energy is clearer than a power, which may be the interval's peak."""
+    is_power = bool(heading.unit) and units.power_of_energy(heading.unit) is None
+    is_understood = UNKNOWN not in heading.senses
+    return is_understood, "counter" not in heading.senses, bool(heading.direction), not is_power
+
+
+def _channel(one: Source, row: int, direction: int, meters: MeterList) -> Channel:
+    listed = meters.units[row]
     senses = one.column.senses | one.cells.senses
     is_energy = units.power_of_energy(one.unit or listed) is not None
     is_counter = False if "energy" in senses else True if "counter" in senses else None
     part = f"{one.column.part} {one.cells.part}".strip()
     name = " ".join(filter(None, [one.name, {1: "import", -1: "export", 0: ""}[direction], part]))
-    factor = _factor(one.unit, listed, kind)
+    factor = _factor(one.unit, listed, meters.kinds[row])
     return Channel(row, name, one.heading, direction, part, is_energy, is_counter, factor)

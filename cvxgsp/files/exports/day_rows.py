@@ -56,13 +56,14 @@ def with_row_per_interval(sheet: Sheet, intervals: dict[int, str]) -> Sheet:
     clocks = len(sheet.pool) + interval
     values = sheet.cells[day, np.array(positions)[interval]]
     cells = np.column_stack([sheet.cells[:, others][day], clocks.astype(values.dtype), values])
-    units = {meaning_of(sheet.header[position]).unit for position in positions}
+    units = {meaning_of(sheet.header[k]).unit or sheet.units[k] for k in positions}
     unit = units.pop() if len(units) == 1 else ""
     is_clock = ":" in intervals[positions[0]]
     headings = ["time of day" if is_clock else "period", f"value [{unit}]" if unit else "value"]
     return replace(
         sheet,
         header=[*(sheet.header[k] for k in others), *headings],
+        units=[*(sheet.units[k] for k in others), "", ""],
         pool=np.append(sheet.pool, np.array(list(intervals.values()), object)),
         cells=cells,
         widths=np.full(len(cells), cells.shape[1], np.int32),

@@ -11,8 +11,8 @@ from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock_changes import DAY, HOUR, Changes, may_change
 from cvxgsp.files.exports.counters import differenced
-from cvxgsp.files.exports.layouts import Options
 from cvxgsp.files.exports.lengths import elapsed_over, lengths_of, warn_of_changes
+from cvxgsp.files.exports.options import Options
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.exports.table import Export, in_order, ranks
 from cvxgsp.files.times import Stamps, distinct_rows

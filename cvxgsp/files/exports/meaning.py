@@ -99,11 +99,11 @@ def tokens(text: str) -> list[str]:
 
 
 def _without_unit(text: str) -> tuple[str, str]:
-    if units.is_unit(text):
-        return "", text
     anywhere = _POWER_UNIT.search(text)
+    if anywhere is None and _SIGNED.search(text):  # A- is the export, and not amperes
+        return text, ""
     if anywhere is None:
-        return split_unit(text)
+        return ("", text) if units.is_unit(text) else split_unit(text)
     unit = re.sub(r"(?i)h\s*/\s*h$", "", anywhere[0])  # kWh/h is a power
     return f"{text[: anywhere.start()]} {text[anywhere.end() :]}", unit.partition("/")[0].strip()
 

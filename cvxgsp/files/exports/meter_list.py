@@ -14,6 +14,7 @@ from cvxgsp._checks import within_memory
 from cvxgsp.errors import InputError
 from cvxgsp.files.measurements import measurement_table, read_measurement_sheet
 from cvxgsp.files.sheets import as_label, as_text, words
+from cvxgsp.measurements import units
 from cvxgsp.measurements.table import element_labels
 
 Lookup = dict[str, list[int]]
@@ -27,12 +28,19 @@ class MeterList:
     Args:
         source: How messages name the list.
         by_label: Whether a row's label names its meter too.
+
+    Attributes:
+        kinds: The measurement_type of each row. `units` has its unit, or "".
     """
 
     def __init__(self, table: pd.DataFrame, source: str, by_label: bool = True) -> None:
         self.table = table
         self.source = source
         kinds = table.measurement_type.astype(str).str.casefold().tolist()
+        self.kinds = kinds
+        column = units.unit_column(table)
+        cells = pd.Series("", table.index) if column is None else table[column]
+        self.units = cells.fillna("").astype(str).tolist()
         names = table.reindex(columns=["name"]).name.map(as_text, na_action="ignore").tolist()
         self._by_name = [
             (spell, _lookup(names, kinds, spell))

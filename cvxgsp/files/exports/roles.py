@@ -242,7 +242,20 @@ def _value_columns(choices: Choices, free: list[int]) -> list[ValueColumn]:
         positions = [*stated, *told, *(k for k in headed if k not in told)]
     else:
         positions = headed or _by_content(sheet, free)
-    return [ValueColumn(k, None, meaning_of(sheet.header[k])) for k in sorted(positions)]
+    headings = _with_spanish_spelt_out([sheet.header[k] for k in sorted(positions)])
+    pairs = zip(sorted(positions), headings, strict=True)
+    return [ValueColumn(position, None, meaning_of(heading)) for position, heading in pairs]
+
+
+def _with_spanish_spelt_out(headings: list[str]) -> list[str]:
+    """AE is the energy that enters where it stands beside AS, and the export beside AI."""
+    bare = [split_unit(heading)[0].upper() for heading in headings]
+    for pair in (("AE", "AS"), ("AI", "AE")):
+        if {*pair} <= {*bare}:
+            ways = dict(zip(pair, ("import", "export"), strict=True))
+            pairs = zip(bare, headings, strict=True)
+            return [ways[name] + text[2:] if name in ways else text for name, text in pairs]
+    return headings
 
 
 def _is_numeric(sheet: Sheet, position: int) -> bool:

@@ -13,8 +13,8 @@ from cvxgsp.files import spellings
 from cvxgsp.files.clock_changes import HOUR
 from cvxgsp.files.energy import reads_energy, with_units_of_power
 from cvxgsp.files.exports.intervals import Intervals, Timeline, intervals_of
-from cvxgsp.files.exports.layouts import Options
 from cvxgsp.files.exports.netting import netted
+from cvxgsp.files.exports.options import Options
 from cvxgsp.files.exports.repeats import without_repeats
 from cvxgsp.files.exports.table import Export, Readings, ranks
 from cvxgsp.files.times import distinct_rows

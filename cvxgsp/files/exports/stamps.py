@@ -44,19 +44,11 @@ class StampReader:
         If `day_first` is given, dates that read two ways get labels that do not.
         """
         stamps = read_stamps(self._texts(), self._columns.roles, day_first)
-        stamps = replace(
-            stamps,
-            marks=stamps.marks
-            if stamps.lengths is not None
-            else self._columns.marks or stamps.marks,
-        )
-        if stamps.guess is None or stamps.local is None:
+        if stamps.guess is None:
             self._check_labels(stamps)
-        elif day_first is not None:
-            ahead = stamps.local - stamps.guess.tz_localize(None) if stamps.has_offsets else None
-            zones = np.full(len(stamps.labels), "", object)
-            stamps = replace(stamps, labels=spellings.written(stamps.local, ahead), zones=zones)
-        return stamps
+        if stamps.lengths is None and self._columns.marks:
+            stamps = replace(stamps, marks=self._columns.marks)
+        return stamps if day_first is None else stamps.respelt()
 
     def beyond_doubt(self, stamps: Stamps, needed_by: str) -> Stamps:
         """The stamps as sure times. The order of day and month may come from the file's evidence."""

@@ -39,7 +39,7 @@ HEADING_WORDS = {
     "generation": """generation generated production produced prod solar pv erzeugung produktion
         generacion produccion produzione producao productie opwek produkcja produksjon tuotanto""",
     "import": """import imported imports delivered forward bezug bezogen entnahme soutirage soutiree
-        importada importacion entrante prelievo prelevata afname levering pobor pobrana uttag ae""",
+        importada importacion entrante prelievo prelevata afname levering pobor pobrana uttag""",
     "export": """export exported exports received reverse feedin einspeisung eingespeist
         rucklieferung ruckspeisung uberschuss injection injectee exportada exportacion saliente
         vertida vertido excedente excedentes inyeccion immissione immessa injectie teruglevering
