@@ -16,6 +16,11 @@ DAY = pd.Timedelta(days=1)
 # Australia and New Zealand.
 _FORWARD = ((3, 25), (3, 8), (10, 1), (9, 24))
 _BACK = ((10, 25), (11, 1), (4, 1))
+_REGIONS = (
+    *(f"Europe/{city}" for city in ("Berlin", "London", "Helsinki")),
+    *(f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")),
+    *("Australia/Sydney", "Australia/Adelaide", "Pacific/Auckland"),
+)
 
 
 def may_repeat(times: pd.DatetimeIndex) -> Array:
@@ -80,7 +85,21 @@ class Changes:
         there = hours.tz_localize("UTC").tz_convert(region).tz_localize(None)
         jumps = np.diff(there - hours)
         at = np.flatnonzero(np.abs(jumps) == HOUR)
-        return Changes(tuple(there[at + 1] - jumps[at]), tuple(jumps[at] == -HOUR))
+        shown = there[at + 1] - jumps[at]
+        is_back = jumps[at] == -HOUR
+        # Some files fill the hour that the clock skips, and then their clock has not skipped it.
+        filled = local[(local + HOUR).isin(local)].floor("h")
+        is_kept = is_back | ~shown.isin(filled)
+        return Changes(tuple(shown[is_kept]), tuple(is_back[is_kept]))
+
+    @staticmethod
+    def behind(local: pd.DatetimeIndex, utc: pd.DatetimeIndex) -> Changes:
+        """Those of a place whose clock shows these times, if their offsets from UTC change."""
+        if (local - utc).nunique() > 1:
+            for region in _REGIONS:
+                if utc.tz_localize("UTC").tz_convert(region).tz_localize(None).equals(local):
+                    return Changes.of_region(local, region)
+        return Changes()
 
     @staticmethod
     def seen_in(local: pd.DatetimeIndex, is_second: Array) -> Changes:

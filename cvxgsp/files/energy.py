@@ -47,8 +47,9 @@ def energies_as_powers(
         )
     energies = values[:, columns]
     _refuse_counters(labels, clock.instants, energies)
-    changes = Changes()
-    if clock.zone is not None:
+    if clock.zone is None:
+        changes = Changes.behind(clock.local, clock.instants)
+    else:
         changes = Changes.of_region(clock.local, clock.zone)
     stamp, meter = np.nonzero(~np.isnan(energies))
     lengths = np.full(energies.shape, np.nan)

@@ -17,6 +17,8 @@ from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError
 from cvxgsp.files.archives import File
 
+# Every kind of space, and the invisible marks that editors leave.
+PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b"
 # So few rows are freed again before the garbage collector comes to visit them.
 _ROWS_AT_ONCE = 256
 _CHARACTERS_AT_ONCE = 2**18
@@ -101,4 +103,4 @@ def _cell(value: Any, formula: Any) -> Any:
     if isinstance(cell, timedelta):  # as a spreadsheet holds 24:00
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return cell if type(cell) in (int, float) else str(cell)
+    return cell if type(cell) in (int, float) else str(cell).strip(PADDING)

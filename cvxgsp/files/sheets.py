@@ -7,7 +7,7 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, count
+from itertools import chain, count, repeat
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,7 @@ from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, faults_error, listing
 from cvxgsp.files import parquet
 from cvxgsp.files.archives import ZIP_START, File, only_table_in
-from cvxgsp.files.rows import Block, pages_of, text_blocks
+from cvxgsp.files.rows import PADDING, Block, pages_of, text_blocks
 from cvxgsp.files.text import text_of
 from cvxgsp.measurements.units import is_unit
 
@@ -26,6 +26,8 @@ EMPTY = 0  # the position of the empty cell in every pool
 # Spreadsheets run a cell that starts like this, unless an apostrophe comes first.
 FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 _MAX_TITLE_ROWS = 100
+_TOP_ROWS = _MAX_TITLE_ROWS + 5  # the rows below a header may have to bear it out
+_MOST_RECENT = 2**17
 _DELIMITERS = (",", ";", "\t", "|")
 _WHOLE = re.compile(r"(\d{1,18})(?:[.,]0{0,2}|[.,]0{4,})?")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -37,13 +39,13 @@ FindHeader = Callable[[list[list[str]]], int | None]
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table that holds each distinct cell once, so that a large file is small and quick.
+    """A table that holds equal cells once, so that a large file is small and quick.
 
     Attributes:
         delimiter: "" unless the file is text.
         titles: The rows above the header.
         units: For each column, its unit in a row below the header, once that is read, or "".
-        pool: The distinct cells. They are trimmed text, or numbers from a workbook.
+        pool: The cells, which are trimmed text or a workbook's numbers. A large file has some twice.
         cells: For each row and column, the cell's position in the pool.
         widths: How many cells each row was written with.
         lines: Each row's number in the file.
@@ -74,9 +76,11 @@ class Sheet:
 
     def sample(self, position: int, size: int = 200) -> list[str]:
         """Some of a column's distinct texts from all over the file, without the empty one."""
-        column = self.cells[:, position]
-        codes = pd.unique(column[column != EMPTY])
-        return [as_text(cell) for cell in self.pool[codes[:: len(codes) // size + 1]]]
+        is_used = np.zeros(len(self.pool), bool)
+        is_used[self.cells[:, position]] = True
+        is_used[EMPTY] = False
+        codes = np.flatnonzero(is_used)
+        return list(dict.fromkeys(map(as_text, self.pool[codes[:: len(codes) // size + 1]])))
 
     def take(self, rows: Any) -> Sheet:
         """The sheet with only these rows."""
@@ -206,57 +210,71 @@ def _no_header(path: Path, expected: str, rows: list[list[str]]) -> NoHeaderErro
     )
 
 
-def _trimmed(cell: Any) -> Any:
-    return cell.strip().strip("\ufeff\u200b") if isinstance(cell, str) else cell
-
-
 def _table(path: Path, delimiter: str, blocks: Iterator[Block], find: FindHeader) -> Sheet | None:
     first = next(blocks, Block([], np.zeros(0, int)))
-    top = [[as_text(_trimmed(cell)) for cell in row] for row in first.rows[: _MAX_TITLE_ROWS + 2]]
+    top = [[as_text(cell).strip(PADDING) for cell in row] for row in first.rows[:_TOP_ROWS]]
     at = find(top)
     if at is None or at >= _MAX_TITLE_ROWS:
         return None
-    width = len(top[at])
-    # Looking a cell up gives it the next position if it is new, without a call into Python.
-    positions: dict[Any, int] = defaultdict(count(EMPTY + 1).__next__, {"": EMPTY})
+    header = top[at]
+    pool = _Pool()
     cells = []
     widths = []
     lines = []
     faults: list[str] = []
     for block in chain([Block(first.rows[at + 1 :], first.lines[at + 1 :])], blocks):
-        counts = np.fromiter(map(len, block.rows), np.int32, len(block.rows))
-        for k in np.flatnonzero(counts != width).tolist():
-            row = block.rows[k]
-            if any(_trimmed(cell) != "" for cell in row[width:]):
-                faults.append(
-                    f"line {block.lines[k]} has {len(row)} cells under a header of {width}; put "
-                    "quotes round decimal commas and names with the delimiter, or use semicolons"
-                )
-            block.rows[k] = row[:width] + [""] * (width - len(row))
-        cells.append(
-            np.fromiter(map(positions.__getitem__, chain.from_iterable(block.rows)), np.int32)
-        )
-        widths.append(counts)
+        widths.append(np.fromiter(map(len, block.rows), np.int32, len(block.rows)))
+        faults += _make_even(block, widths[-1], len(header))
+        cells.append(pool.positions_of(block.rows))
         lines.append(block.lines)
     if faults:
         raise faults_error(str(path), faults)
-    pool = np.fromiter(map(_trimmed, positions), object, len(positions))
-    table = np.concatenate(cells).reshape(-1, width)
-    is_blank = pool == ""
+    distinct = pool.cells(are_texts=bool(delimiter))
+    table = np.concatenate(cells).reshape(-1, len(header))
+    is_blank = distinct == ""
     if is_blank.sum() > 1:
         table[is_blank[table]] = EMPTY
-    sheet = Sheet(
-        path,
-        delimiter,
-        top[:at],
-        top[at],
-        [""] * width,
-        pool,
-        table,
-        np.concatenate(widths),
-        np.concatenate(lines),
-    )
-    return _without_idle_rows(sheet)
+    units = [""] * len(header)
+    rows = table, np.concatenate(widths), np.concatenate(lines)
+    return _without_idle_rows(Sheet(path, delimiter, top[:at], header, units, distinct, *rows))
+
+
+class _Pool:
+    """Gives each cell a position, which is the same as that of an equal cell not long before.
+
+    A lookup among millions of cells is slow, and gains nothing if they hardly repeat.
+    """
+
+    def __init__(self) -> None:
+        self._earlier: list[Any] = []
+        # A new cell gets the next position without a call into Python.
+        self._recent: dict[Any, int] = defaultdict(count(EMPTY + 1).__next__, {"": EMPTY})
+
+    def positions_of(self, rows: list[list[Any]]) -> Array:
+        """Those of the rows' cells, one row after another."""
+        if len(self._recent) > _MOST_RECENT:
+            self._earlier += self._recent
+            self._recent.clear()
+        return np.fromiter(map(self._recent.__getitem__, chain.from_iterable(rows)), np.int32)
+
+    def cells(self, are_texts: bool) -> Array:
+        """The cell at each position. Those of a workbook come trimmed already."""
+        cells: Iterable[Any] = chain(self._earlier, self._recent)
+        return np.fromiter(map(str.strip, cells, repeat(PADDING)) if are_texts else cells, object)
+
+
+def _make_even(block: Block, widths: Array, width: int) -> list[str]:
+    """Fill or cut the block's rows to this width. Gives a fault for each row that loses a cell."""
+    faults = []
+    for k in np.flatnonzero(widths != width).tolist():
+        row = block.rows[k]
+        if any(str(cell).strip(PADDING) for cell in row[width:]):
+            faults.append(
+                f"line {block.lines[k]} has {len(row)} cells under a header of {width}; put "
+                "quotes round decimal commas and names with the delimiter, or use semicolons"
+            )
+        block.rows[k] = row[:width] + [""] * (width - len(row))
+    return faults
 
 
 def _without_idle_rows(sheet: Sheet) -> Sheet:

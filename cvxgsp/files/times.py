@@ -144,6 +144,8 @@ def _with_times(
     local += pd.to_timedelta(is_late.astype(int), "D")
 
     ahead, region = _offsets(local.append(dated_ends), zones)
+    if ahead is not None and len({*stamps.zones}) == 1 and spellings.is_region(stamps.zones[0]):
+        region = stamps.zones[0]
     guess = local if ahead is None else (local - ahead[: len(local)]).tz_localize("UTC")
     lengths = None if ends is None else _lengths(as_written, ends, dated_ends, ahead)
     marks = ""

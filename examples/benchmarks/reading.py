@@ -1,5 +1,6 @@
-"""How the time to read a file grows with its rows."""
+"""How the time to read a file grows with its rows, and how large exports compare with pandas."""
 
+import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -7,18 +8,18 @@ import numpy as np
 import pandas as pd
 from measuring import measure, run_parts, show
 
-import cvxgsp
+from cvxgsp import read_measurements, read_series
 
 FEEDER = Path(__file__).parent.parent / "data/feeder_readings.csv"
 
 
 def read(layout: str, path: Path) -> None:
     if layout == "measurements":
-        cvxgsp.read_measurements(path)
+        read_measurements(path)
     elif layout == "long":
-        cvxgsp.read_series(path, interval="15min")
+        read_series(path, interval="15min")
     else:
-        cvxgsp.read_series(path, FEEDER, interval="15min")
+        read_series(path, FEEDER, interval="15min")
 
 
 def table(layout: str, rows: int) -> pd.DataFrame:
@@ -44,5 +45,68 @@ def growth() -> None:
     show("Reading ten times the rows", rows)
 
 
+def meter_list(count: int) -> pd.DataFrame:
+    names = [f"DE{number:08}" for number in range(count)]
+    meters = pd.DataFrame({"name": names, "measurement_type": "p", "element_type": "load"})
+    return meters.assign(element=range(count), std_dev=0.01, unit="kWh")
+
+
+def export(layout: str, meters: int, rows: int) -> pd.DataFrame:
+    """A clean export of quarter-hourly energies with about so many readings."""
+    times = pd.date_range("2026-01-01", periods=rows // meters, freq="15min")
+    names = meter_list(meters).name.to_numpy()
+    rng = np.random.default_rng(0)
+    energies = rng.gamma(2, 0.1, (meters, len(times)))
+    if layout != "all digits":
+        energies = energies.round(3)
+    if layout == "a column for each meter":
+        return pd.DataFrame(energies.T, times.rename("time"), names).reset_index()
+    columns = {"time": np.tile(times.astype(str), meters), "meter": names.repeat(len(times))}
+    long = pd.DataFrame(columns | {"value": energies.ravel()})
+    if layout == "counters":
+        return long.assign(value=(5000 + energies.cumsum(axis=1)).round(3).ravel())
+    if layout == "import and export":
+        return long.assign(export=rng.permutation(long.value)).rename(columns={"value": "import"})
+    if layout == "a measurement file":
+        return long.rename(columns={"meter": "name"}).merge(meter_list(meters))
+    return long
+
+
+def read_export(path: Path, meters: pd.DataFrame | None) -> None:
+    with warnings.catch_warnings(action="ignore"):
+        read_series(path, meters, stamps="start")
+
+
+def read_with_pandas(path: Path) -> None:
+    pd.read_csv(path)
+
+
+def large() -> None:
+    cases = [
+        ("a row for each reading", 200, 2_200_000),
+        ("a row for each reading", 20_000, 2_200_000),
+        ("a row for each reading", 4, 2_200_000),
+        ("all digits", 200, 1_600_000),
+        ("import and export", 200, 1_900_000),
+        ("counters", 200, 2_000_000),
+        ("a measurement file", 200, 1_400_000),
+        ("a column for each meter", 200, 13_000_000),
+    ]
+    rows = []
+    with TemporaryDirectory() as folder:
+        for layout, count, readings in cases:
+            path = Path(folder, "export.csv")
+            export(layout, count, readings).to_csv(path, index=False)
+            meters = None if layout == "a measurement file" else meter_list(count)
+            megabytes = path.stat().st_size / 2**20
+            ours = measure(read_export, path, meters, repeats=2)
+            theirs = measure(read_with_pandas, path, repeats=3)
+            row = {"layout": layout, "meters": count, "MB": megabytes, "s": ours.seconds}
+            row["time over read_csv's"] = ours.seconds / theirs.seconds
+            row["added memory over size"] = ours.added_mb / megabytes
+            rows.append(row)
+    show("Large exports", rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {"growth": growth})
+    run_parts(__doc__, {"growth": growth, "large": large})

@@ -65,7 +65,8 @@ class Source(NamedTuple):
     unit: str
 
 
-def meaning_of_cells(path: Path, cells: list[tuple[str, str]]) -> Meaning:
+@lru_cache(maxsize=1024)
+def meaning_of_cells(path: Path, cells: tuple[tuple[str, str], ...]) -> Meaning:
     """The joint meaning of a row's cells in the columns of directions, each with its heading."""
     meanings = [_meaning_of_cell(cell) for _, cell in cells]
     senses = frozenset().union(*(meaning.senses for meaning in meanings))
@@ -100,7 +101,7 @@ def channels_of(path: Path, sources: list[Source], meters: MeterList) -> list[Ch
                 f"{path} gives {one.name} of {meters.source} in {one.unit or 'reactive power'}, "
                 f"which does not suit its reading {meters.kinds[row]} in "
                 f"{meters.units[row] or 'the default unit'}; correct one, or pass "
-                + remedy(("unit", "UNIT"))
+                + f"{remedy(('unit', 'UNIT'))} or {remedy(('value', 'HEADING'))}"
             )
         if fit:
             by_row[row].append(number)
@@ -109,7 +110,7 @@ def channels_of(path: Path, sources: list[Source], meters: MeterList) -> list[Ch
         best = max(fits[k][1] for k in numbers)
         suited = {k: sources[k] for k in numbers if fits[k][1] == best}
         for k, direction in _directions(path, suited).items():
-            channels[k] = _channel(sources[k], row, direction, meters)
+            channels[k] = _channel(path, sources[k], row, direction, meters)
     unused = [one for one, channel in zip(sources, channels, strict=True) if channel is None]
     if unused:
         warn(
@@ -222,11 +223,16 @@ def _clarity(heading: Meaning) -> tuple[bool, ...]:
     return is_understood, "counter" not in heading.senses, bool(heading.direction), not is_power
 
 
-def _channel(one: Source, row: int, direction: int, meters: MeterList) -> Channel:
+def _channel(path: Path, one: Source, row: int, direction: int, meters: MeterList) -> Channel:
     listed = meters.units[row]
     senses = one.column.senses | one.cells.senses
     is_energy = units.power_of_energy(one.unit or listed) is not None
-    is_counter = False if "energy" in senses else True if "counter" in senses else None
+    is_counter = "energy" not in senses if senses & {"energy", "counter"} else None
+    if is_counter and not is_energy:
+        raise InputError(
+            f"{path}: the column {one.heading} is a counter, but its unit is no energy; give one, "
+            f"as in {remedy(('unit', 'kWh'))}"
+        )
     part = f"{one.column.part} {one.cells.part}".strip()
     name = " ".join(filter(None, [one.name, {1: "import", -1: "export", 0: ""}[direction], part]))
     factor = _factor(one.unit, listed, meters.kinds[row])

@@ -13,6 +13,12 @@ from cvxgsp.files.exports.quality import BAD
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.exports.table import Export, Readings
 
+_OUTCOMES = {
+    "rolls over": "That roll-over is allowed for",
+    "is reset": "The interval before such a reset counts as missing",
+    "jumps": "The interval before such a jump counts as missing",
+}
+
 
 def counter_evidence(value: Array, hours: Array) -> str:
     """ "sure" if energies must be a counter's, "doubtful" if they may be, or else "".
@@ -61,18 +67,21 @@ def differenced(export: Export, hours: Array) -> tuple[Export, Array]:
         return export, is_counter
     readings = export.readings
     assert readings.hours is not None
-    value, lengths, grade = readings.value.copy(), readings.hours.copy(), readings.grade.copy()
+    value = readings.value.copy()
+    lengths = readings.hours.copy()
+    grade = readings.grade.copy()
     is_kept = np.ones(len(readings), bool)
     events: dict[str, list[str]] = {}
     for number, run in readings.runs(is_counter):
         channel = export.channels[number]
         rows = run.start + np.flatnonzero(~np.isnan(readings.value[run]))
         times = hours[readings.stamp[rows]]
-        energy, spans, notes = _rises(readings.value[rows], times, channel.factor)
-        for event, positions in notes.items():
+        energy, spans, breaks = _rises(readings.value[rows], times, channel.factor)
+        for event, positions in breaks.items():
             labels = export.stamps.labels[readings.stamp[rows[positions]]]
             events.setdefault(event, []).extend(f"{channel.name} at {label}" for label in labels)
-        value[rows], lengths[rows] = energy, spans
+        value[rows] = energy
+        lengths[rows] = spans
         grade[rows[np.isnan(energy)]] = BAD
         is_kept[rows[-1:]] = False
     _tell(export, is_counter, events)
@@ -87,38 +96,29 @@ def _seldom_falls(falls: Array | int, rises: Array | int) -> Array:
 
 
 def _find_counters(export: Export, hours: Array) -> Array:
+    """For each channel: as its heading or the user says, or else as its values show."""
     readings = export.readings
-    is_energy = export.of_channels("is_energy", bool)
-    told = export.of_channels("is_counter", object)
-    is_counter = told == True  # noqa: E712
-    for number in np.flatnonzero(is_counter & ~is_energy):
-        raise InputError(
-            f"{export.path}: the column {export.channels[number].heading} is a counter, but its unit "
-            f"is no energy; give one, as in {remedy(('unit', 'kWh'))}"
-        )
-    is_open = is_energy & (told == None)  # noqa: E711
+    is_counter = np.array([channel.is_counter is True for channel in export.channels])
+    is_open = np.array([c.is_energy and c.is_counter is None for c in export.channels])
     if not is_open.any():
         return is_counter
-    falls, rises = _count_steps(readings, len(told))
-    doubtful = np.zeros(len(told), bool)
+    falls, rises = _count_steps(readings, len(is_open))
+    is_doubtful = np.zeros(len(is_open), bool)
     for number, run in readings.runs(is_open & _seldom_falls(falls, rises)):
-        is_given = ~np.isnan(readings.value[run])
-        evidence = counter_evidence(
-            readings.value[run][is_given], hours[readings.stamp[run][is_given]]
-        )
+        rows = run.start + np.flatnonzero(~np.isnan(readings.value[run]))
+        evidence = counter_evidence(readings.value[rows], hours[readings.stamp[rows]])
         is_counter[number] = evidence == "sure"
-        doubtful[number] = evidence == "doubtful"
-    # One export holds one kind of value. So among counters, what stands still or seldom falls is one.
-    is_moving = is_open & (falls + rises > 0)
+        is_doubtful[number] = evidence == "doubtful"
+    # An export holds one kind of value. So among counters, an idle register is a counter too.
     could_be = is_open & (falls <= np.maximum(assumptions.COUNTER_RESET * rises, 1))
-    if (is_counter & is_energy).sum() > (is_moving & ~could_be).sum():
+    if is_counter.sum() > (is_open & ~could_be).sum():
         is_counter |= could_be
-    for number in np.flatnonzero(doubtful & ~is_counter)[:1]:
-        names = [export.channels[k].name for k in np.flatnonzero(doubtful & ~is_counter)]
-        heading = export.channels[number].heading
+    doubtful = [export.channels[k] for k in np.flatnonzero(is_doubtful & ~is_counter)]
+    if doubtful:
         warn(
-            f"{export.path}: the energy of {listing(names, 3)} only rises, but is read as that of "
-            f"each interval; if it is a counter, pass {remedy(('counter', heading))}"
+            f"{export.path}: the energy of {listing([channel.name for channel in doubtful], 3)} "
+            "only rises, but is read as that of each interval; if it is a counter, pass "
+            + remedy(("counter", doubtful[0].heading))
         )
     return is_counter
 
@@ -126,7 +126,8 @@ def _find_counters(export: Export, hours: Array) -> Array:
 def _count_steps(readings: Readings, channels: int) -> tuple[Array, Array]:
     """How often each channel falls, and how often it rises."""
     is_given = ~np.isnan(readings.value)
-    channel, value = readings.channel[is_given], readings.value[is_given]
+    channel = readings.channel[is_given]
+    value = readings.value[is_given]
     is_step = channel[1:] == channel[:-1]
     falls = np.bincount(channel[1:][is_step & (value[1:] < value[:-1])], minlength=channels)
     rises = np.bincount(channel[1:][is_step & (value[1:] > value[:-1])], minlength=channels)
@@ -134,44 +135,45 @@ def _count_steps(readings: Readings, channels: int) -> tuple[Array, Array]:
 
 
 def _rises(value: Array, times: Array, factor: float) -> tuple[Array, Array, dict[str, list[int]]]:
-    """The energy and the hours from each reading to the next, and where the counter broke off."""
-    energy = np.append(np.diff(value), np.nan)[: len(value)]
-    hours = np.append(np.diff(times), np.nan)[: len(value)]
+    """The energy and the hours from each reading to the next, and the readings after each break."""
+    energy = np.diff(value, append=np.nan)
+    hours = np.diff(times, append=np.nan)
     energy[hours == 0] = np.nan
     hours[hours == 0] = np.nan
-    falls = np.flatnonzero(energy < 0)
-    notes: dict[str, list[int]] = {"rolls over": [], "is reset": [], "jumps": []}
-    if len(falls) > max(assumptions.COUNTER_RESET * np.sum(energy > 0), 2):
-        return energy, hours, notes  # a counter of the net energy runs backwards during export
-    is_broken = energy < 0
-    for fall in falls:
-        # A reading that drops out, or leaps up, is followed by a step that takes most of it back.
-        half = -energy[fall] / 2
-        back = fall + 1 + np.flatnonzero(value[fall + 1 :] >= value[fall])[:1]
-        is_broken[back - 1] |= (energy[back - 1] > half) & (half > np.nanmedian(energy))
-        if fall and energy[fall - 1] > half and value[fall + 1] >= value[fall - 1]:
-            is_broken[fall - 1] = True
-        if len(back) and is_broken[back[0] - 1]:
-            is_broken[fall : back[0]] = True
+    breaks: dict[str, list[int]] = {event: [] for event in _OUTCOMES}
+    if np.sum(energy < 0) > max(assumptions.COUNTER_RESET * np.sum(energy > 0), 2):
+        return energy, hours, breaks  # a register of the net energy runs backwards during export
+    is_broken = _around_falls(value, energy)
     power = np.where(is_broken, np.nan, energy / hours)
     drawn = power[power > 0]
-    highest = np.quantile(drawn, 0.99, method="lower") if len(drawn) > 2 else np.inf
-    is_broken |= power > assumptions.WILD_VALUE * highest
+    if len(drawn) > 2:
+        is_broken |= power > assumptions.WILD_VALUE * np.quantile(drawn, 0.99, method="lower")
     for k in np.flatnonzero(is_broken):
         wrapped = energy[k] + _capacity(value[k], factor)
-        if (
-            energy[k] < 0
-            and not is_broken[k + 1]
-            and not is_broken[k - 1]
-            and 0 <= wrapped <= 2 * drawn.max(initial=0) * hours[k]
-        ):
-            notes["rolls over"].append(k + 1)
+        is_lone_fall = energy[k] < 0 and not is_broken[k - 1] and not is_broken[k + 1]
+        if is_lone_fall and 0 <= wrapped <= 2 * drawn.max(initial=0) * hours[k]:
+            breaks["rolls over"].append(k + 1)
             energy[k] = wrapped
-        else:
-            if energy[k] != 0:
-                notes["is reset" if energy[k] < 0 else "jumps"].append(k + 1)
-            energy[k] = np.nan
-    return energy, hours, notes
+            continue
+        if energy[k] != 0:
+            breaks["is reset" if energy[k] < 0 else "jumps"].append(k + 1)
+        energy[k] = np.nan
+    return energy, hours, breaks
+
+
+def _around_falls(value: Array, energy: Array) -> Array:
+    """Which steps fall, or belong to readings that dropped out or leapt up for a while."""
+    is_broken = energy < 0
+    usual = np.median(energy[energy >= 0]) if (energy >= 0).any() else 0.0
+    for fall in np.flatnonzero(is_broken):
+        half = -energy[fall] / 2
+        if fall and energy[fall - 1] > half and value[fall + 1] >= value[fall - 1]:
+            is_broken[fall - 1] = True
+            continue
+        recovered = fall + 1 + np.flatnonzero(value[fall + 1 :] >= value[fall])
+        if len(recovered) and energy[recovered[0] - 1] > half > usual:
+            is_broken[fall : recovered[0]] = True
+    return is_broken
 
 
 def _capacity(last: float, factor: float) -> float:
@@ -182,15 +184,10 @@ def _capacity(last: float, factor: float) -> float:
 def _tell(export: Export, is_counter: Array, events: dict[str, list[str]]) -> None:
     counters = [export.channels[number] for number in np.flatnonzero(is_counter)]
     warn(
-        f"{export.path}: {listing([channel.name for channel in counters], 3)} is read as a cumulative "
-        "counter, so each power is the rise until the next reading; if its values are the energy "
-        f"of each interval, pass {remedy(('energy', counters[0].heading))}"
+        f"{export.path}: {listing([channel.name for channel in counters], 3)} is read as a "
+        "cumulative counter, so each power is the rise until the next reading; if its values are "
+        f"the energy of each interval, pass {remedy(('energy', counters[0].heading))}"
     )
-    outcomes = {
-        "rolls over": "That roll-over is allowed for",
-        "is reset": "The interval before such a reset counts as missing",
-        "jumps": "The interval before such a jump counts as missing",
-    }
     for event, places in events.items():
         if places:
-            warn(f"{export.path}: the counter {event} for {listing(places, 5)}. {outcomes[event]}")
+            warn(f"{export.path}: the counter {event} for {listing(places, 5)}. {_OUTCOMES[event]}")

@@ -32,15 +32,19 @@ def _above_readings(rows: list[list[str]]) -> int | None:
     """The first row of words that stands above a row with a date and a number."""
     for position, cells in enumerate(rows):
         below = _next_row(rows, position)
-        is_wordy = any(cells[1:]) and not is_numeral(cells[0]) and not any(map(DATE.search, cells))
+        is_wordy = (
+            _is_split(cells) and not is_numeral(cells[0]) and not any(map(DATE.search, cells))
+        )
         if is_wordy and any(map(DATE.search, below)) and any(map(is_numeral, below)):
             return position
     return None
 
 
 def _is_header(cells: list[str], meters: MeterList, stated: Stated) -> bool:
+    if not _is_split(cells):
+        return False
     # The numbers in a row of readings might pass for the labels of meters.
-    if not cells or re.search(r"\d[-/.:]\d", cells[0]):
+    if re.search(r"\d[-/.:]\d", cells[0]):
         return False
     if any(DATE.search(cell) and not meters.knows(cell) for cell in cells):
         return False
@@ -54,6 +58,11 @@ def _is_header(cells: list[str], meters: MeterList, stated: Stated) -> bool:
     has_time = not told.isdisjoint(WHEN_ROLES) or any(map(is_time_heading, cells))
     has_value = not told.isdisjoint(VALUE_ROLES) or any(map(is_value_heading, cells))
     return has_time and (has_value or named > 0 or bool(interval_headings(cells)))
+
+
+def _is_split(cells: list[str]) -> bool:
+    """Whether the row falls into several cells, as it does not under the wrong delimiter."""
+    return any(cells[1:]) and not re.search("[;\t|]", cells[0])
 
 
 def _next_row(rows: list[list[str]], position: int) -> list[str]:

@@ -24,7 +24,7 @@ class Timeline:
 
     Attributes:
         steady: The time of each stamp. It is UTC if the stamps have offsets.
-        changes: Those of the local clock, if the stamps have no offsets.
+        changes: Those of the local clock, as far as they are known.
         ahead: For each stamp, its offset from UTC, or None.
     """
 
@@ -36,13 +36,15 @@ class Timeline:
     def of(stamps: Stamps) -> Timeline:
         """For stamps that are times."""
         assert stamps.guess is not None and stamps.local is not None
-        if stamps.has_offsets:
-            steady = stamps.guess.tz_localize(None)
-            return Timeline(steady, Changes(), stamps.local - steady)
+        utc = stamps.guess.tz_localize(None)
         if stamps.region:
             changes = Changes.of_region(stamps.local, stamps.region)
+        elif stamps.has_offsets:
+            changes = Changes.behind(stamps.local, utc)
         else:
             changes = Changes.seen_in(stamps.local, stamps.is_second)
+        if stamps.has_offsets:
+            return Timeline(utc, changes, stamps.local - utc)
         return Timeline(changes.steady(stamps.local, stamps.is_second), changes, None)
 
     def moved(self, stamp: Array, steady: pd.DatetimeIndex) -> Timeline:

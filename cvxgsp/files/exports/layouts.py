@@ -71,7 +71,7 @@ def _export(
     for position, flagged in roles.quality.items():
         columns = [column.position in flagged for column in roles.values]
         grade[:, columns] = np.maximum(grade[:, columns], grades_of(sheet, position)[:, None])
-    value = numbers_of(sheet, roles, source, of_sources, grade, options.decimal)
+    value, of_sources = numbers_of(sheet, roles, source, of_sources, grade, options.decimal)
     channels, channel_of_source = _merged(of_sources)
     stamps = _stamps(choices, roles, channels, options)
     row = np.arange(len(sheet), dtype=np.int32).repeat(len(roles.values))

@@ -18,6 +18,16 @@ from cvxgsp.measurements import units
 from cvxgsp.measurements.table import element_labels
 
 Lookup = dict[str, list[int]]
+Spelling = Callable[[str], str]
+
+
+def _without_leading_zeros(name: str) -> str:
+    """A spreadsheet takes them off a meter's number."""
+    return name.lstrip("0") if name.isdecimal() else words(name)
+
+
+# From the strictest to the loosest. `str` is that of the rows' labels.
+_SPELLINGS: tuple[Spelling, ...] = (str.casefold, str, words, _without_leading_zeros)
 
 
 class MeterList:
@@ -42,12 +52,9 @@ class MeterList:
         cells = pd.Series("", table.index) if column is None else table[column]
         self.units = cells.fillna("").astype(str).tolist()
         names = table.reindex(columns=["name"]).name.map(as_text, na_action="ignore").tolist()
-        self._by_name = [
-            (spell, _lookup(names, kinds, spell))
-            for spell in (str.casefold, words, _without_leading_zeros)
-        ]
-        labels = [as_text(label) for label in table.index] if by_label else []
-        self._ways = [self._by_name[0], (str, _lookup(labels, kinds, str)), *self._by_name[1:]]
+        self._names = names
+        self._labels = [as_text(label) for label in table.index] if by_label else []
+        self._lookups: dict[Spelling, Lookup] = {}
 
     @staticmethod
     def given(
@@ -68,19 +75,38 @@ class MeterList:
 
     def knows(self, name: str) -> bool:
         """Whether this is a meter's name or label."""
-        return any(spell(name) in lookup for spell, lookup in self._ways)
+        return any(spell(name) in self._lookup(spell) for spell in _SPELLINGS)
 
     def has_name(self, name: str) -> bool:
         """Whether this is a meter's name, which unlike a label is seldom so by chance."""
-        return any(spell(name) in lookup for spell, lookup in self._by_name)
+        return any(spell(name) in self._lookup(spell) for spell in _SPELLINGS if spell is not str)
 
     def rows(self, names: list[str]) -> list[list[int]]:
         """For each name the positions of its rows, or none.
 
         All names are read in one way, since a label may look like another meter's name.
         """
-        spell, lookup = max(self._ways, key=lambda way: sum(way[0](n) in way[1] for n in names))
-        return [lookup.get(spell(name), []) for name in names]
+        ways = []
+        for spell in _SPELLINGS:
+            lookup = self._lookup(spell)
+            ways.append([lookup.get(spell(name), []) for name in names])
+            if all(ways[-1]):
+                break
+        return max(ways, key=lambda rows: sum(map(bool, rows)))
+
+    def _lookup(self, spell: Spelling) -> Lookup:
+        """The rows by their names in this spelling. A name of two rows of one kind is left out."""
+        if spell not in self._lookups:
+            rows: Lookup = defaultdict(list)
+            for position, name in enumerate(self._labels if spell is str else self._names):
+                if isinstance(name, str):
+                    rows[spell(name)].append(position)
+            self._lookups[spell] = {
+                name: positions
+                for name, positions in rows.items()
+                if name and len({self.kinds[k] for k in positions}) == len(positions)
+            }
+        return self._lookups[spell]
 
 
 class ElementList(MeterList):
@@ -109,20 +135,3 @@ class ElementList(MeterList):
         labels = element_labels(self._elements, self._name, known, "the history")
         positions = dict(zip(known, self._elements.index.get_indexer(labels).tolist(), strict=True))
         return [[positions[name]] if name in positions else [] for name in names]
-
-
-def _lookup(names: list[Any], kinds: list[str], spell: Callable[[str], str]) -> Lookup:
-    rows: Lookup = defaultdict(list)
-    for position, name in enumerate(names):
-        if isinstance(name, str):
-            rows[spell(name)].append(position)
-    return {
-        name: positions
-        for name, positions in rows.items()
-        if name and len({kinds[k] for k in positions}) == len(positions)
-    }
-
-
-def _without_leading_zeros(name: str) -> str:
-    """A spreadsheet takes them off a meter's number."""
-    return name.lstrip("0") if name.isdecimal() else words(name)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from cvxgsp.errors import InputError, listing, warn
@@ -37,7 +38,7 @@ class ValueColumn(NamedTuple):
     meaning: Meaning
 
 
-@dataclass
+@dataclass(frozen=True)
 class Roles:
     """Columns go by their positions.
 
@@ -47,11 +48,11 @@ class Roles:
 
     time: TimeColumns
     values: list[ValueColumn]
-    meter: int | None = None
-    unit: int | None = None
-    multipliers: list[int] = field(default_factory=list)
-    directions: list[int] = field(default_factory=list)
-    quality: dict[int, list[int]] = field(default_factory=dict)
+    meter: int | None
+    unit: int | None
+    multipliers: list[int]
+    directions: list[int]
+    quality: dict[int, list[int]]
 
     @property
     def is_wide(self) -> bool:
@@ -103,18 +104,20 @@ def roles_of(choices: Choices, meters: MeterList | None, described: set[int]) ->
     sheet = choices.sheet
     free = [k for k in range(len(sheet.header)) if k not in choices.roles and k not in described]
 
-    def stated(*wanted: str) -> list[int]:
-        return [position for position, role in choices.roles.items() if role in wanted]
+    def take(positions: Iterable[int]) -> list[int]:
+        taken = list(positions)
+        free[:] = sorted({*free} - {*taken})
+        return taken
 
-    def take(positions: list[int]) -> list[int]:
-        free[:] = sorted({*free} - {*positions})
-        return positions
-
-    in_headings = _meters_in_headings(sheet, meters, free + stated(*VALUE_ROLES, "quality"))
-    if stated("meter"):
-        in_headings = {}
-    take(list(in_headings))
-    time = time_columns(sheet, free, {k: choices.roles[k] for k in stated(*WHEN_ROLES)})
+    in_headings = {}
+    if meters is not None and not choices.columns("meter"):
+        in_headings = _meters_in_headings(
+            sheet, meters, free + choices.columns(*VALUE_ROLES, "quality")
+        )
+        if _names_meters_by_row(sheet, meters, [k for k in free if k not in in_headings]):
+            in_headings = {}
+    take(in_headings)
+    time = time_columns(sheet, free, {k: choices.roles[k] for k in choices.columns(*WHEN_ROLES)})
     if not time.has_times and in_headings and (0 in free or len(in_headings) > 1):
         time = time.or_first()
         in_headings.pop(0, None)
@@ -122,44 +125,50 @@ def roles_of(choices: Choices, meters: MeterList | None, described: set[int]) ->
         raise no_time_column(sheet)
     take([*time.roles, *time.spare])
 
-    meter = stated("meter")
+    meter = choices.columns("meter")
     if meters is not None and not meter and not in_headings:
         meter = take(_meter_column(sheet, meters, free))
-    unit = stated("unit") or take([k for k in free if _holds_units(sheet, k)][:1])
-    multipliers = stated("multiplier") or take([k for k in free if _holds_multipliers(sheet, k)])
-    directions = stated("direction") or take([k for k in free if _holds_directions(sheet, k)])
-    flags = stated("quality") + take([k for k in free if _holds_flags(sheet, k)])
+    flags = choices.columns("quality") + take(k for k in free if _holds_flags(sheet, k))
     flags += [k for k, (_, meaning) in in_headings.items() if meaning.senses & {*_OF_QUALITY}]
+    unit = choices.columns("unit") or take(_unit_column(sheet, free))
+    multipliers = choices.columns("multiplier") or take(
+        k for k in free if _holds_multipliers(sheet, k)
+    )
+    directions = choices.columns("direction") or take(
+        k for k in free if _holds_directions(sheet, k)
+    )
 
-    columns = [ValueColumn(k, *named) for k, named in in_headings.items() if k not in flags]
-    if not columns:
-        columns = _value_columns(choices, free)
-        take([column.position for column in columns])
-    values = [_as_stated(column, choices) for column in columns]
+    values = [ValueColumn(k, *named) for k, named in in_headings.items() if k not in flags]
+    values = [_as_stated(column, choices) for column in values or _value_columns(choices, free)]
     if not values:
         raise _no_values(sheet, meters, free)
+    take(column.position for column in values)
     _warn_of_unused(sheet, free, meters if in_headings else None)
-    quality = {k: _flagged_by(k, flags, values, in_headings) for k in dict.fromkeys(flags)}
     return Roles(
-        time,
-        values,
-        next(iter(meter), None),
-        next(iter(unit), None),
-        multipliers,
-        directions,
-        quality,
+        time=time,
+        values=values,
+        meter=next(iter(meter), None),
+        unit=next(iter(unit), None),
+        multipliers=multipliers,
+        directions=directions,
+        quality={k: _flagged_by(k, flags, values, in_headings) for k in flags},
     )
 
 
 def _meters_in_headings(
-    sheet: Sheet, meters: MeterList | None, positions: list[int]
+    sheet: Sheet, meters: MeterList, positions: list[int]
 ) -> dict[int, tuple[str, Meaning]]:
-    if meters is None:
-        return {}
     named = {k: meter_in_heading(sheet.header[k], meters) for k in positions if sheet.header[k]}
     pairs = {position: pair for position, pair in sorted(named.items()) if pair is not None}
     rows = meters.rows([name for name, _ in pairs.values()])
     return {position: pairs[position] for position, known in zip(pairs, rows, strict=True) if known}
+
+
+def _names_meters_by_row(sheet: Sheet, meters: MeterList, positions: list[int]) -> bool:
+    """Whether these columns have meters and values, so that another heading names a meter by chance."""
+    headed = [k for k in positions if meaning_of(sheet.header[k]).is_only("meter", "id")]
+    has_meters = any(any(map(meters.has_name, sheet.sample(k))) for k in headed)
+    return has_meters and any(is_value_heading(sheet.header[k]) for k in positions)
 
 
 def _holds_numbers(sheet: Sheet, position: int) -> bool:
@@ -185,14 +194,19 @@ def _meter_column(sheet: Sheet, meters: MeterList, free: list[int]) -> list[int]
     return [k for k in headed if 0 < len(sheet.sample(k, len(sheet))) < max(len(sheet), 2)][-1:]
 
 
-def _holds_units(sheet: Sheet, position: int) -> bool:
-    cells = sheet.sample(position)
-    if (
-        meaning_of(sheet.header[position]).is_only("unit", "value")
-        and "unit" in meaning_of(sheet.header[position]).senses
-    ):
-        return not any(map(is_numeral, cells))
-    return bool(cells) and all(map(units.is_unit, cells)) and any(map(units.kind_of_power, cells))
+def _unit_column(sheet: Sheet, free: list[int]) -> list[int]:
+    """One that is headed so, or else one that holds units. A lone letter may be a flag or a phase."""
+    for position in free:
+        heading = meaning_of(sheet.header[position])
+        is_headed = "unit" in heading.senses and heading.is_only("unit", "value", "channel")
+        if is_headed and not _holds_numbers(sheet, position):
+            return [position]
+    for position in free:
+        cells = sheet.sample(position)
+        has_power = any(units.kind_of_power(cell) and len(cell) > 1 for cell in cells)
+        if has_power and all(map(units.is_unit, cells)):
+            return [position]
+    return []
 
 
 def _holds_multipliers(sheet: Sheet, position: int) -> bool:

@@ -108,10 +108,12 @@ def _by_stamp(
     off_centre = np.zeros(len(used), int)
     if interval is not None:
         assert timeline is not None and stamps.guess is not None
-        exact = timeline.steady if interval <= HOUR else stamps.guess
-        rounded = exact.round(interval)
+        rounded = stamps.guess.round(interval)
+        away = stamps.guess - rounded
+        if interval <= HOUR:  # the hour that comes twice is two hours
+            rounded = timeline.steady - away
         moment = distinct_rows([rounded.asi8, copy])[0]
-        off_centre = np.abs(exact - rounded).asi8[used]
+        off_centre = np.abs(away).asi8[used]
     number, _ = distinct_rows([moment[used]])
     nearest = used[pd.Series(off_centre).groupby(number).idxmin().to_numpy()]
     of_stamp = np.zeros(len(moment), np.int32)

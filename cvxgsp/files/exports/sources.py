@@ -115,17 +115,19 @@ def _in_column(sheet: Sheet, position: int, meters: MeterList) -> Named:
     return Named(cells.codes, names, rows)
 
 
-def _direction_cells(choices: Choices, roles: Roles, rows: Sheet) -> list[list[tuple[str, str]]]:
+def _direction_cells(
+    choices: Choices, roles: Roles, rows: Sheet
+) -> list[tuple[tuple[str, str], ...]]:
     """For each of the `rows`, the heading and the cell of each column of directions."""
     if not roles.directions:
         is_export = len(roles.values) == 1 and titles.say_export(rows)
-        return [[("the titles", "export")] if is_export else []] * len(rows)
+        return [(("the titles", "export"),) if is_export else ()] * len(rows)
     columns = []
     for position in roles.directions:
         stated = choices.directions.get(position, {})
         cells = [stated.get(cell.casefold(), cell) for cell in rows.texts(position)]
         columns.append([(rows.heading(position), cell) for cell in cells])
-    return [list(cells) for cells in zip(*columns, strict=True)]
+    return list(zip(*columns, strict=True))
 
 
 def _unit_of_file(sheet: Sheet, meters: pd.DataFrame) -> str:

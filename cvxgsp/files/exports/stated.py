@@ -47,6 +47,10 @@ class Choices(NamedTuple):
     traits: dict[int, str]
     directions: dict[int, dict[str, str]]
 
+    def columns(self, *roles: str) -> list[int]:
+        """Those that have been given one of these roles."""
+        return [position for position, role in self.roles.items() if role in roles]
+
 
 class Stated:
     """The checked argument, which notes the entries that no file has had so far.

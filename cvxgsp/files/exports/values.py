@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxgsp._arrays import Array
@@ -22,8 +24,8 @@ def numbers_of(
     channels: list[Channel | None],
     grade: Array,
     decimal: str | None,
-) -> Array:
-    """The values, with a row for each of the sheet's and a column for each column of values.
+) -> tuple[Array, list[Channel | None]]:
+    """The values in a table of rows by columns, and the channels with their multipliers.
 
     Args:
         source: For each value, the position of its channel. That is None if it is not used.
@@ -39,10 +41,17 @@ def numbers_of(
     factors = np.array([np.nan if channel is None else channel.factor for channel in channels])
     if (factors != 1).any():
         value *= factors[source]
-    for position, multiplier in zip(roles.multipliers, numbers[len(positions) :], strict=True):
+    for position, cells in zip(roles.multipliers, numbers[len(positions) :], strict=True):
         has_value = ~np.isnan(value).all(axis=1)
-        value *= _checked(sheet, position, multiplier, source[:, 0], has_value)[:, None]
-    return value
+        multiplier = _checked(sheet, position, cells, source[:, 0], has_value)[:, None]
+        value *= multiplier
+        of_source = np.ones(len(channels))
+        of_source[source[has_value]] = multiplier[has_value]
+        factors *= of_source
+    pairs = zip(channels, factors.tolist(), strict=True)
+    if roles.multipliers:
+        channels = [channel and replace(channel, factor=factor) for channel, factor in pairs]
+    return value, channels
 
 
 def _leave_out_marks(
