@@ -3,12 +3,14 @@
 The headings and spellings follow those exports. The numbers are invented.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 METER = "10001234567"
+MINUTE = pd.Timedelta("1min")
 
 
 class Household(NamedTuple):
@@ -54,7 +56,7 @@ def comma(number):
 def green_button(home):
     titles = ["Name,A CUSTOMER", 'Address,"1 MAIN ST, TOWN"', f"Account Number,{METER}", ""]
     rows = [
-        f"Electric usage,{a:%Y-%m-%d,%H:%M},{a + (b - a) - pd.Timedelta('1min'):%H:%M},{drawn},{fed},$0.10,"
+        f"Electric usage,{a:%Y-%m-%d,%H:%M},{b - MINUTE:%H:%M},{drawn},{fed},$0.10,"
         for a, b, drawn, fed in home.rows()
     ]
     return [*titles, "TYPE,DATE,START TIME,END TIME,IMPORT (kWh),EXPORT (kWh),COST,NOTES", *rows]
@@ -135,7 +137,7 @@ def netz_noe(home):
 
 def e_distribuzione(home):
     edges = pd.date_range("2026-01-01", periods=97, freq="15min").strftime("%H:%M")
-    header = ";".join(["Giorno", *(f"{a}-{b}" for a, b in zip(edges[:-1], edges[1:], strict=True))])
+    header = ";".join(["Giorno", *(f"{a}-{b}" for a, b in pairwise(edges))])
     rows = [
         "".join(f'"{cell}";' for cell in [f"{day[0][0]:%d/%m/%Y}", *(comma(row[2]) for row in day)])
         for day in home.days()
@@ -201,5 +203,8 @@ def datahub(home):
         f"{METER};8716867000030;PT15M;kWh;BN01;{a.tz_convert('UTC'):%Y-%m-%dT%H:%M:%SZ};{comma(drawn)};OK"
         for a, _, drawn, _ in home.rows()
     ]
-    header = "Mittauspisteen tunnus;Tuotteen tyyppi;Resoluutio;Yksikkötyyppi;Lukeman tyyppi;Alkuaika;Määrä;Laatu"
+    header = (
+        "Mittauspisteen tunnus;Tuotteen tyyppi;Resoluutio;Yksikkötyyppi;Lukeman tyyppi;Alkuaika;"
+        "Määrä;Laatu"
+    )
     return [header, *rows]

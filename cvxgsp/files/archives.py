@@ -36,7 +36,7 @@ def tables_in(path: Path) -> list[File]:
     content = path.read_bytes()
     try:
         if content.startswith(_GZIP_START):
-            files = [File(path, _limited(path, gzip.open(io.BytesIO(content))))]
+            files = [File(path, _limited(path, gzip.GzipFile(fileobj=io.BytesIO(content))))]
         elif content.startswith(ZIP_START) and not _is_workbook(content):
             files = _members(path, content)
         else:
@@ -71,7 +71,7 @@ def check_size(path: Path, size: float) -> None:
 
 
 def _limited(path: Path, stream: IO[bytes] | gzip.GzipFile) -> bytes:
-    """The size that an archive states for itself may be false, so the reading stops at the limit."""
+    """An archive may state a false size, so the reading stops at the limit."""
     with stream:
         content = stream.read(int(MAX_FILE_MB * 1e6) + 1)
     check_size(path, len(content))

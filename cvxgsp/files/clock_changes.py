@@ -79,7 +79,7 @@ class Changes:
 
     @staticmethod
     def of_region(local: pd.DatetimeIndex, region: str | tzinfo) -> Changes:
-        """Those of a place such as Europe/Berlin, from a year before these times to a year after."""
+        """Those of a place such as Europe/Berlin, within a year of these times."""
         margin = 366 * DAY
         hours = pd.date_range(local.min().floor("D") - margin, local.max() + margin, freq="30min")
         there = hours.tz_localize("UTC").tz_convert(region).tz_localize(None)

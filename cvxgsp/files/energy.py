@@ -76,6 +76,6 @@ def _refuse_counters(labels: pd.Index, instants: pd.DatetimeIndex, energies: Arr
     ]
     if counters:
         raise InputError(
-            f"values: the energy of {listing(counters)} only rises, as a meter's counter does; give "
-            "the energy of each interval, or let read_series read the counter's file"
+            f"values: the energy of {listing(counters)} only rises, as a meter's counter does; "
+            "give the energy of each interval, or let read_series read the counter's file"
         )

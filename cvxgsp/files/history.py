@@ -20,9 +20,9 @@ from cvxgsp.files.exports.header import ways_to_header
 from cvxgsp.files.exports.layouts import described_export_of, export_of
 from cvxgsp.files.exports.meter_list import ElementList, MeterList
 from cvxgsp.files.exports.options import Options
-from cvxgsp.files.exports.roles import meter_in_heading
 from cvxgsp.files.exports.snapshots import Snapshots, snapshots_of
 from cvxgsp.files.exports.time_columns import is_time_heading
+from cvxgsp.files.exports.value_columns import meter_in_heading
 from cvxgsp.files.folders import files_among, named_in_path
 from cvxgsp.files.measurements import is_measurement_header
 from cvxgsp.files.sheets import NoHeaderError, Sheet, first_that, sheet_of, words
@@ -144,7 +144,7 @@ def _sheet(file: File, lists: list[MeterList], options: Options) -> Sheet:
 def _fitting_list(
     sheet: Sheet, listed: MeterList | None, elements: MeterList | None
 ) -> MeterList | None:
-    """A file with a name like load_p_kw.csv names elements, unless more of its headings are meters."""
+    """A file named like load_p_kw.csv has elements, unless more of its headings are meters."""
     if listed is None or elements is None:
         return listed or elements
     headings = [heading for heading in sheet.header[1:] if heading and not is_time_heading(heading)]

@@ -45,7 +45,7 @@ class Sheet:
         delimiter: "" unless the file is text.
         titles: The rows above the header.
         units: For each column, its unit in a row below the header, once that is read, or "".
-        pool: The cells, which are trimmed text or a workbook's numbers. A large file has some twice.
+        pool: The cells, which are trimmed text or numbers. A large file has some twice.
         cells: For each row and column, the cell's position in the pool.
         widths: How many cells each row was written with.
         lines: Each row's number in the file.
@@ -167,7 +167,7 @@ def is_row_of_units(cells: list[str]) -> bool:
 
 def cut_short(sheet: Sheet, last_needed: int) -> list[str]:
     """A fault for each line of text that stops before this column. A workbook omits empty cells."""
-    lines = sheet.lines[sheet.widths <= last_needed] if sheet.delimiter else []
+    lines = sheet.lines[(sheet.widths <= last_needed) & bool(sheet.delimiter)]
     return [f"line {line} is cut short; complete or delete it" for line in lines]
 
 

@@ -88,7 +88,7 @@ def split_zones(texts: Array) -> tuple[Array, Array]:
 
 
 def split_spans(texts: Array) -> tuple[Array, Array] | None:
-    """The starts and ends of texts like "2026-06-01 12:00-12:15", whose end looks like an offset."""
+    """The starts and ends of texts like "2026-06-01 12:00-12:15", which may be an offset too."""
     if not _all_match(_SPAN, set(_shapes(texts))):
         return None
     parts = pd.Series(texts[:5000]).str.extract(_SPAN)
@@ -202,7 +202,7 @@ def _fixed(zone: str, others: Collection[str]) -> float | None:
 
 
 def _shapes(texts: Array) -> list[str]:
-    """The texts with a zero for each digit. A file has few shapes, so patterns are tried on those."""
+    """The texts with a zero for each digit. Patterns are tried on these few shapes."""
     return "\0".join(texts).translate(_DIGITS_AS_ZERO).split("\0")
 
 

@@ -215,6 +215,8 @@ def _passed(clocks: Array, texts: dict[str, Array], days: pd.DatetimeIndex) -> p
     if ":" in clocks[0]:
         return spellings.since_midnight(clocks)
     numbers = clocks.astype(float)
+    if "hour" in texts and (numbers.max() > 300 or len(clocks[0]) == 4):  # as in 0015 and 2345
+        return pd.to_timedelta(60 * (numbers // 100) + numbers % 100, "min")
     ordinary = numbers[~may_change(days)]
     highest = (ordinary if len(ordinary) else numbers).max() + (numbers.min() == 0)
     in_a_day = min(_PERIODS_IN_A_DAY, key=lambda count: abs(count - highest))

@@ -29,7 +29,8 @@ def check_conventions(grid: Grid, given: Array, implied: Array) -> None:
             )
         if factor is not None and factor in OTHER_UNITS:
             raise InputError(
-                f"around: {name} is {factor:.10g} times what its voltages give; the {unit_advice(factor)}"
+                f"around: {name} is {factor:.10g} times what its voltages give; the "
+                + unit_advice(factor)
             )
         if factor is not None and not 0.5 < factor < 2:
             raise InputError(

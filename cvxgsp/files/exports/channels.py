@@ -76,8 +76,8 @@ def meaning_of_cells(path: Path, cells: tuple[tuple[str, str], ...]) -> Meaning:
     if cells and not is_told and any(cell for _, cell in cells):
         heading, cell = next(pair for pair in cells if pair[1])
         raise InputError(
-            f"{path}: {cell!r} in the column {heading} is no known direction; say what it means, as "
-            f"in {remedy(('import', f'{heading}={cell}'))}, or likewise with export or ignore"
+            f"{path}: {cell!r} in the column {heading} is no known direction; say what it means, "
+            f"as in {remedy(('import', f'{heading}={cell}'))}, or likewise with export or ignore"
         )
     return joint
 
@@ -109,7 +109,7 @@ def channels_of(path: Path, sources: list[Source], meters: MeterList) -> list[Ch
     for row, numbers in by_row.items():
         best = max(fits[k][1] for k in numbers)
         suited = {k: sources[k] for k in numbers if fits[k][1] == best}
-        for k, direction in _directions(path, suited).items():
+        for k, direction in _directions(path, suited, meters.is_on_branch[row]).items():
             channels[k] = _channel(path, sources[k], row, direction, meters)
     unused = [one for one, channel in zip(sources, channels, strict=True) if channel is None]
     if unused:
@@ -155,7 +155,7 @@ def _factor(unit: str, listed: str, kind: str) -> float:
     return units.ratio(units.power_of_energy(unit) or unit, as_power, kind) if unit else 1.0
 
 
-def _directions(path: Path, sources: dict[int, Source]) -> dict[int, int]:
+def _directions(path: Path, sources: dict[int, Source], is_on_branch: bool) -> dict[int, int]:
     """Of one meter's sources, the direction of each that is used."""
     columns = _worth_using({one.position: one.column for one in sources.values()})
     in_cells = [one.cells for one in sources.values()]
@@ -165,14 +165,15 @@ def _directions(path: Path, sources: dict[int, Source]) -> dict[int, int]:
             f"in, or say what an empty cell means, as in {remedy(('import', 'HEADING='))}"
         )
     has_export = any(meaning.direction < 0 for meaning in columns.values())
+    # On a branch, only the meter's side says which way a lone column counts.
+    has_export &= len(columns) > 1 or not is_on_branch
     # Without an export beside it, a heading such as "consumption" only says where the values are.
     by_column = {k: (meaning.direction or 1) if has_export else 0 for k, meaning in columns.items()}
     headings = {one.position: one.heading for one in sources.values()}
     kept = _without_rivals(path, columns, by_column, headings)
     used = {number: one for number, one in sources.items() if one.position in kept}
-    if has_export and len(kept) > 1:
-        return {number: by_column[one.position] for number, one in used.items()}
-    if all("consumption" in one.cells.senses for one in used.values()):
+    # A cell such as "Electric usage" in every row says no more than such a heading does.
+    if (has_export and len(kept) > 1) or all("consumption" in cells.senses for cells in in_cells):
         return {number: by_column[one.position] for number, one in used.items()}
     return {n: one.cells.direction or by_column[one.position] for n, one in used.items()}
 
@@ -197,7 +198,7 @@ def _worth_using(columns: dict[int, Meaning]) -> dict[int, Meaning]:
 def _without_rivals(
     path: Path, columns: dict[int, Meaning], directions: dict[int, int], headings: dict[int, str]
 ) -> set[int]:
-    """Of the columns that give one quantity, the one with the clearest heading. A tie is refused."""
+    """Of the columns for one quantity, the one with the clearest heading. A tie is refused."""
     rivals: dict[tuple[int, str], list[int]] = defaultdict(list)
     for position, meaning in columns.items():
         rivals[directions[position], meaning.part].append(position)

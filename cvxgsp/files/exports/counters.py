@@ -148,7 +148,7 @@ def _rises(value: Array, times: Array, factor: float) -> tuple[Array, Array, dic
     drawn = power[power > 0]
     if len(drawn) > 2:
         is_broken |= power > assumptions.WILD_VALUE * np.quantile(drawn, 0.99, method="lower")
-    for k in np.flatnonzero(is_broken):
+    for k in np.flatnonzero(is_broken).tolist():
         wrapped = energy[k] + _capacity(value[k], factor)
         is_lone_fall = energy[k] < 0 and not is_broken[k - 1] and not is_broken[k + 1]
         if is_lone_fall and 0 <= wrapped <= 2 * drawn.max(initial=0) * hours[k]:

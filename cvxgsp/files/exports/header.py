@@ -6,9 +6,9 @@ import re
 
 from cvxgsp.files.exports.day_rows import interval_headings
 from cvxgsp.files.exports.meter_list import MeterList
-from cvxgsp.files.exports.roles import is_value_heading, meter_in_heading
 from cvxgsp.files.exports.stated import VALUE_ROLES, WHEN_ROLES, Stated
 from cvxgsp.files.exports.time_columns import DATE, is_time_heading
+from cvxgsp.files.exports.value_columns import is_value_heading, meter_in_heading
 from cvxgsp.files.numerals import is_numeral
 from cvxgsp.files.sheets import FindHeader, is_row_of_units
 
@@ -74,7 +74,7 @@ def _next_row(rows: list[list[str]], position: int) -> list[str]:
 
 
 def _is_reading(cells: list[str]) -> bool:
-    """Whether the row has a stamp with or without values, as a title like "From, 2026-06-01" has not."""
+    """Whether the row has a stamp, with values or alone. "From, 2026-06-01" is only a title."""
     is_stamped = any(DATE.search(cell) or re.search(r"\d:\d\d|^\d{8,}", cell) for cell in cells)
     is_empty = not any(cells[1:]) and bool(re.match(r"\d", "".join(cells)))
     return is_stamped and (is_empty or any(map(is_numeral, cells)))

@@ -108,11 +108,12 @@ def intervals_of(export: Export, options: Options) -> Intervals:
         if is_energy.any() or options.marks == "end":
             raise InputError(
                 f"{export.path} has only one time for each meter, which does not tell how long an "
-                "interval is; add the neighbouring rows, give the length with --interval, or give powers"
+                "interval is; add the neighbouring rows, give the length with --interval, or give "
+                "powers"
             )
         return Intervals(export, timeline, origin, False, is_counter, False)
     if options.marks is None and (marks == "end" or (is_energy & ~is_counter).any()):
-        _say_what_was_assumed(export, hours[~of_counter], marks, is_energy.any())
+        _say_what_was_assumed(export, hours[~of_counter], marks, bool(is_energy.any()))
     value = np.where(
         is_energy[export.readings.channel], export.readings.value / hours, export.readings.value
     )
@@ -135,7 +136,8 @@ def _stated_hours(export: Export, timeline: Timeline) -> Array:
     if (hours <= 0).any():
         raise InputError(
             f"{export.path}: the interval at {stamps.labels[hours <= 0][0]} ends before it starts; "
-            f"mend it, or name the columns, as in {remedy(('start', 'HEADING'), ('end', 'HEADING'))}"
+            "mend it, or name the columns, as in "
+            + remedy(("start", "HEADING"), ("end", "HEADING"))
         )
     usual = np.median(hours)
     if timeline.ahead is None and usual > 2:
@@ -198,7 +200,7 @@ def _hours(
 
 
 def _moved(export: Export, timeline: Timeline, seconds: Array, is_counter: Array) -> Intervals:
-    """With each reading's stamp moved by so many seconds. The stamps keep their order in the file."""
+    """With each reading's stamp moved by so many seconds. The stamps keep the file's order."""
     readings = export.readings
     pair, first = distinct_rows([readings.stamp, seconds])
     order = np.lexsort([seconds[first], readings.stamp[first]])
@@ -210,17 +212,17 @@ def _moved(export: Export, timeline: Timeline, seconds: Array, is_counter: Array
 
 
 def _warn_of_likely_ends(export: Export, options: Options) -> None:
-    """Whole days of mean powers run from just after midnight to midnight, if their stamps are ends."""
+    """Whole days run from just after midnight to midnight if their stamps are ends."""
     local = export.stamps.local
     if local is None or options.marks is not None or len(local) < 24:
         return
-    first, second = local.unique().sort_values().append(local[:1])[:2]
-    is_from_one = first - first.normalize() == second - first > pd.Timedelta(0)
+    first = local.min()
+    is_from_one = first - first.normalize() == local[local > first].min() - first
     if is_from_one and local.max() == local.max().normalize():
         warn(
-            f"{export.path}: the stamps run from {first:%H:%M} to midnight, as the ends of intervals "
-            "do, but are kept as they are; pass stamps='end' (--stamps end) to move them back to the "
-            "starts, or stamps='start' to keep them"
+            f"{export.path}: the stamps run from {first:%H:%M} to midnight, as the ends of "
+            "intervals do, but are kept as they are; pass stamps='end' (--stamps end) to move them "
+            "back to the starts, or stamps='start' to keep them"
         )
 
 

@@ -27,7 +27,9 @@ def lengths_of(
     changes: Changes,
     ends: bool = False,
 ) -> tuple[Array, Array]:
-    """The hours of each reading, and the meters whose interval changes. NaN if no meter has two times.
+    """The hours of each reading, and the meters whose interval changes.
+
+    The hours are NaN if no meter has two times.
 
     Args:
         meter: A number for each reading's meter. `stamp` has the position of its stamp.

@@ -15,7 +15,7 @@ from cvxgsp.errors import InputError
 from cvxgsp.files.measurements import measurement_table, read_measurement_sheet
 from cvxgsp.files.sheets import as_label, as_text, words
 from cvxgsp.measurements import units
-from cvxgsp.measurements.table import element_labels
+from cvxgsp.measurements.table import BRANCH_SIDES, element_labels
 
 Lookup = dict[str, list[int]]
 Spelling = Callable[[str], str]
@@ -41,6 +41,7 @@ class MeterList:
 
     Attributes:
         kinds: The measurement_type of each row. `units` has its unit, or "".
+        is_on_branch: Whether each row is read on a line or a transformer.
     """
 
     def __init__(self, table: pd.DataFrame, source: str, by_label: bool = True) -> None:
@@ -48,6 +49,8 @@ class MeterList:
         self.source = source
         kinds = table.measurement_type.astype(str).str.casefold().tolist()
         self.kinds = kinds
+        elements = table.reindex(columns=["element_type"]).element_type.astype(str).str.casefold()
+        self.is_on_branch = elements.isin(BRANCH_SIDES).tolist()
         column = units.unit_column(table)
         cells = pd.Series("", table.index) if column is None else table[column]
         self.units = cells.fillna("").astype(str).tolist()

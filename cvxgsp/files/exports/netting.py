@@ -154,7 +154,7 @@ def _tell(export: Export, notes: dict[str, list[str]]) -> None:
     outcomes = {
         "double": "is not used, since another of its meter's channels covers the same times",
         "zero": "is often empty and never zero, so it counts as zero where it is empty",
-        "gap": "has gaps that its meter's other channels have not, so the net power is missing there",
+        "gap": "has gaps where its meter's other channels have none, so the power is missing there",
     }
     for note, names in notes.items():
         if names:

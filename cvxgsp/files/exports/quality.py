@@ -8,22 +8,20 @@ from cvxgsp._arrays import Array
 from cvxgsp.errors import listing, warn
 from cvxgsp.files.exports.meaning import meaning_of, tokens
 from cvxgsp.files.exports.stated import remedy
-from cvxgsp.files.exports.vocabulary import FLAG_WORDS, NEGATIONS, NO, YES
+from cvxgsp.files.exports.vocabulary import DENIABLE, FLAG_WORDS, NEGATIONS, NO, YES
 from cvxgsp.files.sheets import Sheet
 
 GOOD, ESTIMATED, BAD = range(3)
 _GRADES = {word: grade for grade, text in FLAG_WORDS.items() for word in text.split()}
-_NO_DATA = {
-    "data",
-    "value",
-    "reading",
-    "wert",
-    "daten",
-    "gegevens",
-    "available",
-    "plausible",
-    "plausibel",
-}
+_AS_NUMBER = {"good": GOOD, "unknown": GOOD, "estimated": ESTIMATED, "bad": BAD}
+
+
+def are_flags(cells: list[str]) -> bool:
+    """Whether these distinct cells are all words for a reading's quality, and not all good."""
+    grades = {_grade(cell, frozenset()) if len(cell) > 1 else "unknown" for cell in cells}
+    return (
+        "unknown" not in grades and bool(grades - {"good"}) and not any(map(str.isdecimal, cells))
+    )
 
 
 def grades_of(sheet: Sheet, position: int) -> Array:
@@ -57,27 +55,32 @@ def grades_of(sheet: Sheet, position: int) -> Array:
             advice = f"use every value, pass {remedy(('ignore', heading))}"
         held = listing(sorted(map(repr, flags.categories)), 6)
         warn(f"{sheet.path}: the column {heading} holds {held}. {'; '.join(outcomes)}. To {advice}")
-    return np.select([grades == "bad", grades == "estimated"], [BAD, ESTIMATED], GOOD).astype(
-        np.int8
-    )[flags.codes]
+    return np.array([_AS_NUMBER[grade] for grade in grades], np.int8)[flags.codes]
 
 
 def _grade(flag: str, senses: frozenset[str]) -> str:
-    """A key of `FLAG_WORDS`, or "unknown". Yes and no answer the heading, which has these senses."""
+    """A key of `FLAG_WORDS`, or "unknown". The `senses` are those of the column's heading."""
     words = tokens(flag)
-    answer = " ".join(words)
-    if answer in YES | NO:
-        if "valid" in senses:
-            return "good" if answer in YES else "bad"
-        if senses & {"invalid", "estimated"}:
-            return "good" if answer in NO else "bad" if "invalid" in senses else "estimated"
-        return "unknown"
+    if " ".join(words) in YES | NO:
+        return _grade_of_answer(words[0] in YES, senses)
     # In a phrase, a letter is no code.
     grades = {_GRADES.get(word) for word in words if len(word) > 1 or len(words) == 1}
     if not NEGATIONS.isdisjoint(words):
         if "bad" in grades:
             return "good"
-        is_denied = {"ok", "valid", "good", "gultig", "valide", "valido", "geldig", *_NO_DATA}
-        return "unknown" if is_denied.isdisjoint(words) else "bad"
-    known = (grade for grade in ("bad", "estimated", "good") if grade in grades)
-    return next(known, "unknown" if flag else "good")
+        return "bad" if {*DENIABLE.split()} & {*words} else "unknown"
+    for grade in ("bad", "estimated", "good"):
+        if grade in grades:
+            return grade
+    return "unknown" if flag else "good"
+
+
+def _grade_of_answer(is_yes: bool, senses: frozenset[str]) -> str:
+    """Yes and no mean something only under a heading such as "valid" or "error"."""
+    if "valid" in senses:
+        return "good" if is_yes else "bad"
+    if "invalid" in senses:
+        return "bad" if is_yes else "good"
+    if "estimated" in senses:
+        return "estimated" if is_yes else "good"
+    return "unknown"

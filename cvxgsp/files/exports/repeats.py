@@ -143,7 +143,7 @@ def _are_kept(shared: pd.DataFrame, is_autumn: Array, is_dated: bool) -> Array:
 
 
 def _in_whole_rows(shared: pd.DataFrame, is_kept: Array, row: Array) -> Array:
-    """Rows that disagree are snapshots of their own, so they also keep the cells in which they agree."""
+    """Rows that disagree are snapshots of their own, so they keep their equal cells too."""
     kept = pd.Series(is_kept, shared.index)
     disagrees = kept.groupby([shared[name] for name in _CELL]).transform("sum") > 1
     is_doubled = disagrees.groupby(shared.moment).transform("any")
@@ -153,7 +153,7 @@ def _in_whole_rows(shared: pd.DataFrame, is_kept: Array, row: Array) -> Array:
 def _with_further_meters(
     export: Export, shared: pd.DataFrame, is_autumn: Array, lone: Array
 ) -> pd.DataFrame:
-    """Where only a few channels have a second reading, it is no second snapshot but another meter."""
+    """Where only a few channels have a second reading, that is of another meter."""
     cells = shared.groupby(["moment", "channel", "meter"])["copy"].max() > 0
     by_moment = cells.groupby("moment")
     share = by_moment.sum() / (by_moment.size() + lone[by_moment.size().index])
@@ -193,8 +193,9 @@ def _warn_of_repeats(export: Export, dropped: pd.Index) -> None:
     if len(dropped):
         lines = np.unique(export.lines[export.readings.row[dropped]])
         warn(
-            f"{export.path}: line {listing(lines, 3)} repeats readings that the file has elsewhere, "
-            "as overlapping downloads do; each counts once, and a measured one goes before an estimate"
+            f"{export.path}: line {listing(lines, 3)} repeats readings that the file has "
+            "elsewhere, as overlapping downloads do; each counts once, and a measured one goes "
+            "before an estimate"
         )
 
 

@@ -171,6 +171,7 @@ def _std_dev(export: Export, readings: Readings) -> Array:
     else:
         std_dev = export.std_dev[readings.row]
     is_energy = reads_energy(export.meters)[meter] & export.of_channels("is_energy", bool)
+    assert readings.hours is not None
     return np.divide(std_dev, readings.hours, out=std_dev, where=is_energy[readings.channel])
 
 
@@ -195,6 +196,6 @@ def _warn_of_fragments(export: Export, times: pd.DatetimeIndex, values: Array) -
     count = np.sum(~(before & after).any(axis=1) & after.any(axis=1))
     if count:
         warn(
-            f"{export.path}: {count} snapshots come seconds after another and hold other meters, so "
-            "they look like fragments; gather them with --interval, as in --interval 1min"
+            f"{export.path}: {count} snapshots come seconds after another and hold other meters, "
+            "so they look like fragments; gather them with --interval, as in --interval 1min"
         )

@@ -108,7 +108,8 @@ def _in_column(sheet: Sheet, position: int, meters: MeterList) -> Named:
     for name in unknown[:FAULTS_SHOWN]:
         entry = ("meter", "HEADING") if unknown == names else ("ignore", f"{heading}={name}")
         faults.append(
-            f"the name {name!r} is no meter of {meters.source}; add it there, or pass {remedy(entry)}"
+            f"the name {name!r} is no meter of {meters.source}; add it there, or pass "
+            + remedy(entry)
         )
     if faults:
         raise faults_error(str(sheet.path), faults, len(unknown))
@@ -131,7 +132,7 @@ def _direction_cells(
 
 
 def _unit_of_file(sheet: Sheet, meters: pd.DataFrame) -> str:
-    """That in its titles. If the meters have no units, else that which ends a name like june_kwh."""
+    """That in its titles, or else in a name like june_kwh.csv if the meters have no units."""
     word = re.split(r"[\W_]+", bare_name(sheet.path).casefold())[-1]
     is_named = units.unit_column(meters) is None and units.kind_of_power(word)
     return titles.unit_in(sheet) or (word if is_named else "")

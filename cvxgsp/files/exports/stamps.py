@@ -51,7 +51,7 @@ class StampReader:
         return stamps if day_first is None else stamps.respelt()
 
     def beyond_doubt(self, stamps: Stamps, needed_by: str) -> Stamps:
-        """The stamps as sure times. The order of day and month may come from the file's evidence."""
+        """The stamps as sure times. The file's evidence may settle whether the day is first."""
         if not stamps.doubt:
             return stamps
         path = self._sheet.path

@@ -169,7 +169,8 @@ def _check_cell(entry: Entry, sheet: Sheet) -> None:
     if not is_cell[entry.role]:
         raise InputError(
             f"columns (--columns) names {text!r} for {entry.role}, which is neither a {entry.role} "
-            f"nor a heading of {sheet.path}; its headings are {listing([*map(repr, sheet.header)], 15)}"
+            f"nor a heading of {sheet.path}; its headings are "
+            + listing([*map(repr, sheet.header)], 15)
         )
 
 

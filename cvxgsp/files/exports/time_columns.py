@@ -79,17 +79,15 @@ def time_columns(sheet: Sheet, free: Collection[int], stated: dict[int, str]) ->
     """
     told = [_as_stated(sheet, position, role) for position, role in stated.items()]
     headed = [_by_heading(sheet, k) for k in free if is_time_heading(sheet.header[k])]
-    columns = told + [column for column in headed if column is not None]
-    columns += _by_content(
-        sheet, [k for k in free if all(k != c.position for c in columns)], columns
-    )
+    named = told + [column for column in headed if column is not None]
+    taken = {column.position for column in named}
+    columns = named + _by_content(sheet, [k for k in free if k not in taken], named)
+    zones = [column.position for column in columns if column.piece == "zone"]
+    zone = dict.fromkeys(zones[:1], "zone")
     stamps = {side: _stamp(columns, side) for side in ("start", "", "end")}
-    zone = {column.position: "zone" for column in columns[::-1] if column.piece == "zone"}
-    zone = dict(list(zone.items())[-1:])
-    sides = [c.side for c in told if c.piece != "zone" and (c.side or c.piece != "date")]
-    side = _leading_side(
-        sheet, {s: stamp for s, stamp in stamps.items() if not sides or s in sides}
-    )
+    # A date that the user states may serve any side, but a stated time leads.
+    told_sides = {c.side for c in told if c.side or c.piece not in ("date", "zone")}
+    side = _leading_side(sheet, {s: stamps[s] for s in stamps if s in told_sides} or stamps)
     if side is None:
         return TimeColumns(zone, set())
     roles = {column.position: _role(sheet, column, stamps[side]) for column in stamps[side]}
@@ -97,7 +95,7 @@ def time_columns(sheet: Sheet, free: Collection[int], stated: dict[int, str]) ->
         roles |= {column.position: "end" for column in stamps["end"] if column.side == "end"}
     is_day = all(column.piece == "date" for column in stamps[side])
     marks = "" if side == "end" and is_day else side
-    spare = {column.position for column in columns} - {*roles, *zone}
+    spare = taken - {*roles, *zone}
     return TimeColumns(roles | zone, spare, marks)
 
 

@@ -64,7 +64,7 @@ def _leave_out_marks(
     cells = np.flatnonzero(np.isin(source, suspects))
     cells = cells[np.argsort(source.flat[cells], kind="stable")]
     marks = []
-    names = {}
+    names: dict[str, None] = {}
     for group in np.split(cells, np.searchsorted(source.flat[cells], suspects[1:])):
         channel = channels[source.flat[group[0]]]
         is_mark = marks_as_written(value.flat[group])
