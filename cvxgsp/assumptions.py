@@ -216,6 +216,8 @@ COUNTER_RESET = 0.2
 COUNTER_LEVEL = 200.0
 #: They are also a counter's if they rise unevenly so many times, and for so many hours. Judged.
 COUNTER_RUN = (12, 11.0)
+#: No meter's std_dev is under this share of its energy, so a larger one may be a counter. Judged.
+FINEST_METER = 1e-4
 #: A channel that is never zero, and is empty at over this share of times, omits its zeros. Judged.
 OMITTED_ZEROS = 0.1
 #: `history.epsilon` looks at this many times at most. Set by time.

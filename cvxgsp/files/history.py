@@ -32,6 +32,7 @@ from cvxgsp.measurements import units
 from cvxgsp.measurements.table import element_labels
 
 Key = tuple[str, str]
+Part = tuple[Key, int, pd.DataFrame]  # with the direction that `Snapshots` gives its meters
 _TABLE = "|".join(sorted((words(table) for table in ("bus", *POWER_SIGN)), key=len, reverse=True))
 _NAME = re.compile(rf"\b({_TABLE})s? ([pq])(?: ([abc]))? ([kmg]?(?:w|var)h?)\b")
 _UNIT = {"p": "mw", "q": "mvar"}
@@ -63,22 +64,23 @@ def read_history(
     listed = (
         None if meters is None else MeterList.given(meters, encoding, decimal, for_history=True)
     )
-    parts: dict[Key, list[pd.DataFrame]] = {}
+    parts: dict[Key, dict[int, list[pd.DataFrame]]] = {}
     clocks: list[Times] = []
     files = _history_files(paths, listed)
     for path in files:
         with within_memory(path):
             for file in tables_in(path):
-                for key, frame in _read(file, net, listed, options, is_alone=len(files) == 1):
+                for key, direction, frame in _read(
+                    file, net, listed, options, is_alone=len(files) == 1
+                ):
                     times = times_of(frame.index)
                     if times and times.is_dated:
                         clocks.append(times)
                         frame = _on_instants(frame, times, options.interval)
                     frame.attrs["source"] = str(file.path)
-                    parts.setdefault(key, []).append(frame)
+                    parts.setdefault(key, {}).setdefault(direction, []).append(frame)
     options.columns.require_used(listing(files, 3))
-    whole = {key: part[0] if len(part) == 1 else _joined(part) for key, part in parts.items()}
-    return {key: _on_the_clock(frame, clocks) for key, frame in whole.items()}
+    return {key: _on_the_clock(_netted(part), clocks) for key, part in parts.items()}
 
 
 def _history_files(paths: Any, listed: MeterList | None) -> list[Path]:
@@ -100,7 +102,7 @@ def _history_files(paths: Any, listed: MeterList | None) -> list[Path]:
 
 def _read(
     file: File, net: Any, listed: MeterList | None, options: Options, is_alone: bool
-) -> Iterator[tuple[Key, pd.DataFrame]]:
+) -> Iterator[Part]:
     """The tables of one file. If it `is_alone`, it must have every heading that `columns` names."""
     named = named_in_path(_NAME, file.path)
     elements = None
@@ -155,7 +157,7 @@ def _fitting_list(
 
 def _powers_among(
     snapshots: Snapshots, path: Path, net: Any, is_by_element: bool
-) -> Iterator[tuple[Key, pd.DataFrame]]:
+) -> Iterator[Part]:
     """A file that `is_by_element` keeps the order of its columns, and the zones of its stamps."""
     meters = snapshots.meters
     is_power = meters.measurement_type.isin(["p", "q"])
@@ -174,10 +176,12 @@ def _powers_among(
         times = pd.Index(snapshots.labels + " " + snapshots.zones).str.strip()
     values = snapshots.values[:, is_power] * units.in_megawatts(meters, path)
     phases = units.phase_names(meters)
-    for (table, kind, phase), group in meters.groupby(["element_type", "measurement_type", phases]):
+    kinds = ["element_type", "measurement_type", phases, snapshots.directions[is_power]]
+    for (table, kind, phase, direction), group in meters.groupby(kinds):
+        key = table, _column(kind, phase)
         frame = pd.DataFrame(values[:, group.index], times)
         if is_by_element:
-            yield (table, _column(kind, phase)), frame.set_axis(group.element.tolist(), axis=1)
+            yield key, direction, frame.set_axis(group.element.tolist(), axis=1)
             continue
         labels = element_labels(net[table], table, group.element.tolist(), str(path))
         names = group.reindex(columns=["name"]).name.groupby(labels).nunique()
@@ -186,7 +190,7 @@ def _powers_among(
                 f"{path}: several meters read {kind} of {table} {listing(names.index[names > 1])}, "
                 "and are averaged; if each reads only a part, give it a load of its own in the net"
             )
-        yield (table, _column(kind, phase)), frame.T.groupby(labels).mean().T
+        yield key, direction, frame.T.groupby(labels).mean().T
 
 
 def _column(kind: str, phase: str | None) -> str:
@@ -217,10 +221,36 @@ def _on_the_clock(frame: pd.DataFrame, clocks: list[Times]) -> pd.DataFrame:
     return frame.set_axis(Times(own, own, True).on_clock_of(known).stamps())
 
 
+def _netted(parts: dict[int, list[pd.DataFrame]]) -> pd.DataFrame:
+    """One table from those of each direction. An element's import and export may come apart."""
+    if not {1, -1} <= parts.keys():
+        return _joined([frame for frames in parts.values() for frame in frames])
+    imports = _with_passes(_joined(parts[1]))
+    exports = _with_passes(_joined(parts[-1]))
+    shared = imports.columns.intersection(exports.columns)
+    both = imports[shared] + exports[shared]
+    source = listing(dict.fromkeys([imports.attrs["source"], exports.attrs["source"]]))
+    if len(shared):
+        warn(
+            f"{source}: element {listing(shared)} has its import and its export apart, so they are "
+            "netted at the times that both have"
+        )
+    tables = [both, imports.drop(columns=shared), exports.drop(columns=shared)]
+    netted = pd.concat(tables, axis=1).sort_index(axis=1).droplevel(1)
+    netted.attrs["source"] = source
+    return _joined([netted, *parts.get(0, [])])
+
+
+def _with_passes(frame: pd.DataFrame) -> pd.DataFrame:
+    """With a second level of the index, which tells apart the two passes of a repeated hour."""
+    return frame.set_index(frame.groupby(level=0).cumcount(), append=True)
+
+
 def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
     """Files of other weeks, or of other elements. Where they overlap, the mean."""
-    whole = pd.concat(frames)
-    repeat = np.concatenate([frame.groupby(level=0).cumcount() for frame in frames])
-    whole = whole.groupby([whole.index, repeat], sort=False).mean().droplevel(1)
+    if len(frames) == 1:
+        return frames[0]
+    whole = pd.concat(map(_with_passes, frames))
+    whole = whole.groupby(level=[0, 1], sort=False).mean().droplevel(1)
     whole.attrs["source"] = listing([frame.attrs["source"] for frame in frames], 3)
     return whole

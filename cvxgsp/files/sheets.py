@@ -161,8 +161,9 @@ def sheet_of(file: File, ways: list[FindHeader], expected: str, encoding: str | 
 
 
 def is_row_of_units(cells: list[str]) -> bool:
-    """Whether the row has units and no numbers, as one below the headings may."""
-    return any(map(is_unit, cells[1:])) and not re.search(r"\d", "".join(cells))
+    """Whether the row has units or dashes, and no numbers, as one below the headings may."""
+    has_units = any(map(is_unit, cells[1:])) or {*cells} <= {"", "-", "[-]"}
+    return has_units and not re.search(r"\d", "".join(cells))
 
 
 def cut_short(sheet: Sheet, last_needed: int) -> list[str]:

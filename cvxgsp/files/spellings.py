@@ -51,6 +51,34 @@ ZONE = rf"{_OFFSET}|{'|'.join(_HOURS_AHEAD)}|[A-Z]{{2,4}}T|[A-Z]\w+/[A-Z][\w/]+"
 _ZONED = re.compile(rf"(.*\d:\d\d(?:[:.,]\d+)*(?:\s*[AaPp][Mm])?)\s*({ZONE})")
 CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[AaPp][Mm])?"
 _SPAN = r"^(.*?(\d\d?:\d\d)(?::\d\d)?)(\s*[-–]\s*)(\S*\d\d[ T])?(\d\d?:\d\d)(?::\d\d)?(.*)$"
+# How the months' names begin in the languages of Europe, where that differs from English.
+_MONTHS = {
+    "Jan": "janv|januar\\b|januari|janeiro|jän|ene|gen",
+    "Feb": "f[eé]v|febr[eu](?:ro|ar\\b|ari)|febb",
+    "Mar": "mär|mrz|mrt|maart|mars|marz|març",
+    "Apr": "a[bv]r|aprile",
+    "May": "ma[ijg]|mayo|mei",
+    "Jun": "juin|jun[ih]|giu",
+    "Jul": "juil|jul[ih]|lug",
+    "Aug": "ao[uû]|ago|augusti|augustus",
+    "Sep": "set|sept(?:\\b|iembre|embre)",
+    "Oct": "okt|ott|out|oct[ou]bre",
+    "Nov": "novi?embr",
+    "Dec": "de[zs]|déc|dic",
+}
+_OTHER_SPELLINGS = [
+    *(
+        (
+            re.compile(rf"(?i)(?<=\d)\.?[ -](?:de )?(?:{names})[^\W\d]*\.?[ -](?:de )?(?=\d)"),
+            f" {month} ",
+        )
+        for month, names in _MONTHS.items()
+    ),
+    (re.compile(r"(?<=\d) ?(?:Uhr|uur)\b"), ""),
+    (re.compile(r"(?<=\d),? (?:klo?\.? )?(\d\d?)[.h](\d\d)(?:\.\d\d)?$"), r" \1:\2"),
+    (re.compile(r"(:\d\dZ?)(?: to | bis |/)(?=\d)"), r"\1 - "),
+]
+DAY_NUMBER = r"[45]\d{4}"  # as a spreadsheet counts the days of these decades
 _SPREADSHEET_EPOCH = pd.Timestamp("1899-12-30")
 _NO_DATE = pd.Timestamp("1900-01-01")  # the day of a bare time such as 07:00
 _DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
@@ -75,6 +103,15 @@ def without_zone(text: str) -> str:
     return match[1] if match else text
 
 
+def usual_spelling(texts: Array) -> Array:
+    """The stamps with English months, a colon in the clock, and a dash between a span's ends."""
+    shapes = set(_shapes(texts))
+    for pattern, replacement in _OTHER_SPELLINGS:
+        if any(map(pattern.search, shapes)):
+            texts = np.array([pattern.sub(replacement, text) for text in texts], object)
+    return texts
+
+
 def split_zones(texts: Array) -> tuple[Array, Array]:
     """The stamps without their zones, and the zones."""
     shapes = _shapes(texts)
@@ -89,7 +126,11 @@ def split_zones(texts: Array) -> tuple[Array, Array]:
 
 def split_spans(texts: Array) -> tuple[Array, Array] | None:
     """The starts and ends of texts like "2026-06-01 12:00-12:15", which may be an offset too."""
-    if not _all_match(_SPAN, set(_shapes(texts))):
+    shapes = set(_shapes(texts))
+    if _all_match(r".{8,}:\S+ [-–] .{8,}:.*", shapes):
+        halves = np.array([re.split(" [-–] ", text, maxsplit=1) for text in texts], object)
+        return halves[:, 0], halves[:, 1]
+    if not _all_match(_SPAN, shapes):
         return None
     parts = pd.Series(texts[:5000]).str.extract(_SPAN)
     start = pd.to_timedelta(parts[1] + ":00") % pd.Timedelta(days=1)
@@ -103,6 +144,17 @@ def split_spans(texts: Array) -> tuple[Array, Array] | None:
         return None
     parts = pd.Series(texts).str.extract(_SPAN).fillna("")
     return (parts[0] + parts[5]).to_numpy(object), (parts[3] + parts[4]).to_numpy(object)
+
+
+def with_colons(clocks: Array) -> Array:
+    """Times of day like 2345, 23.45 or 23h45 as 23:45. Numbers of hours stay as they are."""
+    codes, distinct = pd.factorize(clocks)
+    is_packed = _all_match(r"\d{1,4}", distinct) and max(map(len, distinct)) == 4
+    padded = [text.zfill(4) if is_packed else text for text in distinct]
+    matches = [re.fullmatch(r"(\d\d)[.h]?([0-5]\d)", text) for text in padded]
+    if not all(matches):
+        return clocks
+    return np.array([f"{match[1]}:{match[2]}" for match in matches if match], object)[codes]
 
 
 def are_clocks(texts: Array) -> bool:
@@ -218,7 +270,7 @@ def _parsed(texts: Array, day_first: bool | None) -> tuple[pd.DatetimeIndex, str
     if are_unix_times(texts):
         unit = "s" if len(texts[0]) == 10 else "ms"
         return pd.to_datetime(texts.astype(np.int64), unit=unit, utc=True), ""
-    if _all_match(r"[45]\d{4}([.,]\d+)?", texts) and shapes != {"00000"}:
+    if _all_match(rf"{DAY_NUMBER}([.,]\d+)?", texts) and shapes != {"00000"}:
         days = pd.to_timedelta([float(text.replace(",", ".")) for text in texts], "D")
         return (_SPREADSHEET_EPOCH + days).round("s"), ""
     if _all_match(CLOCK, shapes):

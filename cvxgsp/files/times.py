@@ -140,6 +140,7 @@ def _with_times(
         local, is_second = counted_times(days, passed)
         closes_day = (local - days == DAY).any() or ("period" in texts and (local > days).all())
     is_counted = "period" in texts or not local.equals(as_written)
+    is_counted |= clocks is not None and ":" in clocks[0] and ":" not in stamps.labels[0]
     is_late = _closing_midnights(local) | (ends is None and _are_month_ends(local))
     local += pd.to_timedelta(is_late.astype(int), "D")
 
@@ -179,8 +180,15 @@ def _starts_clocks_ends(
         raise ValueError("numbered hours without a date are labels")
     if "month" in texts and "day" not in texts:
         pieces.append(np.full(len(pieces[0]), "1", object))
-    starts = _joined(pieces)
+    starts = spellings.usual_spelling(_joined(pieces))
+    ends = None if ends is None else spellings.usual_spelling(ends)
     clocks = texts.get("hour", texts.get("period"))
+    if clocks is not None and re.fullmatch(spellings.DAY_NUMBER, starts[0]):
+        starts = (
+            starts + ".0"
+        )  # a whole number alone might be a label, but beside hours it is a day
+    if clocks is not None and "hour" in texts:
+        clocks = spellings.with_colons(clocks)
     spans = spellings.split_spans(starts if clocks is None else clocks)
     if spans is None:
         return starts, clocks, ends
@@ -215,8 +223,8 @@ def _passed(clocks: Array, texts: dict[str, Array], days: pd.DatetimeIndex) -> p
     if ":" in clocks[0]:
         return spellings.since_midnight(clocks)
     numbers = clocks.astype(float)
-    if "hour" in texts and (numbers.max() > 300 or len(clocks[0]) == 4):  # as in 0015 and 2345
-        return pd.to_timedelta(60 * (numbers // 100) + numbers % 100, "min")
+    if not (np.isfinite(numbers) & (numbers >= 0)).all():
+        raise ValueError("no hour of a day")
     ordinary = numbers[~may_change(days)]
     highest = (ordinary if len(ordinary) else numbers).max() + (numbers.min() == 0)
     in_a_day = min(_PERIODS_IN_A_DAY, key=lambda count: abs(count - highest))

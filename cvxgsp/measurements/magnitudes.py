@@ -23,13 +23,13 @@ OTHER_UNITS = {1e3: "kW and kvar", 1e6: "W and var", 1e-3: "GW and Gvar"}
 
 
 def is_code(values: Array, codes: Array = _CODES) -> Array:
-    """Which values are among those that exports write for a missing one, with either sign."""
+    """Which values are infinite, or what exports write for a missing one, with either sign."""
     known = np.sort(codes)
     is_large = np.abs(values) >= known[0] * (1 - _SAME)
     sizes = np.abs(values[is_large])
     nearest = known[np.minimum(np.searchsorted(known, sizes * (1 - _SAME)), len(known) - 1)]
     is_coded = np.zeros(values.shape, bool)
-    is_coded[is_large] = np.isclose(sizes, nearest, rtol=_SAME, atol=0)
+    is_coded[is_large] = np.isclose(sizes, nearest, rtol=_SAME, atol=0) | np.isinf(sizes)
     return is_coded
 
 

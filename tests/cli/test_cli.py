@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -130,6 +131,25 @@ def test_series_from_a_long_file_and_a_wide_one(run, meters):
     values.to_csv("wide.csv")
     assert "00:30 failed" in run("series case14 meters.csv wide.csv --out out", status=3).out
     assert pd.read_csv("out/status.csv").ok.tolist() == [True, True, False]
+
+
+def test_columns_name_the_roles_of_an_export(run, meters):
+    meters["name"] = [f"M{row}" for row in meters.index]
+    meters.drop(columns="value").to_csv("meters.csv", index=False)
+    export = pd.DataFrame({"x 1": meters.value, "x 2": 2 * meters.value, "who": meters.name})
+    export.assign(when="2026-06-01 18:00").to_csv("export.csv", index=False)
+    command = "series case14 meters.csv export.csv --mu 1 1 --out out"
+    assert '--columns value="x 1"' in run(command, status=1).err
+    assert "takes pairs such as" in run(f"{command} --columns x1", status=1).err
+    assert "'x 2' has no role" in run(f"{command} --columns value=x1,meter=who time=when").err
+    expected = cvxgsp.estimate(grid("case14"), meters, mu=(1, 1)).bus.vm_pu
+    np.testing.assert_allclose(pd.read_csv("out/vm_pu.csv", index_col=0).iloc[0], expected, 1e-6)
+
+
+def test_a_group_is_one_however_its_accents_are_written(run):
+    Path("costs.csv").write_text("bus,cost,group\n3,1,S\u00fcd\n5,1,Su\u0308d\n8,1,Nord\n", "utf-8")
+    run("place case14 --budget 3 --candidates 3 5 8 --costs costs.csv --at-most 1 --out out")
+    assert len({3, 5} & {*pd.read_csv("out/placement.csv").bus}) == 1
 
 
 @pytest.mark.parametrize(

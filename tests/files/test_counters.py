@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from exporting import IS_SUNNY, KWH, LONG, TIMES, WIDE, meter_list, read
 from numpy.testing import assert_allclose
+from support import grid
 
 import cvxgsp
 
@@ -101,3 +102,17 @@ def test_a_counter_beside_both_ends_was_read_at_the_end(tmp_path):
 def test_a_counter_in_a_unit_of_power_is_refused(tmp_path):
     with pytest.raises(cvxgsp.InputError, match=r"is a counter.*'unit': 'kWh'"):
         read(tmp_path, LONG.rename(columns={"value": "Zählerstand"}), meter_list(unit="kW"))
+
+
+@pytest.mark.parametrize(
+    ("counter", "unit", "remedy"),
+    [(STAND, "kW", "'unit': 'kWh'"), (np.full(96, 45678.0), "kWh", "'counter': 'A1'")],
+)
+def test_what_may_be_a_counter_is_named_with_the_remedy(tmp_path, counter, unit, remedy):
+    assert remedy in read(tmp_path, WIDE.assign(A1=counter), meter_list(unit=unit)).said
+
+
+def test_a_series_refuses_a_counter_that_it_is_given_directly():
+    values = pd.DataFrame({0: STAND}, TIMES)
+    with pytest.raises(cvxgsp.InputError, match=r"only rises.*read_series"):
+        cvxgsp.estimate_series(grid("case9"), meter_list(), values)

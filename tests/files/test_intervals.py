@@ -162,3 +162,37 @@ def test_a_zone_is_understood_or_named(tmp_path):
     }
     unknown = read(tmp_path, "time,A1\n2026-06-01 01:00 WAT,1\n2026-06-01 02:00 WAT,2")
     assert "time zone WAT is unknown" in unknown.said
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"time": TIMES.strftime("%d. Jän. %Y %H:%M Uhr")},
+        {"time": TIMES.strftime("%d janvier %Y %Hh%M")},
+        {"time": TIMES.strftime("%d.%m.%Y klo %H.%M")},
+        {"time": TIMES.strftime("%Y-%m-%dT%H:%M/") + TIMES.shift(1).strftime("%Y-%m-%dT%H:%M")},
+        {"MTU": TIMES.strftime("%d.%m.%Y %H:%M - ") + TIMES.shift(1).strftime("%d.%m.%Y %H:%M")},
+        {"date": TIMES.strftime("%Y%m%d"), "time": 100 * TIMES.hour + TIMES.minute},
+        {"Date": TIMES.strftime("%d/%m/%Y"), "Heure": TIMES.strftime("%Hh%M")},
+    ],
+)
+def test_further_spellings_of_the_time(tmp_path, columns):
+    hourly = read(tmp_path, pd.DataFrame(columns | {"A1": KWH}), interval="1h").kw
+    assert_allclose(hourly, KWH.reshape(24, 4).sum(axis=1))
+    assert pd.to_datetime(hourly.index).tolist() == TIMES[::4].tolist()
+
+
+def test_a_stamp_that_is_no_time_is_found(tmp_path):
+    times = np.where(WIDE.index == 9, "2026-13-45 02:15", TIMES.astype(str))
+    with pytest.raises(cvxgsp.InputError, match="'2026-13-45 02:15' in line 11"):
+        read(tmp_path, WIDE.assign(time=times))
+
+
+def test_energies_whose_stamps_lack_their_minutes_are_refused(tmp_path):
+    with pytest.raises(cvxgsp.InputError, match="two readings at one time"):
+        read(tmp_path, WIDE.assign(time=TIMES.floor("h")))
+
+
+def test_a_file_may_fill_the_hour_that_its_zone_skips(tmp_path):
+    table = WIDE.assign(time=pd.date_range("2026-03-29", periods=96, freq="15min"))
+    assert_allclose(read(tmp_path, table, columns={"zone": "Europe/Berlin"}).kw, 4 * KWH)

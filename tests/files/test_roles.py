@@ -51,6 +51,7 @@ def test_usual_headings_need_no_help(tmp_path, headings):
         (LONG.assign(value=KWH / 40, multiplier=40), KW),
         (LONG.assign(value=KWH / 400, **{"CT ratio": 40, "VT ratio": 10}), KW),
         (WIDE.assign(A1=KWH / 40, Faktor=40), KW),
+        (LONG.assign(value=1000 * KWH, powerOfTenMultiplier=-3), KW),
         (LONG.assign(direction=np.where(IS_SUNNY, "export", "import")), KW * SIGN),
         (LONG.assign(value=KWH * SIGN, direction=np.where(IS_SUNNY, "out", "in")), KW * SIGN),
         (LONG.rename(columns={"value": "consumption"}).assign(generation=FED), KW - 4 * FED),
@@ -236,3 +237,31 @@ def test_a_true_value_that_looks_like_a_mark_stays(tmp_path):
     result = read(tmp_path, WIDE.assign(A1=watts), meter_list(unit="W"))
     assert_allclose(result.kw, watts)
     assert not result.said
+
+
+def test_a_history_nets_an_import_and_an_export_that_come_in_two_files(tmp_path):
+    LONG.to_csv(tmp_path / "drawn.csv", index=False)
+    LONG.drop(columns="value").assign(Einspeisung=FED).to_csv(tmp_path / "fed.csv", index=False)
+    WIDE.rename(columns={"A1": "A2"}).to_csv(tmp_path / "other.csv", index=False)
+    meters = meter_list(["A1", "A2"])
+    with pytest.warns(UserWarning, match="element 0 has its import and its export apart"):
+        history = cvxgsp.read_history(tmp_path, grid("case9"), meters=meters, stamps="start")
+    assert_allclose(1000 * history["load", "p_mw"].T, [KW - 4 * FED, KW])
+
+
+@pytest.mark.parametrize("ways", [("I", "E"), ("AI", "AE"), ("AE", "AS"), ("Bezug", "Lieferung")])
+def test_words_that_give_a_direction_only_as_a_pair(tmp_path, ways):
+    rows = pd.concat([LONG.assign(channel=ways[0]), LONG.assign(channel=ways[1], value=FED)])
+    columns = pd.DataFrame({"time": TIMES, f"{ways[0]}_kWh": KWH, f"{ways[1]}_kWh": FED})
+    for table in (rows, columns):
+        assert_allclose(read(tmp_path, table).kw, KW - 4 * FED)
+
+
+def test_headings_in_several_rows_and_a_note_at_the_end(tmp_path):
+    titles = "Zählpunkt;A1;;A2\nOBIS;1-1:1.29.0;1-1:2.29.0;1-1:1.29.0\nZeit;kW;kW;W\n"
+    rows = pd.DataFrame([KWH, FED, 1000 * KWH], columns=TIMES).T.to_csv(sep=";", header=False)
+    result = read(
+        tmp_path, f"{titles}{rows}Ende des Berichts", meter_list(["A1", "A2"]), decimal="."
+    )
+    assert_allclose(result.values.T, [KWH - FED, KWH])
+    assert "line 100 is a note" in result.said

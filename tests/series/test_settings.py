@@ -4,7 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from support import feeder_with_taps, full_readings, may_misfit, solve
+from support import feeder_with_taps, full_readings, grid, may_misfit, solve
 
 import cvxgsp
 
@@ -132,3 +132,12 @@ def test_power_on_an_element_that_is_said_to_be_out_is_named(day):
     net.line.loc[11, "in_service"] = False
     with pytest.warns(UserWarning, match="reads far from zero on an element that the net has out"):
         cvxgsp.estimate(net, meters, mu=0)
+
+
+def test_a_named_zone_puts_a_setting_at_its_instant():
+    meters = cvxgsp.simulate(grid("cigre"), [1])
+    times = ["2026-06-01 18:00 CDT", "2026-06-01 19:00 CDT"]
+    values = pd.DataFrame(np.tile(meters.value, (2, 1)), times)
+    settings = {("line", "in_service"): pd.DataFrame({11: [False]}, ["2026-06-01 23:30+00:00"])}
+    day = cvxgsp.estimate_series(grid("cigre"), meters, values, settings=settings, progress=False)
+    assert day.vm_pu.isna().any(axis=1).tolist() == [False, True]

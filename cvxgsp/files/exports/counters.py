@@ -13,6 +13,7 @@ from cvxgsp.files.exports.quality import BAD
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.exports.table import Export, Readings
 
+_BY_CHANCE = 5  # a steady load may rise about so often in a row
 _OUTCOMES = {
     "rolls over": "That roll-over is allowed for",
     "is reset": "The interval before such a reset counts as missing",
@@ -35,22 +36,37 @@ def counter_evidence(value: Array, hours: Array) -> str:
     if not _seldom_falls(len(falls), len(rises)):
         return ""
     fewest_rises, fewest_hours = assumptions.COUNTER_RUN
-    evidence = ""
     for run in np.split(np.arange(len(value)), falls + 1):
         rises = np.diff(value[run])
         rises = rises[rises > 0]
         if not len(rises):
             continue
-        # A steady load may rise a few times in a row by chance.
-        level = assumptions.COUNTER_LEVEL * max(1, (5 / len(rises)) ** 2)
+        level = assumptions.COUNTER_LEVEL * max(1, (_BY_CHANCE / len(rises)) ** 2)
         if value[run[0]] > level * np.median(rises):
             return "sure"
-        if len(rises) >= fewest_rises:
-            is_uneven = len(np.unique(np.round(rises / rises.max(), 4))) > 2
-            if is_uneven and np.ptp(hours[run]) >= fewest_hours:
-                return "sure"
-            evidence = "" if len(falls) else "doubtful"
-    return evidence
+        is_uneven = len(np.unique(np.round(rises / rises.max(), 4))) > 2
+        if is_uneven and len(rises) >= fewest_rises and np.ptp(hours[run]) >= fewest_hours:
+            return "sure"
+    return "doubtful" if not len(falls) and len(rises) >= _BY_CHANCE else ""
+
+
+def warn_of_rising_powers(export: Export, hours: Array) -> None:
+    """A counter in a file without units would pass for powers, if its meter is listed in kW."""
+    kinds = export.meters.measurement_type.astype(str).str.casefold().to_numpy()
+    is_power = np.isin(kinds[export.of_channels("meter")], ("p", "q"))
+    is_power &= ~export.of_channels("is_energy", bool)
+    if not is_power.any():
+        return
+    evidence = _evidence(
+        export.readings, hours, is_power, *_count_steps(export.readings, len(is_power))
+    )
+    names = [export.channels[number].name for number in np.flatnonzero(evidence == "sure")]
+    if names:
+        warn(
+            f"{export.path}: the power of {listing(names, 3)} only rises, as a counter does, but "
+            f"is read as it stands; if it is a counter, give its unit, as in "
+            + remedy(("unit", "kWh"))
+        )
 
 
 def differenced(export: Export, hours: Array) -> tuple[Export, Array]:
@@ -103,24 +119,39 @@ def _find_counters(export: Export, hours: Array) -> Array:
     if not is_open.any():
         return is_counter
     falls, rises = _count_steps(readings, len(is_open))
-    is_doubtful = np.zeros(len(is_open), bool)
-    for number, run in readings.runs(is_open & _seldom_falls(falls, rises)):
-        rows = run.start + np.flatnonzero(~np.isnan(readings.value[run]))
-        evidence = counter_evidence(readings.value[rows], hours[readings.stamp[rows]])
-        is_counter[number] = evidence == "sure"
-        is_doubtful[number] = evidence == "doubtful"
+    evidence = _evidence(readings, hours, is_open, falls, rises)
+    is_counter |= evidence == "sure"
     # An export holds one kind of value. So among counters, an idle register is a counter too.
     could_be = is_open & (falls <= np.maximum(assumptions.COUNTER_RESET * rises, 1))
     if is_counter.sum() > (is_open & ~could_be).sum():
         is_counter |= could_be
-    doubtful = [export.channels[k] for k in np.flatnonzero(is_doubtful & ~is_counter)]
+    is_doubtful = (evidence == "doubtful") | ((falls == 0) & _are_too_large(export))
+    doubtful = [export.channels[k] for k in np.flatnonzero(is_open & is_doubtful & ~is_counter)]
     if doubtful:
         warn(
             f"{export.path}: the energy of {listing([channel.name for channel in doubtful], 3)} "
-            "only rises, but is read as that of each interval; if it is a counter, pass "
+            "never falls, but is read as that of each interval; if it is a counter, pass "
             + remedy(("counter", doubtful[0].heading))
         )
     return is_counter
+
+
+def _evidence(readings: Readings, hours: Array, chosen: Array, falls: Array, rises: Array) -> Array:
+    """The `counter_evidence` of each chosen channel, and "" for the others."""
+    evidence = np.full(len(chosen), "", object)
+    for number, run in readings.runs(chosen & _seldom_falls(falls, rises)):
+        rows = run.start + np.flatnonzero(~np.isnan(readings.value[run]))
+        evidence[number] = counter_evidence(readings.value[rows], hours[readings.stamp[rows]])
+    return evidence
+
+
+def _are_too_large(export: Export) -> Array:
+    """Which channels begin with a value that no meter could read as finely as its std_dev says."""
+    std_dev = export.meters.reindex(columns=["std_dev"]).std_dev.to_numpy(float, na_value=np.nan)
+    readings = export.readings
+    firsts = np.searchsorted(readings.channel, np.arange(len(export.channels)))
+    first_values = readings.value[np.minimum(firsts, len(readings) - 1)]
+    return assumptions.FINEST_METER * first_values > std_dev[export.of_channels("meter")]
 
 
 def _count_steps(readings: Readings, channels: int) -> tuple[Array, Array]:

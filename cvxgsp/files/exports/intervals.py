@@ -10,7 +10,7 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.files.clock_changes import DAY, HOUR, Changes, may_change
-from cvxgsp.files.exports.counters import differenced
+from cvxgsp.files.exports.counters import differenced, warn_of_rising_powers
 from cvxgsp.files.exports.lengths import elapsed_over, lengths_of, warn_of_changes
 from cvxgsp.files.exports.options import Options
 from cvxgsp.files.exports.stated import remedy
@@ -94,14 +94,15 @@ def intervals_of(export: Export, options: Options) -> Intervals:
     is_energy = export.of_channels("is_energy", bool)
     # A file that gives both ends leaves nothing to choose.
     marks = "start" if stamps.lengths is not None else options.marks or stamps.marks
+    if timeline is not None:
+        times = ((timeline.steady - timeline.steady.min()) / HOUR).to_numpy()
+        warn_of_rising_powers(export, times)
     if timeline is None or stamps.doubt or not (is_energy.any() or marks):
         _warn_of_likely_ends(export, options)
         return Intervals(export, timeline, origin, False, np.zeros(len(is_energy), bool), False)
 
     stated = None if stamps.lengths is None else _stated_hours(export, timeline)
-    times = (timeline.steady - timeline.steady.min()) / HOUR
-    read_at = times.to_numpy() if stated is None else times.to_numpy() + stated
-    export, is_counter = differenced(export, read_at)
+    export, is_counter = differenced(export, times if stated is None else times + stated)
     hours = _hours(export, timeline, is_counter, stated, marks == "end", options)
     of_counter = is_counter[export.readings.channel]
     if np.isnan(hours).any():
@@ -173,7 +174,9 @@ def _hours(
     kinds = export.meters.measurement_type.astype(str).str.casefold().to_numpy()
     is_power = np.isin(kinds[meter], ("p", "q")) | is_energy
     is_timed = (is_power if is_power.any() else ~is_power) & ~is_counter
-    is_timed = is_timed[readings.channel] & ~np.isnan(readings.value)
+    is_timed = is_timed[readings.channel]
+    if not np.isnan(readings.value).all():
+        is_timed &= ~np.isnan(readings.value)
     hours = readings.hours
     if is_timed.any():
         assert export.stamps.local is not None

@@ -28,7 +28,8 @@ from cvxgsp.files.times import Stamps
 
 def export_of(sheet: Sheet, meters: MeterList, options: Options) -> Export:
     """The readings of a sheet that names its meters."""
-    sheet = sheet.with_row_of_units_read()
+    sheet = titles.without_footer(sheet.with_row_of_units_read())
+    sheet = titles.with_stacked_headings(sheet, meters)
     intervals = _intervals_of_day_rows(sheet, meters)
     if intervals:
         choices = _choices_for_day_rows(sheet, intervals, options)

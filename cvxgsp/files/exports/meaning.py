@@ -7,7 +7,12 @@ import unicodedata
 from dataclasses import dataclass
 from functools import lru_cache
 
-from cvxgsp.files.exports.vocabulary import HEADING_WORDS
+from cvxgsp.files.exports.vocabulary import (
+    HEADING_WORDS,
+    OPPOSITES,
+    PHRASES,
+    TARIFFS_OF_A_DIRECTION,
+)
 from cvxgsp.measurements import units
 
 UNKNOWN = "unknown"
@@ -27,6 +32,7 @@ _OBIS_SENSES = {
     **{quantity: {"export", "reactive"} for quantity in "478"},
 }
 _SIGNED = re.compile(r"(?<![^\W_])(?:([APRQ])([-+])|([-+])([APRQ]))(?![^\W_])")
+_WORD = r"[^\W_]+"
 _SHORTEST_PART = 3  # letters, in a compound
 
 
@@ -74,14 +80,25 @@ def meaning_of(text: str) -> Meaning:
         senses |= {"reactive"} if signed[0].strip("+-") in "RQ" else set()
         rest = _SIGNED.sub(" ", rest)
     known = [word for token in tokens(rest) for word in _known_words(token)]
-    senses |= {_SENSES.get(word, UNKNOWN) for word in known if not word.isdecimal()} - {""}
-    if senses & {"import", "export", "consumption", "generation"} and "day" in senses:
-        senses = senses - {"day"} | {"tariff"}
+    of_words = {word: _SENSES.get(word, UNKNOWN) for word in known if not word.isdecimal()}
+    if not {"import", "export", "consumption", "generation"}.isdisjoint(of_words.values()):
+        of_words |= {word: "tariff" for word in of_words if word in TARIFFS_OF_A_DIRECTION}
+    senses |= {*of_words.values()} - {""}
     if "tariff" in senses:
-        parts += [word for word in known if _SENSES.get(word) in ("tariff", "day", None)]
+        parts += [word for word in known if word.isdecimal() or of_words[word] == "tariff"]
     if "var" in unit.casefold():
         senses.add("reactive")
     return Meaning(frozenset(senses), unit, " ".join(parts))
+
+
+def with_opposites_spelt_out(texts: list[str]) -> list[str]:
+    """The texts with "import" and "export" for a pair of words that mean these only together."""
+    words = [{word.casefold() for word in re.findall(_WORD, text)} for text in texts]
+    for pair in OPPOSITES:
+        if all(any(said & {*pair} == {word} for said in words) for word in pair):
+            ways = dict(zip(pair, ("import", "export"), strict=True))
+            return [_with_words_replaced(text, ways) for text in texts]
+    return texts
 
 
 def split_unit(heading: str) -> tuple[str, str]:
@@ -93,9 +110,20 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 def tokens(text: str) -> list[str]:
     """The words of a text in lower case and without accents. readTime has two."""
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text).casefold().translate(_LETTERS)
-    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", spaced))
-    return re.findall(r"[^\W_]+", re.sub(r"\b(feed|off)[- _](in|peak)\b", r"\1\2", bare))
+    spaced = (
+        re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z])(?=[A-Z][a-z]{2})", " ", text)
+        .casefold()
+        .translate(_LETTERS)
+    )
+    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", spaced))
+    spelt = f" {' '.join(re.findall(_WORD, bare))} "
+    for phrase, word in PHRASES.items():
+        spelt = spelt.replace(f" {phrase} ", f" {word} ")
+    return spelt.split()
+
+
+def _with_words_replaced(text: str, others: dict[str, str]) -> str:
+    return re.sub(_WORD, lambda word: others.get(word[0].casefold(), word[0]), text)
 
 
 def _without_unit(text: str) -> tuple[str, str]:

@@ -37,8 +37,7 @@ def netted(export: Export, moment: Array, is_counter: Array) -> Readings:
     if not to_net:
         return readings
     runs = dict(readings.runs(np.ones(len(export.channels), bool)))
-    elements = export.meters.reindex(columns=["element_type"]).element_type.astype(str)
-    generates = elements.str.casefold().isin(_GENERATORS).to_numpy()
+    generates = _generates(export)
     value = readings.value.copy()
     is_kept = np.ones(len(readings), bool)
     notes: dict[str, list[str]] = defaultdict(list)
@@ -63,6 +62,25 @@ def netted(export: Export, moment: Array, is_counter: Array) -> Readings:
         is_kept[rows[first]] = True
     _tell(export, notes)
     return replace(readings, value=value).take(is_kept)
+
+
+def directions_of_meters(export: Export) -> Array:
+    """For each meter, 1 if it has only an import, −1 if it has only an export, and else 0.
+
+    Values without a direction count as what the element usually does, since only another file can
+    show that they are not net.
+    """
+    meter = export.of_channels("meter")
+    direction = export.of_channels("direction")
+    direction = np.where(direction == 0, np.where(_generates(export)[meter], -1, 1), direction)
+    count = len(export.meters)
+    imports = np.bincount(meter[direction > 0], minlength=count) > 0
+    return imports.astype(int) - (np.bincount(meter[direction < 0], minlength=count) > 0)
+
+
+def _generates(export: Export) -> Array:
+    elements = export.meters.reindex(columns=["element_type"]).element_type.astype(str)
+    return elements.str.casefold().isin(_GENERATORS).to_numpy()
 
 
 def _without_doubles(
@@ -145,9 +163,7 @@ def _sum(
             is_lost |= is_gap
     is_uneven = np.fmax.reduce(hours, axis=1) > 1.01 * np.fmin.reduce(hours, axis=1)
     is_lost |= is_uneven | ~is_given.any(axis=1)
-    return np.where(
-        is_lost, np.nan, np.nan_to_num(powers, posinf=np.inf, neginf=-np.inf) @ signs
-    ), first
+    return np.where(is_lost, np.nan, np.nan_to_num(powers) @ signs), first
 
 
 def _tell(export: Export, notes: dict[str, list[str]]) -> None:

@@ -134,7 +134,7 @@ def _are_kept(shared: pd.DataFrame, is_autumn: Array, is_dated: bool) -> Array:
     if not is_dated:
         return np.ones(len(shared), bool)
     keys = [shared[name] for name in _CELL]
-    badness = shared.grade.where(shared.value.notna(), np.inf).mask(is_autumn, 0)
+    badness = shared.grade.astype(float).where(shared.value.notna(), np.inf).mask(is_autumn, 0)
     is_best = badness == badness.groupby(keys).transform("min")
     is_new = ~shared.assign(badness=badness).duplicated([*_CELL, "value", "badness"])
     are_equal = is_new.groupby(keys).transform("sum") == 1
@@ -163,8 +163,12 @@ def _with_further_meters(
     meter = shared.meter + is_further * shared["copy"] * (shared.meter.max() + 1)
     shared = shared.assign(meter=meter, copy=shared["copy"].mask(is_further, 0))
     if export.layout != "described" and shared.meter.any():
-        raise _conflict(export, shared)
+        raise _conflict(export, shared, shared.index[shared.meter > 0])
     doubled = shared.index[shared["copy"] > is_autumn[shared.moment].astype(int)]
+    is_rule = 2 * shared.moment[doubled].nunique() > len(lone)
+    if is_rule and export.of_channels("is_energy", bool).any():
+        # The stamps lack a part, such as the minutes, and so give the energies a wrong length.
+        raise _conflict(export, shared, doubled)
     if len(doubled):
         labels = pd.unique(export.stamps.labels[export.readings.stamp[np.sort(doubled)]])
         warn(
@@ -174,8 +178,8 @@ def _with_further_meters(
     return shared
 
 
-def _conflict(export: Export, shared: pd.DataFrame) -> InputError:
-    further = shared[shared.meter > 0]
+def _conflict(export: Export, shared: pd.DataFrame, extra: pd.Index) -> InputError:
+    further = shared.loc[extra]
     names = [export.channels[channel].name for channel in further.channel.unique()]
     first = further.iloc[0]
     pair = np.sort(
@@ -185,7 +189,8 @@ def _conflict(export: Export, shared: pd.DataFrame) -> InputError:
     return InputError(
         f"{export.path} has two readings at one time for meter {listing(names, 5)}, as in lines "
         f"{lines}; delete one, or name the column that tells them apart, as in "
-        f"{remedy(('import', 'HEADING=CELL'), ('export', 'HEADING=CELL'))}"
+        + remedy(("import", "HEADING=CELL"), ("export", "HEADING=CELL"))
+        + ", or as a part of the time"
     )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from cvxgsp.errors import listing, warn
-from cvxgsp.files.exports.meaning import UNKNOWN, meaning_of
+from cvxgsp.files.exports.meaning import UNKNOWN, meaning_of, with_opposites_spelt_out
 from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.quality import are_flags
 from cvxgsp.files.exports.stated import VALUE_ROLES, WHEN_ROLES, Choices, remedy
@@ -152,8 +152,8 @@ def _unit_column(sheet: Sheet, free: list[int]) -> list[int]:
 
 def _holds_multipliers(sheet: Sheet, position: int) -> bool:
     heading = meaning_of(sheet.header[position])
-    is_about_meter = heading.is_only("multiplier", "meter", "channel", "unit")
-    return "multiplier" in heading.senses and is_about_meter
+    is_about_meter = heading.is_only("multiplier", "exponent", "meter", "channel", "unit")
+    return bool(heading.senses & {"multiplier", "exponent"}) and is_about_meter
 
 
 def _holds_directions(sheet: Sheet, position: int) -> bool:
@@ -162,13 +162,16 @@ def _holds_directions(sheet: Sheet, position: int) -> bool:
     if not cells:
         return False
     heading = meaning_of(sheet.header[position])
-    senses = [meaning_of(cell).senses for cell in cells]
+    senses = [meaning_of(cell).senses for cell in with_opposites_spelt_out(cells)]
     telling = [said for said in senses if said & {*DIRECTED, "counter", "reactive"}]
     if "direction" in heading.senses and heading.is_only("direction", "value", "channel", "id"):
         return bool(telling) or len(cells) > 1
     if heading.senses & {"channel", "direction", "import", "export"} and not heading.unit:
         return bool(telling) or all(re.fullmatch(r"[EBQK]\d", cell) for cell in cells)
-    return len(telling) == len(cells) and not any(UNKNOWN in said for said in telling)
+    is_spelt_out = all(len(cell) > 1 for cell in cells)
+    return (
+        is_spelt_out and len(telling) == len(cells) and not any(UNKNOWN in said for said in telling)
+    )
 
 
 def _holds_flags(sheet: Sheet, position: int) -> bool:

@@ -13,7 +13,7 @@ from cvxgsp.files import spellings
 from cvxgsp.files.clock_changes import HOUR
 from cvxgsp.files.energy import reads_energy, with_units_of_power
 from cvxgsp.files.exports.intervals import Intervals, Timeline, intervals_of
-from cvxgsp.files.exports.netting import netted
+from cvxgsp.files.exports.netting import directions_of_meters, netted
 from cvxgsp.files.exports.options import Options
 from cvxgsp.files.exports.repeats import without_repeats
 from cvxgsp.files.exports.table import Export, Readings, ranks
@@ -28,6 +28,7 @@ class Snapshots(NamedTuple):
     Attributes:
         meters: With units of power in place of energies, in the order in which the file has them.
         positions: Those of the meters in their list.
+        directions: 1 for a meter with only an import, −1 with only an export, and 0 with both.
         labels: The stamps of the snapshots. `zones` has what a column of zones adds to each.
         std_dev: NaN where the file has no reading.
         layout: See `Export`.
@@ -35,6 +36,7 @@ class Snapshots(NamedTuple):
 
     meters: pd.DataFrame
     positions: Array
+    directions: Array
     labels: Array
     zones: Array
     values: Array
@@ -88,7 +90,14 @@ def snapshots_of(export: Export, options: Options) -> Snapshots:
     if options.interval is None and steady is not None:
         _warn_of_fragments(export, steady, values)
     return Snapshots(
-        with_units_of_power(meters), positions, labels, zones, values, std_dev, export.layout
+        meters=with_units_of_power(meters),
+        positions=positions,
+        directions=directions_of_meters(export)[positions],
+        labels=labels,
+        zones=zones,
+        values=values,
+        std_dev=std_dev,
+        layout=export.layout,
     )
 
 

@@ -13,6 +13,7 @@ from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing
 from cvxgsp.files.archives import bare_name
 from cvxgsp.files.exports import titles
 from cvxgsp.files.exports.channels import Source, meaning_of_cells
+from cvxgsp.files.exports.meaning import with_opposites_spelt_out
 from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.roles import Roles
 from cvxgsp.files.exports.stated import Choices, remedy
@@ -97,7 +98,7 @@ def _in_column(sheet: Sheet, position: int, meters: MeterList) -> Named:
     heading = sheet.heading(position)
     names = cells.categories.tolist()
     if "" in names:
-        lines = sheet.lines[cells.codes == names.index("")]
+        lines = np.unique(sheet.lines[cells.codes == names.index("")])
         raise InputError(
             f"{sheet.path}: line {listing(lines)} names no meter; fill it in, or pass "
             + remedy(("ignore", f"{heading}="))
@@ -126,8 +127,10 @@ def _direction_cells(
     columns = []
     for position in roles.directions:
         stated = choices.directions.get(position, {})
-        cells = [stated.get(cell.casefold(), cell) for cell in rows.texts(position)]
-        columns.append([(rows.heading(position), cell) for cell in cells])
+        texts = rows.texts(position)
+        cells = [stated.get(cell.casefold(), cell) for cell in texts.categories]
+        cells = with_opposites_spelt_out(cells)
+        columns.append([(rows.heading(position), cells[code]) for code in texts.codes])
     return list(zip(*columns, strict=True))
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from dataclasses import replace
 
 import numpy as np
@@ -57,12 +58,15 @@ class StampReader:
         path = self._sheet.path
         day_first = self._evidence(stamps) if stamps.doubt == spellings.TWO_WAYS else None
         if day_first is None:
-            role = "day_first" if stamps.doubt == spellings.TWO_WAYS else "time"
-            heading = self.heading if role == "day_first" else "HEADING"
+            example = repr(stamps.labels[0])
+            argument = remedy(("day_first", self.heading)) + ", or likewise month_first"
+            if stamps.doubt == spellings.NO_TIMES:
+                example = self._odd_one(stamps)
+                argument = remedy(("time", "HEADING"))
             raise InputError(
-                f"the stamps of {path}, such as {stamps.labels[0]!r}, {stamps.doubt}, and "
+                f"the stamps of {path}, such as {example}, {stamps.doubt}, and "
                 f"{needed_by} needs their instants; write them like 2026-06-01 18:00, or pass "
-                f"{remedy((role, heading))}" + ", or likewise month_first" * (role == "day_first")
+                + argument
             )
         first, other = ("day", "month_first") if day_first else ("month", "day_first")
         warn(
@@ -99,6 +103,22 @@ class StampReader:
         if may_be_months or _are_consecutive(stamps.local) == _are_consecutive(other.local):
             return None
         return _are_consecutive(other.local)
+
+    def _odd_one(self, stamps: Stamps) -> str:
+        """The first stamp that cannot be read together with those above it, and its line."""
+
+        def fail(count: int) -> bool:
+            return (
+                read_stamps(
+                    {k: cells[: count + 1] for k, cells in texts.items()}, self._columns.roles
+                ).guess
+                is None
+            )
+
+        firsts = np.unique(stamps.of_row, return_index=True)[1]
+        texts = {position: cells[firsts] for position, cells in self._texts().items()}
+        odd = min(bisect_left(range(len(firsts)), True, key=fail), len(firsts) - 1)
+        return f"{stamps.labels[odd]!r} in line {self._sheet.lines[firsts[odd]]}"
 
     def _check_labels(self, stamps: Stamps) -> None:
         """Stamps that are no times serve as labels, unless a few rows differ from the others."""

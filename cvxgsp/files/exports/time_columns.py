@@ -15,9 +15,12 @@ from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.sheets import Sheet, plain
 from cvxgsp.files.times import PARTS, distinct_rows
 
-DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{2,4}|\d{4}([-/.])\d\d?\2\d|\d[ -][A-Za-z]{3,9}[ -]\d\d")
+DATE = re.compile(
+    r"\d{1,4}([-/.])\d\d?\1\d{2,4}|\d{4}([-/.])\d\d?\2\d|\d\.?[ -][^\W\d]{3,9}\.?[ -]\d\d"
+)
 MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
 SPAN = rf"{spellings.CLOCK}(\s*[-–]\s*{spellings.CLOCK})?"
+_BARE_DATE = re.compile(rf"(19|20)\d{{6}}|\d{{4}}-\d\d|{spellings.DAY_NUMBER}")
 _OF_TIME = {"time", "date", "start", "end", "period", "zone", *PARTS}
 _TIMES = ("whole", "date", "clock")
 
@@ -127,7 +130,7 @@ def _form_of_cell(cell: str) -> str:
 def _piece(sheet: Sheet, position: int) -> str:
     """The form of a column that is known to be about time, so that long numbers are times too."""
     cells = sheet.sample(position)
-    if cells and all(re.fullmatch(r"(19|20)\d{6}|\d{4}-\d\d", cell) for cell in cells):
+    if cells and all(map(_BARE_DATE.fullmatch, cells)):
         return "date"
     if cells and spellings.are_unix_times(cells):
         return "whole"
@@ -159,7 +162,7 @@ def _by_heading(sheet: Sheet, position: int) -> _Column | None:
     if piece == "number" and parts:
         is_length = "period" in parts and len(cells) == 1
         return None if is_length else _Column(position, side, parts[0])
-    if cells and senses & {"time", "date"} and not senses & {"value", "id", "zone"}:
+    if cells and senses & {"time", "date", "hour"} and not senses & {"value", "id", "zone"}:
         return _Column(position, side, piece)
     return None
 
@@ -185,8 +188,9 @@ def _stamp(columns: list[_Column], side: str) -> list[_Column]:
     dates = [at_hand[piece] for piece in ("date", "label") if piece in at_hand][:1]
     if all(part in at_hand for part in ("year", "month")) and "date" not in at_hand:
         dates = [at_hand[part] for part in PARTS[:3] if part in at_hand]
+    clocks = ["clock", "hour", "period", "number", *(["label"] if "date" in at_hand else [])]
     for source in (sided, at_hand):
-        for piece in ("clock", "hour", "period", "number"):
+        for piece in clocks:
             if piece in source:
                 finer = [at_hand[part] for part in PARTS[4:] if part in at_hand and piece == "hour"]
                 days = [at_hand[part] for part in PARTS[:3] if part in at_hand]
@@ -220,8 +224,8 @@ def _closes(sheet: Sheet, start: list[_Column], end: list[_Column]) -> bool:
 
 def _role(sheet: Sheet, column: _Column, stamp: list[_Column]) -> str:
     """The role under which `read_stamps` takes a piece of a stamp."""
-    if column.piece in ("whole", "label") and len(stamp) > 1:
-        return "date"
+    if column.piece == "label" and len(stamp) > 1:
+        return "date" if column == stamp[0] else "hour"
     if column.piece in ("clock", "number") and len(stamp) > 1:
         is_bare = column.piece == "number" or all(
             re.fullmatch(SPAN, cell) and not re.fullmatch(r".*:\d\d:\d\d[-+].*", cell)

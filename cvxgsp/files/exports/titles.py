@@ -1,17 +1,53 @@
-"""What the rows above an export's header say about all its readings."""
+"""The rows above an export's header, which say things about its readings, and those at its end."""
 
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 
-from cvxgsp.errors import warn
+from cvxgsp.errors import listing, warn
 from cvxgsp.files.archives import bare_name
-from cvxgsp.files.exports.meaning import meaning_of
+from cvxgsp.files.exports.meaning import UNKNOWN, meaning_of
 from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.numerals import is_numeral
 from cvxgsp.files.sheets import Sheet
 from cvxgsp.measurements import units
+
+
+def with_stacked_headings(sheet: Sheet, meters: MeterList) -> Sheet:
+    """If a title row names a meter above each column, the sheet with those names in its headings.
+
+    Other title rows may add a channel or a unit. A merged cell stands above several columns.
+    """
+    width = len(sheet.header)
+    rows = [(row + [""] * width)[:width] for row in sheet.titles if sum(map(bool, row[1:])) > 1]
+    naming = [row for row in rows if sum(map(meters.has_name, row[1:])) > 1]
+    if not naming or any(map(meters.has_name, sheet.header)):
+        return sheet
+    header = list(sheet.header)
+    name = ""
+    for position in range(1, width):
+        name = naming[-1][position] or name
+        stack = [row[position] for row in (*rows, sheet.header) if row is not naming[-1]]
+        said = [cell for cell in stack if _describes_values(cell)]
+        is_other = sheet.header[position] and sheet.header[position] not in said
+        if meters.has_name(name):
+            header[position] = " ".join([name, *said, *[sheet.header[position]] * bool(is_other)])
+    return replace(sheet, header=header, titles=[])
+
+
+def without_footer(sheet: Sheet) -> Sheet:
+    """Without last rows of words alone, such as "End of report". A warning names them."""
+    count = len(sheet)
+    while count > 1 and not sheet.cells[count - 1, 1:].any():
+        if not re.match(r"\W*[^\W\d]+[ :,]+[^\W\d]", str(sheet.pool[sheet.cells[count - 1, 0]])):
+            break
+        count -= 1
+    if count == len(sheet):
+        return sheet
+    warn(f"{sheet.path}: line {listing(sheet.lines[count:], 3)} is a note, and is passed over")
+    return sheet.take(slice(count))
 
 
 def unit_in(sheet: Sheet) -> str:
@@ -55,6 +91,11 @@ def warn_of_multiplier(sheet: Sheet) -> None:
             f"{sheet.path}: its titles give a multiplier of {numbers[0]}, which the values are "
             f"taken to include; if they do not, pass {remedy(('multiplier', numbers[0]))}"
         )
+
+
+def _describes_values(cell: str) -> bool:
+    meaning = meaning_of(cell)
+    return bool(meaning.unit or meaning.senses) and UNKNOWN not in meaning.senses
 
 
 def _entries(sheet: Sheet, *senses: str) -> list[str]:

@@ -7,10 +7,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from cvxgsp.errors import InputError, listing, warn
-from cvxgsp.files.exports.meaning import Meaning, meaning_of, split_unit
+from cvxgsp.files.exports.meaning import Meaning, meaning_of, split_unit, with_opposites_spelt_out
 from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.stated import VALUE_ROLES, Choices, remedy
-from cvxgsp.files.exports.vocabulary import OPPOSITES
 from cvxgsp.files.measurements import index_column
 from cvxgsp.files.numerals import MISSING_WORDS, is_numeral
 from cvxgsp.files.sheets import Sheet
@@ -92,7 +91,7 @@ def columns_of_values(
         ways = {as_stated(_column(sheet, k), choices).meaning.direction or 1 for k in told}
         headed = [k for k in headed if meaning_of(sheet.header[k]).direction not in {0, *ways}]
     positions = sorted({*told, *headed}) or [_only_numbers(sheet, free, meters)]
-    headings = _with_opposites_spelt_out([sheet.header[k] for k in positions])
+    headings = with_opposites_spelt_out([sheet.header[k] for k in positions])
     pairs = zip(positions, headings, strict=True)
     return [ValueColumn(position, None, meaning_of(heading)) for position, heading in pairs]
 
@@ -113,18 +112,6 @@ def as_stated(column: ValueColumn, choices: Choices) -> ValueColumn:
 
 def _column(sheet: Sheet, position: int) -> ValueColumn:
     return ValueColumn(position, None, meaning_of(sheet.header[position]))
-
-
-def _with_opposites_spelt_out(headings: list[str]) -> list[str]:
-    bare = [split_unit(heading)[0].casefold() for heading in headings]
-    for pair in OPPOSITES:
-        if {*pair} <= {*bare}:
-            ways = dict(zip(pair, ("import", "export"), strict=True))
-            pairs = zip(bare, headings, strict=True)
-            return [
-                ways[word] + text[len(word) :] if word in ways else text for word, text in pairs
-            ]
-    return headings
 
 
 def _may_be_numbers(sheet: Sheet, position: int) -> bool:

@@ -9,11 +9,12 @@ import numpy as np
 from cvxgsp._arrays import Array
 from cvxgsp.errors import FAULTS_SHOWN, faults_error, listing, warn
 from cvxgsp.files.exports.channels import Channel
+from cvxgsp.files.exports.meaning import meaning_of
 from cvxgsp.files.exports.quality import BAD
 from cvxgsp.files.exports.roles import Roles
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.numerals import read_numbers
-from cvxgsp.files.sheets import Sheet, cut_short
+from cvxgsp.files.sheets import EMPTY, Sheet, cut_short
 from cvxgsp.measurements.magnitudes import is_code, marks_as_written
 
 
@@ -34,9 +35,10 @@ def numbers_of(
     positions = [column.position for column in roles.values]
     # Only a row that names its meter may leave out an empty last cell.
     faults = [] if roles.meter is not None else cut_short(sheet, max(positions))
-    numbers = read_numbers(sheet, [*positions, *roles.multipliers], decimal, faults)
+    numbers = read_numbers(
+        _without_bad(sheet, positions, grade), [*positions, *roles.multipliers], decimal, faults
+    )
     value = np.ascontiguousarray(numbers[: len(positions)].T)
-    value[grade == BAD] = np.nan
     _leave_out_marks(sheet, value, source, channels, grade)
     factors = np.array([np.nan if channel is None else channel.factor for channel in channels])
     if (factors != 1).any():
@@ -52,6 +54,15 @@ def numbers_of(
     if roles.multipliers:
         channels = [channel and replace(channel, factor=factor) for channel, factor in pairs]
     return value, channels
+
+
+def _without_bad(sheet: Sheet, positions: list[int], grade: Array) -> Sheet:
+    """A cell that is flagged as bad counts as empty, so it need not even be a number."""
+    if not (grade == BAD).any():
+        return sheet
+    cells = sheet.cells.copy()
+    cells[:, positions] = np.where(grade == BAD, EMPTY, cells[:, positions])
+    return replace(sheet, cells=cells)
 
 
 def _leave_out_marks(
@@ -87,6 +98,8 @@ def _checked(
     sheet: Sheet, position: int, multiplier: Array, source: Array, has_value: Array
 ) -> Array:
     """A column of multipliers. An empty cell is 1, unless other rows of its meter have another."""
+    if "exponent" in meaning_of(sheet.header[position]).senses:
+        multiplier = 10.0**multiplier
     is_empty = np.isnan(multiplier)
     is_scaled = np.bincount(source, ~is_empty & (multiplier != 1))[source] > 0
     is_faulty = np.where(is_empty, is_scaled, (multiplier <= 0) | np.isinf(multiplier)) & has_value

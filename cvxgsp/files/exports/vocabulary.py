@@ -43,7 +43,7 @@ HEADING_WORDS = {
     "import": """import imported imports delivered forward bezug bezogen entnahme soutirage
         soutiree importada importacion entrante prelievo prelevata afname levering pobor
         pobrana uttag""",
-    "export": """export exported exports received reverse feedin einspeisung eingespeist
+    "export": """export exported exports received reverse einspeisung eingespeist
         rucklieferung ruckspeisung uberschuss injection injectee exportada exportacion saliente
         vertida vertido excedente excedentes inyeccion immissione immessa injectie
         teruglevering injecao oddanie oddana inmatning eksport""",
@@ -55,7 +55,9 @@ HEADING_WORDS = {
         enhet enhed yksikko""",
     "multiplier": """multiplier factor ratio scale scaling constant faktor multiplikator
         konstante facteur multiplicateur multiplicador moltiplicatore costante constante
-        vermenigvuldiger mnoznik kerroin""",
+        vermenigvuldiger mnoznik kerroin
+        verhaltnis""",
+    "exponent": "exponent",
     "direction": """direction flow richtung energierichtung sens sentido direccion direzione
         verso richting kierunek riktning retning suunta""",
     "channel": """channel register obis type suffix kanal kennzahl typ art canal registre
@@ -81,7 +83,20 @@ OPPOSITES = (
     ("bezug", "lieferung"),
     ("bezug", "abgabe"),
     ("lieferung", "einspeisung"),
+    ("in", "out"),
+    ("del", "rec"),
+    ("i", "e"),
+    ("d", "r"),
 )
+# Beside a direction, these name a tariff and not a time.
+TARIFFS_OF_A_DIRECTION = {"day", "tag", "jour", "dag", "dal", "low", "high", "laag", "hoog"}
+PHRASES = {
+    "feed in": "export",
+    "to grid": "export",
+    "from grid": "import",
+    "off peak": "offpeak",
+    "power of ten": "exponent",
+}
 
 # Flags of quality. Letters that utilities use in opposite ways, such as F, are not among them.
 FLAG_WORDS = {
