@@ -30,7 +30,8 @@ _LESSONS = sorted(_DOCS.glob("tutorial/[0-9]*.md"))
 _CONTENTS = {
     "index": [
         "estimating",
-        *("modelling", "priors", "three-phase", "diagnostics", "placement", "series", "files"),
+        *("modelling", "priors", "three-phase", "diagnostics", "placement", "series"),
+        *("exports", "files"),
         *("tutorial/README", "mathematics", "assumptions", "paper", "benchmarks"),
         *("benchmarks-priors", "benchmarks-modelling"),
         *("benchmarks-placement", "benchmarks-three-phase", "benchmarks-speed"),

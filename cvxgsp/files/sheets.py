@@ -71,8 +71,9 @@ class Sheet:
     def texts(self, position: int) -> pd.Categorical:
         """A column as text. Its categories are in the order in which they first appear."""
         codes, used = pd.factorize(self.cells[:, position])
-        merged, texts = pd.factorize(np.array([as_text(cell) for cell in self.pool[used]], object))
-        return pd.Categorical.from_codes(merged[codes], pd.Index(texts, dtype=object))
+        of_used, cells = pd.factorize(self.pool[used])
+        of_cell, texts = pd.factorize(np.array([as_text(cell) for cell in cells], object))
+        return pd.Categorical.from_codes(of_cell[of_used][codes], pd.Index(texts, dtype=object))
 
     def sample(self, position: int, size: int = 200) -> list[str]:
         """Some of a column's distinct texts from all over the file, without the empty one."""

@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from timeit import timeit
 
 import numpy as np
 import pandas as pd
@@ -77,8 +78,14 @@ def read_export(path: Path, meters: pd.DataFrame | None) -> None:
         read_series(path, meters, stamps="start")
 
 
-def read_with_pandas(path: Path) -> None:
-    pd.read_csv(path)
+def best_times(path: Path, meters: pd.DataFrame | None) -> tuple[float, float]:
+    """Of cvxgsp and of pandas. They take turns, so that a busy machine slows both alike."""
+    ours = []
+    theirs = []
+    for _ in range(4):
+        ours.append(timeit(lambda: read_export(path, meters), "gc.enable()", number=1))
+        theirs.append(timeit(lambda: pd.read_csv(path), "gc.enable()", number=1))
+    return min(ours), min(theirs)
 
 
 def large() -> None:
@@ -99,11 +106,11 @@ def large() -> None:
             export(layout, count, readings).to_csv(path, index=False)
             meters = None if layout == "a measurement file" else meter_list(count)
             megabytes = path.stat().st_size / 2**20
-            ours = measure(read_export, path, meters, repeats=2)
-            theirs = measure(read_with_pandas, path, repeats=3)
-            row = {"layout": layout, "meters": count, "MB": megabytes, "s": ours.seconds}
-            row["time over read_csv's"] = ours.seconds / theirs.seconds
-            row["added memory over size"] = ours.added_mb / megabytes
+            ours, theirs = measure(best_times, path, meters, repeats=1).answer
+            added = measure(read_export, path, meters, repeats=1).added_mb
+            row = {"layout": layout, "meters": count, "MB": megabytes, "s": ours}
+            row["time over read_csv's"] = ours / theirs
+            row["added memory over size"] = added / megabytes
             rows.append(row)
     show("Large exports", rows)
 

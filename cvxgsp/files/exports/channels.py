@@ -157,6 +157,10 @@ def _factor(unit: str, listed: str, kind: str) -> float:
 
 def _directions(path: Path, sources: dict[int, Source], is_on_branch: bool) -> dict[int, int]:
     """Of one meter's sources, the direction of each that is used."""
+    if len(sources) == 1 and not any(
+        one.column.direction or one.cells.senses for one in sources.values()
+    ):
+        return dict.fromkeys(sources, 0)
     columns = _worth_using({one.position: one.column for one in sources.values()})
     in_cells = [one.cells for one in sources.values()]
     if any(cells.direction for cells in in_cells) and not all(cells.senses for cells in in_cells):

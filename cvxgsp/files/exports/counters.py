@@ -149,20 +149,21 @@ def _are_too_large(export: Export) -> Array:
     """Which channels begin with a value that no meter could read as finely as its std_dev says."""
     std_dev = export.meters.reindex(columns=["std_dev"]).std_dev.to_numpy(float, na_value=np.nan)
     readings = export.readings
-    firsts = np.searchsorted(readings.channel, np.arange(len(export.channels)))
+    firsts = np.searchsorted(readings.channel, np.arange(len(export.channels), dtype=np.int32))
     first_values = readings.value[np.minimum(firsts, len(readings) - 1)]
     return assumptions.FINEST_METER * first_values > std_dev[export.of_channels("meter")]
 
 
 def _count_steps(readings: Readings, channels: int) -> tuple[Array, Array]:
     """How often each channel falls, and how often it rises."""
-    is_given = ~np.isnan(readings.value)
-    channel = readings.channel[is_given]
-    value = readings.value[is_given]
-    is_step = channel[1:] == channel[:-1]
-    falls = np.bincount(channel[1:][is_step & (value[1:] < value[:-1])], minlength=channels)
-    rises = np.bincount(channel[1:][is_step & (value[1:] > value[:-1])], minlength=channels)
-    return falls, rises
+    is_missing = np.isnan(readings.value)
+    given = readings.take(~is_missing) if is_missing.any() else readings
+    later = given.channel[1:]
+    is_step = later == given.channel[:-1]
+    bounds = np.searchsorted(later, np.arange(channels + 1, dtype=later.dtype))
+    falls = np.flatnonzero(is_step & (given.value[1:] < given.value[:-1]))
+    rises = np.flatnonzero(is_step & (given.value[1:] > given.value[:-1]))
+    return np.diff(np.searchsorted(falls, bounds)), np.diff(np.searchsorted(rises, bounds))
 
 
 def _rises(value: Array, times: Array, factor: float) -> tuple[Array, Array, dict[str, list[int]]]:

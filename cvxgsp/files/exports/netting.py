@@ -129,9 +129,10 @@ def _sum(
     assert readings.hours is not None
     _, first, row = np.unique(moment[readings.stamp], return_index=True, return_inverse=True)
     shape = (len(first), len(channels))
-    powers = np.full(shape, np.nan)
+    # With each channel's column in one piece, sums across the channels are quick.
+    powers = np.full(shape, np.nan, order="F")
     powers[row, column] = readings.value
-    hours = np.full(shape, np.nan)
+    hours = np.full(shape, np.nan, order="F")
     hours[row, column] = np.where(np.isnan(readings.value), np.nan, readings.hours)
     is_lost = np.zeros(len(first), bool)
     is_lost[row[readings.grade == BAD]] = True

@@ -45,7 +45,7 @@ class Readings:
 
     def runs(self, chosen: Array) -> Iterator[tuple[int, slice]]:
         """In a table that is sorted by channel, the rows of each chosen channel."""
-        channels = np.flatnonzero(chosen)
+        channels = np.flatnonzero(chosen).astype(self.channel.dtype)
         starts = np.searchsorted(self.channel, channels, "left").tolist()
         ends = np.searchsorted(self.channel, channels, "right").tolist()
         for channel, start, end in zip(channels.tolist(), starts, ends, strict=True):
