@@ -202,8 +202,8 @@ def _on_instants(frame: pd.DataFrame, times: Times, interval: pd.Timedelta | Non
     instants = times.instants.tz_localize("UTC" if times.zoned else None)
     if interval is None:
         return frame.set_axis(instants)
-    # Round times are those of the local clock. The hour that comes twice stays two hours.
-    rounded = instants - (times.local - times.local.round(interval))
+    # A local midnight is round already, and the hour that comes twice stays two hours.
+    rounded = instants.where(times.local == times.local.round(interval), instants.round(interval))
     second_pass = instants.duplicated() & may_repeat(instants)
     return frame.groupby([rounded, second_pass]).mean().droplevel(1)
 

@@ -242,7 +242,10 @@ def _closing_midnights(local: pd.DatetimeIndex) -> Array:
     """Where 00:00 follows evenly on 23:45, or the like, under the same date, and so means 24:00."""
     step = pd.Series(local).diff()
     is_next = step + DAY == step.shift()
-    return (is_next & (step < -12 * HOUR)).to_numpy() & (local == local.normalize())
+    is_closing = (is_next & (step < -12 * HOUR)).to_numpy() & (local == local.normalize())
+    if not spellings.has_dates(local):  # bare times of day may simply run on into the next
+        is_closing[:-1] = False
+    return is_closing
 
 
 def _are_month_ends(local: pd.DatetimeIndex) -> bool:

@@ -57,6 +57,18 @@ def test_an_idle_register_beside_a_counter_is_one_too(tmp_path):
     assert_allclose(read(tmp_path, table).kw, KW)
 
 
+def test_another_meters_steady_load_beside_a_counter_is_only_named(tmp_path):
+    table = WIDE.assign(A1=STAND, A2=1.0, A3=45678.0)
+    result = read(tmp_path, table, meter_list(["A1", "A2", "A3"]))
+    assert_allclose(result.values[:-1].T, [KW, np.full(95, 4), np.zeros(95)])
+    assert "A2 never falls" in result.said
+
+
+def test_a_few_close_readings_are_no_counter(tmp_path):
+    energies = np.array([3000.0, 3000.1, 3000.3])
+    assert_allclose(read(tmp_path, WIDE[:3].assign(A1=energies)).kw, 4 * energies)
+
+
 @pytest.mark.parametrize("multiplier", [1, 40])
 def test_a_roll_over_is_allowed_for_and_named(tmp_path, multiplier):
     table = LONG.assign(value=(99900 + np.cumsum(KWH)) % 1e5, multiplier=multiplier)

@@ -139,5 +139,6 @@ def test_a_named_zone_puts_a_setting_at_its_instant():
     times = ["2026-06-01 18:00 CDT", "2026-06-01 19:00 CDT"]
     values = pd.DataFrame(np.tile(meters.value, (2, 1)), times)
     settings = {("line", "in_service"): pd.DataFrame({11: [False]}, ["2026-06-01 23:30+00:00"])}
-    day = cvxgsp.estimate_series(grid("cigre"), meters, values, settings=settings, progress=False)
+    prior = cvxgsp.LoadForecast(grid("cigre"))
+    day = cvxgsp.estimate_series(grid("cigre"), meters, values, prior=prior, settings=settings)
     assert day.vm_pu.isna().any(axis=1).tolist() == [False, True]

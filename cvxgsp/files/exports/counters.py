@@ -43,7 +43,7 @@ def counter_evidence(value: Array, hours: Array) -> str:
             continue
         level = assumptions.COUNTER_LEVEL * max(1, (_BY_CHANCE / len(rises)) ** 2)
         if value[run[0]] > level * np.median(rises):
-            return "sure"
+            return "sure" if len(value) > _BY_CHANCE else "doubtful"
         is_uneven = len(np.unique(np.round(rises / rises.max(), 4))) > 2
         if is_uneven and len(rises) >= fewest_rises and np.ptp(hours[run]) >= fewest_hours:
             return "sure"
@@ -121,11 +121,14 @@ def _find_counters(export: Export, hours: Array) -> Array:
     falls, rises = _count_steps(readings, len(is_open))
     evidence = _evidence(readings, hours, is_open, falls, rises)
     is_counter |= evidence == "sure"
-    # An export holds one kind of value. So among counters, an idle register is a counter too.
-    could_be = is_open & (falls <= np.maximum(assumptions.COUNTER_RESET * rises, 1))
-    if is_counter.sum() > (is_open & ~could_be).sum():
-        is_counter |= could_be
-    is_doubtful = (evidence == "doubtful") | ((falls == 0) & _are_too_large(export))
+    # A register that stands still is a counter if others of its meter or in its column are.
+    could_be = is_open & ((falls == 0) | _seldom_falls(falls, rises))
+    is_too_large = _are_too_large(export)
+    for group in (export.of_channels("meter"), export.of_channels("heading")):
+        is_mixed = np.isin(group, group[is_open & ~could_be])
+        is_counter |= could_be & np.isin(group, group[is_counter]) & ~is_mixed
+    is_counter |= could_be & is_too_large & is_counter.any()
+    is_doubtful = (evidence == "doubtful") | (could_be & (is_too_large | is_counter.any()))
     doubtful = [export.channels[k] for k in np.flatnonzero(is_open & is_doubtful & ~is_counter)]
     if doubtful:
         warn(
