@@ -215,7 +215,7 @@ COUNTER_RESET = 0.2
 #: Energies that seldom fall are a counter's if they stand at this many times their rises. Judged.
 COUNTER_LEVEL = 200.0
 #: They are also a counter's if they rise unevenly so many times, and for so many hours. Judged.
-COUNTER_RUN = (12, 11.0)
+COUNTER_RUN = (10, 11.0)
 #: No meter's std_dev is under this share of its energy, so a larger one may be a counter. Judged.
 FINEST_METER = 1e-4
 #: A channel that is never zero, and is empty at over this share of times, omits its zeros. Judged.

@@ -36,7 +36,6 @@ Part = tuple[Key, int, pd.DataFrame]  # with the direction that `Snapshots` give
 _TABLE = "|".join(sorted((words(table) for table in ("bus", *POWER_SIGN)), key=len, reverse=True))
 _NAME = re.compile(rf"\b({_TABLE})s? ([pq])(?: ([abc]))? ([kmg]?(?:w|var)h?)\b")
 _UNIT = {"p": "mw", "q": "mvar"}
-_BY_METER = "If it names meters, give their list as meters= (--meter-list)"
 
 
 @keeps_warning_filters
@@ -135,12 +134,12 @@ def _sheet(file: File, lists: list[MeterList], options: Options) -> Sheet:
     try:
         return sheet_of(file, ways, expected, options.encoding)
     except NoHeaderError as error:
-        advice = [str(error)]
+        message = str(error)
         if not any(isinstance(meters, ElementList) for meters in lists):
-            advice.append("If it names elements, call it load_p_kw.csv or the like")
+            message += ". If it names elements, call it load_p_kw.csv or the like"
         if all(isinstance(meters, ElementList) for meters in lists):
-            advice.append(_BY_METER)
-        raise InputError(". ".join(advice)) from None
+            message += ElementList.advice
+        raise InputError(message) from None
 
 
 def _fitting_list(

@@ -34,6 +34,7 @@ class Stamps:
         is_second: Whether the clock shows each for the second time, after going back.
         region: The place whose clock they follow, such as Europe/Berlin, or "".
         marks: "start" or "end", if the file shows which end of an interval they mark, or "".
+        are_periods: Whether they number a day's intervals.
         lengths: If the file gives both ends of each interval, their difference.
     """
 
@@ -47,6 +48,7 @@ class Stamps:
     region: str = ""
     marks: str = ""
     lengths: pd.TimedeltaIndex | None = None
+    are_periods: bool = False
 
     @property
     def with_zones(self) -> pd.Index:
@@ -57,6 +59,11 @@ class Stamps:
     def has_offsets(self) -> bool:
         """Whether the stamps say how far their clock is ahead of UTC."""
         return self.guess is not None and self.guess.tz is not None
+
+    @property
+    def marks_are_sure(self) -> bool:
+        """Whether the file leaves no choice of the end that its stamps mark."""
+        return self.lengths is not None or self.are_periods
 
     def respelt(self) -> Stamps:
         """With labels like 2026-06-01 18:00, if the stamps are times beyond doubt."""
@@ -154,18 +161,18 @@ def _with_times(
         marks = "start"
     elif closes_day or is_late.any() or ends is not None:
         marks = "end"
-    is_second = is_second & (ahead is None)
-    stamps = Stamps(
-        stamps.of_row,
-        stamps.labels,
-        stamps.zones,
-        guess,
-        local,
-        doubt,
-        is_second,
-        region,
-        marks,
-        lengths,
+    elif "period" in texts:
+        marks = "start"
+    stamps = replace(
+        stamps,
+        guess=guess,
+        local=local,
+        doubt=doubt,
+        is_second=is_second & (ahead is None),
+        region=region,
+        marks=marks,
+        lengths=lengths,
+        are_periods="period" in texts,
     )
     # A count of hours or periods would be taken for the clock's time, if it stayed the label.
     return stamps.respelt() if is_counted else stamps

@@ -196,3 +196,10 @@ def test_energies_whose_stamps_lack_their_minutes_are_refused(tmp_path):
 def test_a_file_may_fill_the_hour_that_its_zone_skips(tmp_path):
     table = WIDE.assign(time=pd.date_range("2026-03-29", periods=96, freq="15min"))
     assert_allclose(read(tmp_path, table, columns={"zone": "Europe/Berlin"}).kw, 4 * KWH)
+
+
+@pytest.mark.parametrize("marks", ["start", "end"])
+@pytest.mark.parametrize("first", [0, 1])
+def test_numbered_periods_leave_no_choice_of_their_ends(tmp_path, marks, first):
+    table = pd.DataFrame({"date": "2026-01-15", "period": first + np.arange(96), "A1": KWH})
+    assert pd.to_datetime(read(tmp_path, table, stamps=marks).kw.index).tolist() == TIMES.tolist()

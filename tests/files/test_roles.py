@@ -265,3 +265,10 @@ def test_headings_in_several_rows_and_a_note_at_the_end(tmp_path):
     )
     assert_allclose(result.values.T, [KWH - FED, KWH])
     assert "line 100 is a note" in result.said
+
+
+def test_a_stated_time_keeps_what_its_heading_says_of_the_interval(tmp_path):
+    table = pd.DataFrame({"Ende der Messperiode": TIMES.shift(1), "A1": KWH, "x": FED})
+    result = read(tmp_path, table, columns={"time": "Ende der Messperiode", "export": "x"})
+    assert pd.to_datetime(result.kw.index).tolist() == TIMES.tolist()
+    assert "'x' is no meter" in result.said

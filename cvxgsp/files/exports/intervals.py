@@ -92,8 +92,7 @@ def intervals_of(export: Export, options: Options) -> Intervals:
     export = replace(export, readings=replace(readings, hours=np.full(len(readings), np.nan)))
     del readings
     is_energy = export.of_channels("is_energy", bool)
-    # A file that gives both ends leaves nothing to choose.
-    marks = "start" if stamps.lengths is not None else options.marks or stamps.marks
+    marks = stamps.marks if stamps.marks_are_sure else options.marks or stamps.marks
     if timeline is not None:
         times = ((timeline.steady - timeline.steady.min()) / HOUR).to_numpy()
         warn_of_rising_powers(export, times)
@@ -241,7 +240,7 @@ def _say_what_was_assumed(export: Export, hours: Array, marks: str, has_energies
         said += "The stamps end their intervals, so the times are moved back to the starts"
     else:
         said += f"The stamps {'start' if marks else 'are taken to start'} their intervals"
-    if stamps.lengths is None:
+    if not stamps.marks_are_sure:
         other = "start" if marks == "end" else "end"
         said += f"; if they {other} them, pass stamps='{other}' (--stamps {other})"
     if lengths[-1] >= DAY / HOUR and not stamps.has_offsets and not stamps.region:

@@ -44,6 +44,8 @@ class MeterList:
         is_on_branch: Whether each row is read on a line or a transformer.
     """
 
+    advice = ""  # what to add to the message for a file that names none of them
+
     def __init__(self, table: pd.DataFrame, source: str, by_label: bool = True) -> None:
         self.table = table
         self.source = source
@@ -117,6 +119,8 @@ class ElementList(MeterList):
 
     An element goes by its index or its name.
     """
+
+    advice = ". If it names meters, give their list as meters= (--meter-list)"
 
     def __init__(self, net: Any, table: str, kind: str, phase: str | None, unit: str) -> None:
         elements = net[table]

@@ -85,8 +85,9 @@ def roles_of(choices: Choices, meters: MeterList | None, described: set[int]) ->
     directions = choices.columns("direction") or take_those_that(_holds_directions)
     values = [column for column in of_meters if column.position not in flags]
     values = values or columns_of_values(choices, free, meters)
-    take([column.position for column in values])
-    _warn_of_unused(sheet, free, meters if of_meters else None)
+    used = take([column.position for column in values])
+    without_meter = [k for k in choices.columns(*VALUE_ROLES) if k not in used]
+    _warn_of_unused(sheet, free + without_meter, meters if of_meters else None)
     return Roles(
         time=time,
         values=[as_stated(column, choices) for column in values],

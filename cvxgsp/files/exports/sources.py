@@ -56,7 +56,7 @@ def named_meters(sheet: Sheet, roles: Roles, meters: MeterList) -> Named:
     argument = remedy(("meter", next(iter(listed), "NAME")))
     raise InputError(
         f"{sheet.path}: column {heading!r} is no meter of {meters.source}, and nothing says which "
-        f"meter the file is of; give its name or its column, as in {argument}"
+        f"meter the file is of; give its name or its column, as in {argument}{meters.advice}"
     )
 
 

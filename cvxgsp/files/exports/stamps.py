@@ -47,7 +47,7 @@ class StampReader:
         stamps = read_stamps(self._texts(), self._columns.roles, day_first)
         if stamps.guess is None:
             self._check_labels(stamps)
-        if stamps.lengths is None and self._columns.marks:
+        if self._columns.marks and not stamps.marks_are_sure:
             stamps = replace(stamps, marks=self._columns.marks)
         return stamps if day_first is None else stamps.respelt()
 

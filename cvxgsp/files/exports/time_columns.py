@@ -137,10 +137,18 @@ def _piece(sheet: Sheet, position: int) -> str:
     return form_of(sheet, position)
 
 
+def _side(heading: str) -> str:
+    """The end of an interval that a heading names, or "" if it names neither or both."""
+    sides = meaning_of(heading).senses & {"start", "end"}
+    return "".join(sides) if len(sides) == 1 else ""
+
+
 def _as_stated(sheet: Sheet, position: int, role: str) -> _Column:
     piece = _piece(sheet, position)
-    if role in ("time", "start", "end"):
-        return _Column(position, role.replace("time", ""), piece)
+    if role == "time":
+        return _Column(position, _side(sheet.header[position]), piece)
+    if role in ("start", "end"):
+        return _Column(position, role, piece)
     return _Column(position, "", piece if role != "date" and piece in _TIMES else role)
 
 
@@ -153,8 +161,7 @@ def _by_heading(sheet: Sheet, position: int) -> _Column | None:
         pattern = spellings.ZONE + (r"|[-+]?\d\d?(\.\d+)?" if is_offset else "")
         if cells and all(re.fullmatch(pattern, cell) for cell in cells):
             return _Column(position, "", "zone")
-    sides = senses & {"start", "end"}
-    side = "".join(sides) if len(sides) == 1 else ""
+    side = _side(sheet.header[position])
     piece = _piece(sheet, position)
     parts = [part for part in (*PARTS, "period") if part in senses]
     if piece in _TIMES:
@@ -176,7 +183,7 @@ def _by_content(sheet: Sheet, free: list[int], known: list[_Column]) -> list[_Co
     if not pieces & {"whole", "label", "clock", "hour", "period", "number"}:
         wanted += ["clock"]
     forms = {position: form_of(sheet, position) for position in free} if wanted else {}
-    return [_Column(position, "", form) for position, form in forms.items() if form in wanted]
+    return [_Column(k, _side(sheet.header[k]), form) for k, form in forms.items() if form in wanted]
 
 
 def _stamp(columns: list[_Column], side: str) -> list[_Column]:

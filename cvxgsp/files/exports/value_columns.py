@@ -137,6 +137,7 @@ def _only_numbers(sheet: Sheet, free: list[int], meters: MeterList | None) -> in
         raise InputError(
             f"{sheet.path}: {no_meter}none of {listing([*map(repr, headings)], 6)} is known to "
             f"hold the values; rename them, or say which it is, as in {argument}"
+            + ("" if meters is None else meters.advice)
         )
     warn(
         f"{sheet.path}: the column {headings[0]} is taken to hold the values, since no other "
