@@ -31,7 +31,7 @@ _CONTENTS = {
     "index": [
         "estimating",
         *("modelling", "priors", "three-phase", "opendss"),
-        *("diagnostics", "placement", "series", "files"),
+        *("diagnostics", "placement", "series", "exports", "files"),
         *("tutorial/README", "mathematics", "assumptions", "paper", "benchmarks"),
         *("benchmarks-priors", "benchmarks-modelling"),
         *("benchmarks-placement", "benchmarks-three-phase", "benchmarks-speed"),

@@ -11,6 +11,7 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.tables import ResultTables
 from cvxgsp.measurements.kinds import Kind
+from cvxgsp.measurements.magnitudes import is_mark
 from cvxgsp.priors.power_term import power_term
 
 _ONE_WAY = ("load", "sgen", "gen", "motor", "asymmetric_load", "asymmetric_sgen")
@@ -27,7 +28,7 @@ def out_of_scale(problem: Problem) -> Array:
         np.append(grid.circuit.from_node, grid.circuit.to_node), capacity, grid.n_nodes
     )
     strained = beyond_noise > np.append(at_nodes, capacity)[readings.place]
-    strained |= beyond_noise * grid.base_mva > (3 * grid.total_rating or np.inf)
+    strained |= is_mark(beyond_noise * grid.base_mva, grid.total_rating or np.inf, beyond_noise > 0)
     off_level = np.abs(readings.value - 1) > assumptions.WIDEST_SWING
     shifted = np.abs(readings.value - 1)[readings.kind == Kind.V] > assumptions.WIDEST_SHIFT
     off_level |= len(shifted) > 0 and shifted.all()
