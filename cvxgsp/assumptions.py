@@ -108,6 +108,8 @@ WIDEST_TRIAL = 30.0
 
 #: A violation of a limit is left out of the table if it is less probable than this. Judged.
 NEGLIGIBLE_CHANCE = 0.01
+#: An asset is beyond its limit, and not only at risk, from this probability on. Judged.
+SURE_CHANCE = 0.95
 #: An element's reactive power may reach this share of its rating: a power factor of 0.9. Judged.
 REACTIVE_SHARE = 0.484
 #: The default upper limit of a voltage, in p.u. Limits from the ratings allow for a load that
@@ -236,6 +238,17 @@ POWER_METER_ERROR = 0.02
 VOLTMETER_ERROR = 0.002
 #: The default deviation of an angle reading, in degrees. Judged.
 ANGLE_METER_ERROR = 0.1
+
+# Unexplained power
+
+#: The chance that `unexplained` names a part of a grid whose prior is right. Judged.
+UNEXPLAINED_CHANCE = 0.01
+#: This share of a history's variance lasts for weeks. Chosen on the first half of the households.
+LASTING_SHARE = 0.15
+#: The rest of it averages out, as if it were drawn anew after this many hours. Judged.
+MEMORY_HOURS = 3.0
+#: All loads, or all generators, may together have drifted by this share since the history. Judged.
+COMMON_DRIFT = 0.5
 
 # OpenDSS circuits
 

@@ -107,7 +107,8 @@ def _ranges(parser: ArgumentParser) -> None:
         type=float,
         const=1.0,
         metavar="MARGIN",
-        help="like --within-ratings, but for --ranges alone, which leaves the estimate as it is",
+        help="like --within-ratings, but only for --ranges and for proving assets safe, which "
+        "leaves the estimate as it is",
     )
 
 
@@ -134,6 +135,11 @@ def _series(parser: ArgumentParser) -> None:
         default="each",
         help="choose mu or the prior's deviations from the readings of each snapshot (the "
         "default), or once for all, which is far faster",
+    )
+    add(
+        "--unexplained",
+        action="store_true",
+        help="name the parts of the grid whose power --history or --forecast cannot explain",
     )
     add(
         "--settings",

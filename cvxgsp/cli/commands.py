@@ -12,8 +12,9 @@ from cvxgsp.cli import inputs, ranges
 from cvxgsp.cli.finishing import finish, in_folder
 from cvxgsp.cli.output import inert, series_title, table_writer, with_names
 from cvxgsp.cli.planning import place
+from cvxgsp.diagnostics.bad_data import PRIOR_DOUBT
 from cvxgsp.diagnostics.violations import limits_of
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, listing
 from cvxgsp.priors.known_state import further_columns
 
 __all__ = ["estimate", "place", "series", "simulate", "smoothness"]
@@ -46,7 +47,9 @@ def estimate(args: Namespace) -> None:
     extra["violations"] = result.violations(args.vm_pu, args.loading_percent)
     if result.factors is not None:
         extra["factors"] = result.factors
-    print(result._summary(extra["violations"]))
+    extra["assets"] = ranges.assets(args, result)
+    doubt = suspects.attrs.get(PRIOR_DOUBT) if args.drop_bad_data else None
+    print(result._summary(extra["violations"], extra["assets"], doubt))
 
     report = result.measurements
     if args.drop_bad_data:
@@ -77,6 +80,8 @@ def series(args: Namespace) -> int:
     limits = {"vm_pu": args.vm_pu, "loading_percent": args.loading_percent}
     limits_of(grid, True, **limits)  # so that a wrong limit is refused before the long work
     ranged = ranges.columns(args, grid)
+    if args.unexplained and not (args.history or args.forecast):
+        raise InputError("--unexplained needs a prior; add --history or --forecast")
     spelling = {"encoding": args.encoding, "decimal": args.decimal}
     files = (args.values, args.measurements) if args.values else (args.measurements,)
     meters, values, std_dev = cvxgsp.read_series(
@@ -95,10 +100,17 @@ def series(args: Namespace) -> int:
             f"every snapshot failed. At the first, {result.status.reason.iloc[0]}"
         )
     violations = result.violations(**limits)
-    print(result._summary(violations))
+    assets = ranges.assets(args, result)
+    print(result._summary(violations, assets))
     columns = result._usual_columns() + [("bus", "unbalance_percent")] * (args.model == "3ph")
     keys = {series_title(*column): column for column in columns}
-    tables = {"status": result.status, "violations": violations}
+    tables = {"status": result.status, "violations": violations, "assets": assets}
+    if args.unexplained:
+        parts = result.unexplained()
+        tables["unexplained"] = parts.assign(buses=[" ".join(map(str, b)) for b in parts.buses])
+        print(f"the prior does not explain the power of {len(parts)} part(s) of the grid")
+        for part in parts.itertuples():
+            print(f"  {part.mean_mw:.3g} +/- {part.std:.2g} MW at bus {listing(part.buses)}")
     tables |= {name: result.table(*key) for name, key in keys.items()}
     if args.std:
         tables |= {f"{name}_std": result.std_of(*key) for name, key in keys.items()}

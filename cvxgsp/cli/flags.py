@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, ArgumentTypeError
 from pathlib import Path
 
 
@@ -61,10 +61,23 @@ def limits(parser: ArgumentParser) -> None:
     )
     add(
         "--loading-percent",
-        type=float,
+        type=_loading_limits,
         metavar="LIMIT",
-        help="report loadings above this percentage (default: the grid's own, or else 100)",
+        help="report loadings above this percentage, or above those of line=80,trafo=120 "
+        "(default: the grid's own, or else 100)",
     )
+
+
+def _loading_limits(text: str) -> float | dict[str, float]:
+    try:
+        if "=" not in text:
+            return float(text)
+        pairs = (part.split("=") for part in text.split(","))
+        return {table.strip(): float(limit) for table, limit in pairs}
+    except ValueError:
+        raise ArgumentTypeError(
+            f"{text!r} is neither a number nor limits such as line=80,trafo=120"
+        ) from None
 
 
 def model(parser: ArgumentParser) -> None:

@@ -21,8 +21,8 @@ from cvxgsp.grid.tables import TABLES
 Writer = Callable[[Path], None]
 
 _REPORTS = (
-    "accuracies|bad_data|binding|comparison|factors|measurements|meters|model_errors|observable|"
-    "placement|predicted_std|status|std|violations|weights"
+    "accuracies|assets|bad_data|binding|comparison|factors|measurements|meters|model_errors|"
+    "observable|placement|predicted_std|status|std|unexplained|violations|weights"
 )
 _OF_ELEMENTS = rf"({'|'.join(TABLES)})(_(std|names|ranges|p_\w+|loading_\w+))?"
 _OF_VOLTAGES = r"(vm|va|unbalance)_\w*(pu|degree|percent)(_std|_low|_high)?"
@@ -102,6 +102,8 @@ _BY_BUS = ("std", "predicted_std", "observable", "weights")
 
 def with_names(net: Any, title: str, table: pd.DataFrame) -> pd.DataFrame:
     """The table that will be written under this title, with a last column of names if it can."""
+    if title == "assets":  # it has its names
+        return table
     if {"element_type", "element"} <= {*table.columns} and "element_name" not in table:
         names = np.full(len(table), None, object)
         for kind, rows in table.groupby("element_type").indices.items():

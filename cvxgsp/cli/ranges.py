@@ -10,7 +10,7 @@ import pandas as pd
 
 import cvxgsp
 from cvxgsp.cli.output import series_title
-from cvxgsp.errors import InputError
+from cvxgsp.diagnostics.violations import limits_of
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.phases import phase_column
 from cvxgsp.grid.sequence_grid import as_phase_grid
@@ -23,11 +23,9 @@ from cvxgsp.series.snapshots import Column
 
 def columns(args: Namespace, grid: cvxgsp.Grid) -> list[Column]:
     """Those that the user named, or the usual ones. A wrong one is refused."""
-    if args.ranges is None:
-        if args.limit_ranges is not None:
-            raise InputError("--limit-ranges is for --ranges; add that, or use --within-ratings")
-        return []
     check_confidence(args.confidence)
+    if args.ranges is None:
+        return []
     usual = [("bus", "va_degree" if args.model == "dc" else "vm_pu"), ("line", "p_from_mw")]
     if args.model == "3ph":
         grid = as_phase_grid(grid)
@@ -69,6 +67,15 @@ def of_series(
         _report(*key, ends, f" in {n_solved} of {len(ends)} snapshots")
         tables |= {f"{series_title(*key)}_{end}": ends[end] for end in ("low", "high")}
     return tables
+
+
+def assets(args: Namespace, result: cvxgsp.Estimate | cvxgsp.EstimateSeries) -> pd.DataFrame:
+    """Ranges take long, so an asset can be safe only if the user asked for them."""
+    limits = limits_of(result._grid, result.model != "dc", args.vm_pu, args.loading_percent)
+    if args.ranges is None and args.limit_ranges is None:
+        return result._assets(limits, {})
+    proved = result._proved_ranges(limits, _limits(args, result._grid), args.confidence)
+    return result._assets(limits, proved)
 
 
 def _limits(args: Namespace, grid: cvxgsp.Grid) -> Constraints | None:

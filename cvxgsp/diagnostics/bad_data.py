@@ -16,8 +16,9 @@ from cvxgsp._arrays import Array, scale_rows
 from cvxgsp._checks import positive, whole
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics import symptoms
+from cvxgsp.diagnostics.doubt import Doubt
 from cvxgsp.diagnostics.hints import explaining, find_hints, has_odd_units
-from cvxgsp.errors import InputError, SolveError, warn
+from cvxgsp.errors import InputError, SolveError, listing, warn
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.modelling.arguments import Arguments, warn_of_unused
@@ -28,6 +29,8 @@ from cvxgsp.solvers.choice import DIRECT_IF_IT_CAN
 from cvxgsp.solvers.covariance import Covariance
 from cvxgsp.solvers.least_squares import LeastSquares
 from cvxgsp.solvers.subproblem import Affine
+
+PRIOR_DOUBT = "doubt"  # a key of the suspects' attrs
 
 
 @keeps_warning_filters
@@ -57,7 +60,7 @@ def find_bad_data(
     left out. Readings that no grid could give, such as -9999, go first. Rows that are only used as
     a sum are named together. The other arguments are those of `estimate`; a bound that binds, or a
     limit that is not true, makes good readings look bad. There is no `loss`, since the test is one
-    of squares.
+    of squares. If only the prior contradicts a suspect, a warning says so: the meter may be right.
 
     Args:
         alpha: The chance that clean readings raise an alarm.
@@ -110,10 +113,14 @@ def find_bad_data(
     table = problem.readings.meters.table
     named = [(row, suspect) for suspect in found.suspects for row in suspect.rows]
     ties = [table.index[[t for t in s.tied if t != row]].tolist() for row, s in named]
-    return table.iloc[found.rows].assign(
+    suspects = table.iloc[found.rows].assign(
         normalized_residual=np.array([suspect.size for _, suspect in named], float),
         tied_with=pd.Series(ties, dtype=object).to_numpy(),
     )
+    if unproven := only_against_prior(estimator, problem, found):
+        suspects.attrs[PRIOR_DOUBT] = doubt = doubt_of_prior(problem, unproven)
+        warn(str(doubt))
+    return suspects
 
 
 class Suspect(NamedTuple):
@@ -157,6 +164,29 @@ def screen(
             problem = estimator.pose_without(whole, found.rows)
         except InputError:  # no reading is left
             return Screening(found.suspects, None, False)
+
+
+def only_against_prior(estimator: Estimator, whole: Problem, found: Screening) -> list[int]:
+    """The suspect rows that fit the other readings, and could be real, once the prior is gone."""
+    if estimator.prior is None and not (estimator.own and estimator.own.priors):
+        return []
+    without_prior = replace(estimator.plain(), prior=None, own=None, around=None, tuning={})
+    rows = []
+    for suspect in found.suspects:
+        others = [row for row in found.rows if row not in suspect.rows]
+        trial = without_prior.attempt_table(whole, others)
+        if trial and _is_good(trial) and not symptoms.off_level(trial.problem, trial.state):
+            rows += suspect.rows
+    return rows
+
+
+def doubt_of_prior(problem: Problem, rows: list[int]) -> Doubt:
+    labels = listing(problem.readings.meters.table.index[rows])
+    return Doubt(
+        f"only the prior contradicts the reading in row {labels}, so its meter may be right",
+        "before you trust an estimate without it, look for a load or generator that the prior "
+        "lacks, with find_model_errors (--find-model-errors) or a series' unexplained()",
+    )
 
 
 def passes(like: Posterior, chi_square: Any, alpha: float) -> Any:

@@ -1,4 +1,4 @@
-"""Finding a tap, a switch, a line, a shunt or a house's phase that is not as the net says."""
+"""Finding a tap, switch, line, shunt, power or house's phase that is not as the net says."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from cvxgsp import assumptions
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics.bad_data import normalised_residuals
 from cvxgsp.diagnostics.candidates import Candidate, Candidates, Change, dead_residuals
+from cvxgsp.diagnostics.missing_power import missing_powers
 from cvxgsp.diagnostics.wrong_phases import wrong_phases
 from cvxgsp.errors import CvxgspError
 from cvxgsp.estimation.posterior import Posterior, noise_explains
@@ -29,6 +30,7 @@ from cvxgsp.solvers.choice import DIRECT_IF_IT_CAN
 
 _COLUMNS = ["element_type", "element", "column", "value", "fit"]
 _BATCH, _MOST_BATCHES = 30, 5
+_MOST_BUSES = 10  # named as the place of one missing power
 _fit = attrgetter("fit")
 
 
@@ -64,6 +66,10 @@ def find_model_errors(
         net as it is, if no change mends most of the misfit, or if one bad reading explains more.
         Parallel transformers that have moved together have a row each, with the same `fit`.
 
+        Under a `LoadForecast` or a `LoadHistory`, the `column` "p_mw" of a bus says that the bus
+        draws `value` MW more than the prior expects. It is negative for generation. Such rows are
+        alternatives, and are listed only if no other change explains the readings as well.
+
         With model="3ph", the `column` "phase" says that a house, with its meter, is on the phase in
         `value`. Several houses may be listed, and each `fit` then includes the moves above it.
         Rows of nearly equal `fit` may be alternatives that the readings cannot tell apart.
@@ -97,6 +103,7 @@ def find_model_errors(
     found = trials.explanations()
     if problem.grid.phases > 1 and (houses := trials.houses()):
         found = min(found, houses, key=lambda some: min((one.fit for one in some), default=np.inf))
+    found = trials.powers_better_than(found) + found
     rows = [(*setting, one.fit) for one in found for setting in one.change]
     table = pd.DataFrame(rows, columns=_COLUMNS, dtype=object)
     return table.astype({"element": problem.grid.net.bus.index.dtype, "fit": float})
@@ -177,12 +184,24 @@ class _Trials:
 
     def explanations(self) -> list[_Result]:
         """The changes that remove most of the misfit."""
-        expected = len(self._problem.readings.value)
-        gain = max(assumptions.LEAST_GAIN, (self.before - expected) / 2, self._gain_of_one_reading)
+        gain = self._least_gain
         return [
             one
             for one in sorted(self.results, key=_fit)
             if (self.fits(one.fit) if self.base is None else self.before - one.fit > gain)
+        ]
+
+    def powers_better_than(self, changes: list[_Result]) -> list[_Result]:
+        """The likeliest places of a power that the prior lacks. It is free, so it wins no tie."""
+        if self.base is None or self.fits(self.before):
+            return []
+        powers = missing_powers(self.base).nlargest(_MOST_BUSES, "gain")
+        to_beat = min(map(_fit, changes), default=np.inf) - assumptions.DECISIVE
+        is_likely = powers.gain > max(self._least_gain, self.before - to_beat)
+        is_likely &= powers.gain > powers.gain.max() - assumptions.DECISIVE
+        return [
+            _Result(max(self.before - gain, 0.0), (Setting("bus", bus, "p_mw", power),))
+            for bus, power, gain in powers[is_likely].itertuples()
         ]
 
     def houses(self) -> list[_Result]:
@@ -191,6 +210,11 @@ class _Trials:
         if not any(self.before - move.fit > self._gain_of_one_reading for move in moves):
             return []
         return [_Result(move.fit, (Setting(*move[:2], "phase", move.phase),)) for move in moves]
+
+    @cached_property
+    def _least_gain(self) -> float:
+        misfit = self.before - len(self._problem.readings.value)
+        return max(assumptions.LEAST_GAIN, misfit / 2, self._gain_of_one_reading)
 
     @cached_property
     def _gain_of_one_reading(self) -> float:

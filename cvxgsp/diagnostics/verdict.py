@@ -225,6 +225,8 @@ def _poor_fit(posterior: Posterior) -> Doubt:
         "look for a bad reading with find_bad_data (--drop-bad-data), and for a wrong tap, "
         "switch or phase with find_model_errors (--find-model-errors)"
     )
+    if power_term(problem) is not None:
+        remedy += ", which also names a load or generator that the prior lacks"
     if posterior.is_bound:
         remedy = f"epsilon binds, so raise it, or else {remedy}"
     elif problem.is_constrained:
@@ -339,10 +341,15 @@ def unknown_directions(posterior: Posterior) -> list[str]:
     flips = ((ours * theirs < 0) & (np.abs(ours - theirs) > np.maximum(noise, np.abs(ours)))).any(
         axis=0
     )
-    if not flips.any():
+    return open_direction(problem, lone[flips])
+
+
+def open_direction(problem: Problem, ammeters: Array) -> list[str]:
+    if not len(ammeters):
         return []
+    readings = problem.readings
     return [
         f"the direction of the flow is not determined at the ammeters in row "
-        f"{listing(readings.labels(lone[flips]))}, so it follows the net's own power flow; a p "
+        f"{listing(readings.labels(ammeters))}, so it follows the net's own power flow; a p "
         "reading there would settle it"
     ]

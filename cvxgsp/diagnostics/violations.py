@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
-from cvxgsp._checks import positive
+from cvxgsp._checks import one_of, positive
 from cvxgsp.errors import InputError
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
@@ -40,15 +40,13 @@ class Limit:
 def limits_of(grid: Grid, is_ac: bool, vm_pu: Any, loading_percent: Any) -> list[Limit]:
     """Those that are given, or else the net's own, or else the usual ones."""
     net, (low, high) = grid.net, _voltage_band(vm_pu)
-    if loading_percent is not None:
-        positive("loading_percent", loading_percent)
     wanted = [
         ("bus", "vm_pu", -1, low, "min_vm_pu", assumptions.LOWEST_LEVEL),
         ("bus", "vm_pu", 1, high, "max_vm_pu", assumptions.HIGHEST_LEVEL),
     ] * is_ac
     wanted += [
-        (element, "loading_percent", 1, loading_percent, "max_loading_percent", 100.0)
-        for element in ("line", "trafo", "trafo3w")
+        (element, "loading_percent", 1, given, "max_loading_percent", 100.0)
+        for element, given in _loadings_by_table(loading_percent).items()
         if element in grid.tables and len(net[element])
     ]
     limits = []
@@ -65,6 +63,18 @@ def limits_of(grid: Grid, is_ac: bool, vm_pu: Any, loading_percent: Any) -> list
     return limits
 
 
+def _loadings_by_table(given: Any) -> dict[str, float | None]:
+    """The limit of "trafo" serves "trafo3w" too, unless that has its own."""
+    tables = ("line", "trafo", "trafo3w")
+    by_table = dict(given) if isinstance(given, Mapping) else dict.fromkeys(tables, given)
+    for table, limit in by_table.items():
+        one_of("a key of loading_percent", table, tables)
+        if limit is not None:
+            positive("loading_percent", limit)
+    by_table.setdefault("trafo3w", by_table.get("trafo"))
+    return {table: by_table.get(table) for table in tables}
+
+
 def _voltage_band(vm_pu: Any) -> tuple[float | None, float | None]:
     if vm_pu is None:
         return None, None
@@ -74,6 +84,14 @@ def _voltage_band(vm_pu: Any) -> tuple[float | None, float | None]:
     if (low or 0) >= (2 if high is None else min(high, 2)):
         raise InputError(f"vm_pu is per unit, the lowest first, as in (0.95, 1.05); got {vm_pu}")
     return low, high
+
+
+def chance_beyond(limit: Limit, value: Array, std: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chance = ndtr(limit.way * (value - limit.value) / std)
+        if limit.element != "bus":  # a vague flow may overload a branch in the other direction
+            chance += ndtr(-(value + limit.value) / std)
+    return chance
 
 
 def violations(
@@ -89,10 +107,7 @@ def violations(
         value = np.atleast_2d(value_of(*key))
         known = std_of(*key)
         std = np.full(value.shape, np.nan) if known is None else np.atleast_2d(known)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            chance = ndtr(limit.way * (value - limit.value) / std)
-            if limit.element != "bus":  # a vague flow may overload a branch in the other direction
-                chance += ndtr(-(value + limit.value) / std)
+        chance = chance_beyond(limit, value, std)
         if known is None:
             chance = 1.0 * (limit.way * (value - limit.value) > 0)
         snapshot, at = np.nonzero((chance >= assumptions.NEGLIGIBLE_CHANCE) & np.isfinite(value))

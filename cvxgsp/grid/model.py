@@ -63,7 +63,9 @@ class Grid:
     susceptance: Array
     _options: dict[str, Any]
 
-    def __new__(cls, net: Any = None, *_: Any, **__: Any) -> Grid:
+    def __new__(
+        cls, net: Any = None, *, reference_bus: Any = None, dc_susceptance: str = "series"
+    ) -> Grid:
         # An adapter is a subclass, and so cannot be imported before this class exists.
         from cvxgsp.grid.opendss.grid import FeederGrid, is_feeder
 

@@ -67,8 +67,15 @@ def model_named(name: Any) -> Model:
     return MODELS[name]
 
 
-def model_for(net: Any, name: str | None) -> str:
-    """For a function whose model is DC unless it is named. An OpenDSS circuit has none."""
-    if name is not None:
+class _Unnamed(str):
+    """A model's name that the caller did not choose."""
+
+
+DC_IF_IT_CAN = _Unnamed("dc")
+
+
+def model_for(net: Any, name: str) -> str:
+    """An OpenDSS circuit has no DC model."""
+    if not isinstance(name, _Unnamed):
         return name
     return "3ph" if is_feeder(net) else "dc"

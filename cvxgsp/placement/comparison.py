@@ -17,7 +17,7 @@ from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, SolveError, listing
 from cvxgsp.grid.model import as_grid
 from cvxgsp.grid.operating_point import ac_state
-from cvxgsp.measurements.models import model_for
+from cvxgsp.measurements.models import DC_IF_IT_CAN, model_for
 from cvxgsp.placement.covariance import Covariance, covariance
 from cvxgsp.placement.design import MOST_NODES, Design, build_design, dense
 from cvxgsp.placement.result import Placement, checked_bound, predicted_std, rms
@@ -38,7 +38,7 @@ def compare_placements(
     *,
     methods: Iterable[str] = METHODS[:4],
     plans: Mapping[str, Iterable[Any]] | None = None,
-    model: str | None = None,
+    model: str = DC_IF_IT_CAN,
     prior: Any = None,
     target: Any = "va_degree",
     criterion: str = "a-optimal",

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp.errors import InputError
-from cvxgsp.measurements.models import model_for, model_named
+from cvxgsp.measurements.models import DC_IF_IT_CAN, model_for, model_named
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import build_design
 from cvxgsp.placement.rules import Rules
@@ -41,7 +41,7 @@ def formulate_placement(
     net: Any,
     budget: float,
     *,
-    model: str | None = None,
+    model: str = DC_IF_IT_CAN,
     prior: Any = None,
     target: Any = "va_degree",
     meters: str = "all",

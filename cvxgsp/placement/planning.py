@@ -13,7 +13,7 @@ from cvxgsp._checks import one_of, positive, random_generator
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.grid.model import as_grid
-from cvxgsp.measurements.models import model_for
+from cvxgsp.measurements.models import DC_IF_IT_CAN, model_for
 from cvxgsp.placement.accuracy import check_limits
 from cvxgsp.placement.design import MOST_NODES_DENSE, MOST_NODES_SPARSE, build_design
 from cvxgsp.placement.result import Placement
@@ -30,7 +30,7 @@ def place(
     budget: float | None = None,
     *,
     accuracy: Mapping[Any, float] | str | None = None,
-    model: str | None = None,
+    model: str = DC_IF_IT_CAN,
     prior: Prior | None = None,
     target: Any = "va_degree",
     spare: int = 0,

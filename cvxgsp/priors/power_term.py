@@ -98,6 +98,16 @@ class PowerTerm(Term, Tunable):
         moved = self._slots.adding @ np.nan_to_num(self._powers.mean - mean).ravel()
         return self._whitener[:, : len(moved)] @ moved / self._variables.grid.base_mva
 
+    def shifts_by_bus(self) -> tuple[pd.Index, Sparse]:
+        """Buses, and a row for each: what the residuals gain if its mean grows by 1 MW."""
+        powers = self._powers
+        which, buses = pd.factorize(powers.members.label.where(~np.isnan(powers.mean[0])))
+        members = selection(which, len(buses)).T
+        shares = scale_rows(sp.csr_array(members), 1 / members.sum(axis=1))
+        in_slots = self._slots.adding[:, : len(which)] @ shares.T / self._variables.grid.base_mva
+        shifts = -self._whitener[:, : in_slots.shape[0]] @ in_slots
+        return buses.astype(powers.members.label.dtype), sp.csr_array(shifts.T)
+
     def retuned(self, trial: Trial) -> tuple[Array, bool]:
         own = trial.sub.priors.part(slice(-len(self._floor), None))
         redundancy = 1 - trial.covariance.rough_variances(own.matrix)

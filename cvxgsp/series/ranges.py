@@ -57,6 +57,12 @@ def series_ranges(
     return tables
 
 
+def first_obstacle(run: Run, solved: Snapshots, constraints: Any, confidence: float) -> str:
+    """Why the run's first snapshot has no proof, or "". It is quick, and settles most series."""
+    _, obstacles, failures = _block_ranges(_hard(run, constraints)[:1], solved[:1], {}, confidence)
+    return obstacles[0] or failures[0]
+
+
 def _hard(run: Run, constraints: Any) -> Run:
     job = run.job
     estimator = hard_estimator(job.estimator, job.grid, constraints)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -12,16 +13,28 @@ import pandas as pd
 from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of, workers
 from cvxgsp._threads import keeps_warning_filters
-from cvxgsp.diagnostics.violations import limits_of, violations, worst_of
+from cvxgsp.diagnostics.assets import (
+    UNKNOWN,
+    ProvedRanges,
+    assets,
+    limited_columns,
+    tally,
+    warn_of_none_safe,
+)
+from cvxgsp.diagnostics.violations import Limit, limits_of, violations, worst_of
+from cvxgsp.errors import warn
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column
 from cvxgsp.grid.tables import COLUMN, ELEMENT, Columns, table_with
 from cvxgsp.own.statement import Constraints
+from cvxgsp.ranges.asking import PROVED
+from cvxgsp.series.durations import hours_of
 from cvxgsp.series.error_bars import block_error_bars, reference_jobs
-from cvxgsp.series.ranges import series_ranges
+from cvxgsp.series.ranges import first_obstacle, series_ranges
 from cvxgsp.series.snapshots import Column, Run, Snapshots
 from cvxgsp.series.solving import Workers
+from cvxgsp.series.unexplained import unexplained
 
 _CELLS_AT_ONCE = 60_000  # nodes × snapshots
 _SHOWN = 3
@@ -102,10 +115,74 @@ class EstimateSeries:
         return self._frame(element, f"std of {column}", self._std[element, column].copy())
 
     @keeps_warning_filters
-    def violations(self, vm_pu: Any = None, loading_percent: float | None = None) -> pd.DataFrame:
+    def violations(self, vm_pu: Any = None, loading_percent: Any = None) -> pd.DataFrame:
         """What `Estimate.violations` gives for every snapshot, with its `time`, worst first."""
         limits = limits_of(self._grid, self._is_ac, vm_pu, loading_percent)
         return violations(self._grid.net, limits, self.table, self.std_of, self.status.index)
+
+    @keeps_warning_filters
+    def assets(
+        self,
+        vm_pu: Any = None,
+        loading_percent: Any = None,
+        *,
+        constraints: Constraints | None = None,
+    ) -> pd.DataFrame:
+        """What `Estimate.assets` gives, for the whole series.
+
+        It also has the `time` of the worst value, the `hours_beyond` the limit by the estimates,
+        and a branch's `loss_mwh`. An asset is "safe" only if it is so in every snapshot.
+        """
+        limits = limits_of(self._grid, self._is_ac, vm_pu, loading_percent)
+        if doubted := np.sum(~self.status.plausible):
+            warn(
+                f"{doubted} of {len(self.status)} snapshots failed or are implausible, and the "
+                "verdicts may miss what happened in those; see status"
+            )
+        return self._assets(limits, self._proved_ranges(limits, constraints))
+
+    @keeps_warning_filters
+    def unexplained(self) -> pd.DataFrame:
+        """The parts of the grid that draw or give a power which the prior does not know of.
+
+        A part is a set of `buses` whose total the meters show. `mean_mw` is the mean power beyond
+        the prior's, positive if drawn, with its `std`, and `mwh` is its energy. The surest part
+        comes first, and the table is empty if chance and the season explain them all.
+        """
+        return unexplained(self._runs, self._solved, self.status.index)
+
+    def _assets(self, limits: list[Limit], ranges: ProvedRanges) -> pd.DataFrame:
+        hours = hours_of(self.status.index)
+        table = assets(self._grid.net, limits, self.table, self.std_of, ranges, hours)
+        time = pd.Series(self.status.index[table.pop("snapshot").to_numpy(int)])
+        table.insert(table.shape[1] - 1, "time", time.where(table.verdict != UNKNOWN))
+        table["loss_mwh"] = np.nan
+        for element, rows in table[table.element_type != "bus"].groupby("element_type"):
+            lost = self._losses(element).mul(hours, axis=0).sum(min_count=1)
+            table.loc[rows.index, "loss_mwh"] = lost[rows.element].to_numpy()
+        return table
+
+    def _losses(self, element: str) -> pd.DataFrame:
+        """In MW, of all conductors together."""
+        names = self._columns(element, "loading_percent", 0, slice(1))
+        parts = [self.table(element, name) for name in names if re.fullmatch(r"pl_(._)?mw", name)]
+        lossless = pd.DataFrame(0.0, self.status.index, self._grid.net[element].index)
+        return sum((part.fillna(0) for part in parts), lossless)
+
+    def _proved_ranges(
+        self, limits: list[Limit], constraints: Any, confidence: float = 0.99
+    ) -> ProvedRanges:
+        obstacle = first_obstacle(self._runs[0], self._solved[0], constraints, confidence)
+        if not self.status.ok.all():
+            obstacle = "some snapshots failed"
+        if not obstacle:
+            ranges = self._ranges(dict.fromkeys(limited_columns(limits)), constraints, confidence)
+            if all(ends.attrs[PROVED] for ends in ranges.values()):
+                return ranges
+            obstacle = "some snapshots have no proved ranges"
+        if constraints is not None or self._runs[0].job.estimator.is_constrained:
+            warn_of_none_safe(obstacle)
+        return {}
 
     @keeps_warning_filters
     def range_of(
@@ -196,7 +273,7 @@ class EstimateSeries:
         violated = violations(self._grid.net, limits, self.table, known_std, self.status.index)
         return self._summary(violated)
 
-    def _summary(self, violated: pd.DataFrame) -> str:
+    def _summary(self, violated: pd.DataFrame, verdicts: pd.DataFrame | None = None) -> str:
         status, name = self.status, self.model.upper().replace("3PH", "Three-phase")
         title = f"{name} series: {status.ok.sum()} of {len(status)} snapshots estimated"
         doubted = int(np.sum(status.doubt != ""))
@@ -209,4 +286,6 @@ class EstimateSeries:
             lines.append(f"  bad data was dropped from {count} of them")
         for count, text in enumerate(worst_of(self._grid.net, violated)):
             lines.append(f"  {'' if count else 'violations':<12}{text}")
+        if verdicts is not None and len(verdicts):
+            lines.append(f"  {'assets':<12}{tally(verdicts)}")
         return "\n".join(lines)

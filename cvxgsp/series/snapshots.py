@@ -141,6 +141,7 @@ class Snapshots:
         doubt: Why it is implausible, or "".
         caution: What its readings cannot tell, or "".
         dropped: The positions in the table of the readings left out as bad data, or None.
+        unproven: Those of them that only the prior contradicts, or None.
         fits: Whether noise explains its fit.
         kept: What its error bars need, or None if it shared a factorisation.
         unused: For each reason to leave readings out, their positions in the table.
@@ -153,7 +154,7 @@ class Snapshots:
         self.fit, self.iterations = np.full(count, np.nan), np.zeros(count, int)
         self.reason, self.doubt, self.caution = np.full((3, count), "", object)
         self.fits = np.ones(count, bool)
-        self.dropped, self.kept = np.full((2, count), None, object)
+        self.dropped, self.unproven, self.kept = np.full((3, count), None, object)
         self.unused: dict[str, set[int]] = defaultdict(set)
 
     def _arrays(self) -> dict[str, Array]:

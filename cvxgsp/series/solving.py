@@ -14,7 +14,7 @@ from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp._progress import in_parallel, progress_bar
 from cvxgsp.diagnostics import verdict
-from cvxgsp.diagnostics.bad_data import is_clean, screen
+from cvxgsp.diagnostics.bad_data import doubt_of_prior, is_clean, only_against_prior, screen
 from cvxgsp.diagnostics.review import Review
 from cvxgsp.diagnostics.verdict import unknown_directions
 from cvxgsp.errors import CvxgspError, SolveError
@@ -127,7 +127,9 @@ class _Block:
         posterior = review.posterior
         smoothness = posterior.problem.smoothness
         results = self._results
-        results.doubt[row] = str(verdict.doubt(review) or "")
+        unproven = results.unproven[row]
+        doubt = doubt_of_prior(problem, unproven) if unproven else verdict.doubt(review)
+        results.doubt[row] = str(doubt or "")
         of_terms = verdict.cautions_of_terms(posterior.problem)
         results.caution[row] = ". ".join([*of_terms, *unknown_directions(posterior)])
         results.state[row] = posterior.state
@@ -153,14 +155,12 @@ class _Block:
             if is_clean(whole, assumptions.BAD_DATA_CHANCE) and verdict.doubt(review) is None:
                 return review
         plain = self._estimator.plain()
-        found = screen(
-            plain,
-            plain.pose_without(problem, []),
-            assumptions.BAD_DATA_CHANCE,
-            assumptions.MOST_SUSPECTS,
-        )
+        posed = plain.pose_without(problem, [])
+        found = screen(plain, posed, assumptions.BAD_DATA_CHANCE, assumptions.MOST_SUSPECTS)
         # If that many readings do not mend it, they are not the cause.
         rows = [] if found.exhausted else found.rows
         self._results.dropped[row] = rows
+        if rows:
+            self._results.unproven[row] = only_against_prior(plain, posed, found)
         rest = self._estimator.pose_without(problem, rows)
         return Review(self._estimator, self._estimate(rest, self._estimator.new_solver()))

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from cvxgsp import assumptions
+from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import verdict
 from cvxgsp.diagnostics.bad_data import passes
@@ -17,6 +18,7 @@ from cvxgsp.estimation.problem import Problem
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.table import Meters
 from cvxgsp.priors.power_term import power_term
+from cvxgsp.series.directions import Directions
 from cvxgsp.series.shared_gain import MOST_ROWS, SharedGain
 from cvxgsp.series.snapshots import Job, Run, Snapshots
 
@@ -86,7 +88,7 @@ def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
     run = block[rows]
     job, estimator = run.job_at(0), run.job_at(0).estimator
     problem = job.pose(*typical(run))
-    if problem.structure.has_lone_ammeters:
+    if problem.structure.has_lone_ammeters and power_term(problem) is None:
         return rows
     base = estimator.solve(problem)
     results.note_unused(problem)
@@ -98,6 +100,8 @@ def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
     ):
         return rows
     gain = SharedGain(problem, base.x, varying, len(rows))
+    directions = Directions(base) if problem.structure.has_lone_ammeters else None
+    of_terms = verdict.cautions_of_terms(problem)
     tolerance = estimator.tolerance if problem.is_ac else 1e-9
 
     size, left = max(_CHUNK // len(problem.start), 16), []
@@ -105,7 +109,8 @@ def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
         part = slice(first, first + size)
         own = weights[:, part] if weights.shape[1] > 1 else weights
         shifts = _shifts(job, base, run.timetable.prior[part])
-        x, steps = gain.solve(np.ascontiguousarray(readings[:, part]), own, shifts, tolerance)
+        read = np.ascontiguousarray(readings[:, part])
+        x, steps = gain.solve(read, own, shifts, tolerance)
         state = problem.variables.state(x)
         errors = problem.function.errors(state, problem.targets(x, readings[:, part]))
         fit, done = np.sum(own * errors**2, axis=0), steps > 0
@@ -114,12 +119,20 @@ def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
         odd = verdict.worth_a_look(problem, x, fit, base.freedom - lost)
         if job.drop_bad_data:
             done &= passes(base, fit, assumptions.BAD_DATA_CHANCE) & ~odd
+        cautions = [""] * len(done)
+        if directions is not None:
+            without = own * directions.is_other[:, None]
+            expected, their_steps = gain.solve(read, without, shifts, tolerances.ROUGH_STEP)
+            is_as_expected, cautions = directions.judge(x, expected, own)
+            done &= is_as_expected & (their_steps > 0)
         left.append(rows[part][~done])
         x, solved = x[:, done], rows[part][done]
         results.state[solved] = state.T[done]
         results.energy[solved] = problem.smoothness.energies(x).T
         results.fit[solved], results.mu[solved] = fit[done], problem.smoothness.mu
-        results.caution[solved] = ". ".join(verdict.cautions_of_terms(problem))
+        results.caution[solved] = [
+            ". ".join(filter(None, [*of_terms, text])) for text in compress(cautions, done)
+        ]
         results.iterations[solved] = steps[done] if problem.is_ac else 1
         results.doubt[solved], results.fits[solved] = _verdicts(block[solved], base, x, odd[done])
     return np.concatenate(left)

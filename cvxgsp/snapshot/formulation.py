@@ -21,7 +21,7 @@ from cvxgsp.estimation.quantities import Quantities, Quantity
 from cvxgsp.estimation.smoothness import check_levels
 from cvxgsp.estimation.tuning import tuned
 from cvxgsp.grid.operating_point import Pair
-from cvxgsp.measurements.models import MODELS, model_for
+from cvxgsp.measurements.models import DC_IF_IT_CAN, MODELS, model_for
 from cvxgsp.modelling.arguments import Arguments, warn_of_unused
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.modelling.solving import starting_points
@@ -135,7 +135,7 @@ def formulate(
     angle_reference: str | None = None,
     around: Any = None,
     penalty: Penalty | None = None,
-    model: str | None = None,
+    model: str = DC_IF_IT_CAN,
     at: Any = None,
 ) -> Formulation:
     """The convex problem that `estimate` solves, for you to read, extend and solve.

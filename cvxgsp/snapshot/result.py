@@ -13,13 +13,20 @@ from cvxgsp._arrays import Array
 from cvxgsp._checks import workers
 from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics import limits, verdict
+from cvxgsp.diagnostics.assets import (
+    ProvedRanges,
+    assets,
+    limited_columns,
+    tally,
+    warn_of_none_safe,
+)
 from cvxgsp.diagnostics.doubt import Doubt
 from cvxgsp.diagnostics.error_bars import ErrorBars
 from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.review import Review
 from cvxgsp.diagnostics.verdict import cautions_of_meters, unknown_directions
-from cvxgsp.diagnostics.violations import Lookup, limits_of, violations
-from cvxgsp.errors import InputError
+from cvxgsp.diagnostics.violations import Limit, Lookup, limits_of, violations
+from cvxgsp.errors import InputError, SolveError
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.tables import ELEMENT, ESTIMATED, VOLTAGES, table_with
 from cvxgsp.measurements.rank import observable_buses
@@ -142,7 +149,7 @@ class Estimate:
         return pd.Series(std, self._grid.net[element].index.copy(), name=column)
 
     @keeps_warning_filters
-    def violations(self, vm_pu: Any = None, loading_percent: float | None = None) -> pd.DataFrame:
+    def violations(self, vm_pu: Any = None, loading_percent: Any = None) -> pd.DataFrame:
         """The voltages and the loadings of lines and transformers that may be beyond their limits.
 
         There is a row for each, with its `element_type`, `element` and `column`, the estimated
@@ -152,9 +159,48 @@ class Estimate:
         Args:
             vm_pu: The lowest and the highest voltage allowed, as in (0.95, 1.05). By default each
                 bus's `min_vm_pu` and `max_vm_pu`, or else 0.9 and 1.1. DC has no voltages to check.
-            loading_percent: By default each branch's `max_loading_percent`, or else 100.
+            loading_percent: By default each branch's `max_loading_percent`, or else 100. A dict
+                such as {"line": 80, "trafo": 120} gives each table its own.
         """
         return self._violations(self.std_of, vm_pu, loading_percent)
+
+    @keeps_warning_filters
+    def assets(
+        self,
+        vm_pu: Any = None,
+        loading_percent: Any = None,
+        *,
+        constraints: Constraints | None = None,
+    ) -> pd.DataFrame:
+        """A verdict on each bus, line and transformer, worst first.
+
+        `worst` is the estimate that has the least room to its `limit`, and `guaranteed` is the end
+        of the proved range on that side, or NaN. The `verdict` is "safe" if the proved range is
+        within the limits. Otherwise it is "likely safe", "at risk" or "beyond", by probability. It
+        is "unknown" for an element that is dead or has no rating.
+
+        The limits are those of `violations`, and `constraints` are those of `range_of`.
+        """
+        limits = limits_of(self._grid, self._problem.is_ac, vm_pu, loading_percent)
+        return self._assets(limits, self._proved_ranges(limits, constraints))
+
+    def _assets(self, limits: list[Limit], ranges: ProvedRanges) -> pd.DataFrame:
+        return assets(self._grid.net, limits, self._column, self.std_of, ranges)
+
+    def _proved_ranges(
+        self, limits: list[Limit], constraints: Any, confidence: float = 0.99
+    ) -> ProvedRanges:
+        hard = hard_estimator(self._estimator, self._grid, constraints)
+        try:
+            obstacle = self._allowed_states(hard, confidence, constraints).obstacle
+            if not obstacle:
+                options = {"confidence": confidence, "constraints": constraints}
+                return {key: self.range_of(*key, **options) for key in limited_columns(limits)}
+        except SolveError as error:
+            obstacle = str(error)
+        if hard.is_constrained:
+            warn_of_none_safe(obstacle)
+        return {}
 
     @cached_property
     def binding(self) -> pd.DataFrame:
@@ -264,22 +310,29 @@ class Estimate:
     def __repr__(self) -> str:
         return self._summary(self._violations(self._error_bars.known))
 
-    def _summary(self, violated: pd.DataFrame) -> str:
+    def _summary(
+        self,
+        violated: pd.DataFrame,
+        verdicts: pd.DataFrame | None = None,
+        doubt: Doubt | None = None,
+    ) -> str:
+        """`doubt` is one about the way to the estimate, which it cannot know of."""
         return summary(
             self._posterior,
-            Findings(self._fits, self._doubt, self.hints, self._cautions),
+            Findings(self._fits, doubt or self._doubt, self.hints, self._cautions),
             vars(self).get("factors"),
             violated,
+            [] if verdicts is None or verdicts.empty else [tally(verdicts)],
         )
 
-    def _violations(
-        self, std_of: Lookup, vm_pu: Any = None, loading_percent: float | None = None
-    ) -> pd.DataFrame:
-        def value_of(element: str, column: str) -> Array:
-            return self._posterior.tables.columns(table_with(self._grid, element, column))[column]
+    def _column(self, element: str, column: str) -> Array:
+        return self._posterior.tables.columns(table_with(self._grid, element, column))[column]
 
+    def _violations(
+        self, std_of: Lookup, vm_pu: Any = None, loading_percent: Any = None
+    ) -> pd.DataFrame:
         limits = limits_of(self._grid, self._problem.is_ac, vm_pu, loading_percent)
-        return violations(self._grid.net, limits, value_of, std_of)
+        return violations(self._grid.net, limits, self._column, std_of)
 
     def _allowed_states(self, hard: Estimator, confidence: float, given: Any) -> AllowedStates:
         """The last set is kept, since its proof takes a while. A user's function may change."""

@@ -31,7 +31,11 @@ class Findings(NamedTuple):
 
 
 def summary(
-    posterior: Posterior, findings: Findings, factors: pd.DataFrame | None, violated: pd.DataFrame
+    posterior: Posterior,
+    findings: Findings,
+    factors: pd.DataFrame | None,
+    violated: pd.DataFrame,
+    verdicts: list[str],
 ) -> str:
     """`factors` is their table, if that has been worked out."""
     problem = posterior.problem
@@ -44,6 +48,7 @@ def summary(
         *(("factor", [text]) for text in _factors(posterior, factors)),
         ("binding", _binding(posterior) if problem.is_constrained else []),
         ("violations", worst_of(problem.grid.net, violated) if len(violated) else []),
+        ("assets", verdicts),
         *_remarks(posterior, findings),
     ]
     lines = [_title(posterior)]

@@ -186,7 +186,7 @@ def test_pandapower_does_not_advertise_numba(monkeypatch, caplog):
     ("name", "content", "message"),
     [
         ("net.p", b"x", "pickle"),
-        ("net.dss", b"New Circuit.a", "from_opendss.*single phases are lost"),
+        ("net.dss", b"New Circuit.a", "trusted=True"),
         ("net.RAW", b"0, 100.0, 33", "psse2mpc.*are lost"),
         ("net.json", b'{"type": "input", "is_batch": false, "data": {}}', "deserialize.*is lost"),
         ("net.json", b'{"node": [{"id": 1, "u_rated": 400}]}', "power-grid-model"),
