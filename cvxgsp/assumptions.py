@@ -243,7 +243,7 @@ ANGLE_METER_ERROR = 0.1
 
 #: The chance that `unexplained` names a part of a grid whose prior is right. Judged.
 UNEXPLAINED_CHANCE = 0.01
-#: This share of a history's variance lasts for weeks. Chosen on the first half of the households.
+#: The share of a history's variance that lasts for weeks. Judged, and tried on measured households.
 LASTING_SHARE = 0.15
 #: The rest of it averages out, as if it were drawn anew after this many hours. Judged.
 MEMORY_HOURS = 3.0

@@ -257,7 +257,7 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
     to_earth = _may_be_to_neutral(problem)
     if len(to_earth):
         found.append(
-            f"the voltage in row {listing(to_earth, _NAMED)} is taken to be to earth, as OpenDSS "
+            f"the reading in row {listing(to_earth, _NAMED)} is taken to be to earth, as OpenDSS "
             "gives it, although its bus has a neutral. A customer's meter reads to the neutral, so "
             "write its phase as an, bn or cn; to confirm earth, write ag, bg or cg"
         )
@@ -310,14 +310,15 @@ def cautions_of_terms(problem: Problem) -> list[str]:
 
 
 def _may_be_to_neutral(problem: Problem) -> pd.Index:
-    """The rows of the voltages that name only a phase, at a bus with a neutral."""
+    """The rows of voltages and loads' powers that name only a phase, at a bus with a neutral."""
     grid = problem.grid
     meters = problem.readings.meters
     if not grid.has_neutrals or meters.table.attrs.get("simulated"):
         return meters.table.index[:0]
     to_neutral = as_phase_grid(grid).layout.to_neutral
     has_neutral = np.isin(meters.terminal, np.flatnonzero(to_neutral >= grid.n_nodes))
-    is_plain = (meters.kind == Kind.V) & (meters.phase >= 0) & ~units.names_earth(meters.table)
+    is_customers = (meters.kind == Kind.V) | (meters.injector >= 0)
+    is_plain = is_customers & (meters.phase >= 0) & ~units.names_earth(meters.table)
     return meters.table.index[has_neutral & is_plain & (problem.readings.note == "")]
 
 

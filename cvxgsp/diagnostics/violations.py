@@ -56,6 +56,8 @@ def limits_of(grid: Grid, is_ac: bool, vm_pu: Any, loading_percent: Any) -> list
             own = pd.to_numeric(net[element][own_column], "coerce").to_numpy(float, na_value=np.nan)
         own = np.where(np.isnan(own) | (own == _NO_LIMIT[own_column]), usual, own)
         value = own if given is None else np.full(len(own), float(given))
+        if element == "bus":
+            value = value * grid.nominal_supply
         phases = dict.fromkeys(PHASES if grid.phases > 1 else [""], np.True_)
         for phase, applies in (grid.supply_voltages if element == "bus" else phases).items():
             name = phase_column(column, phase) if phase else column

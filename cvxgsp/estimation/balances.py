@@ -108,7 +108,7 @@ def _zero_injection_nodes(grid: Grid, choice: Any, metered: Array) -> Array:
         ]
         return np.union1d(grid.inner_nodes, nodes[nodes >= 0])
     one_of("zero_injection", choice, ("aux_bus", "no_inj_bus", "zero_pwr_bus"))
-    if choice == "aux_bus":
+    if choice == "aux_bus" and not grid.lists_every_load:
         return grid.inner_nodes
     active = grid.injectors
     if choice == "zero_pwr_bus":

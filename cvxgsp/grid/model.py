@@ -54,6 +54,10 @@ class Grid:
     # Whether a bus table gives a delta's power between a and b under phase a, as pandapower's does.
     # Otherwise it gives what flows in each conductor, as OpenDSS does.
     lists_legs = True
+    # Whether a bus without elements is surely empty. A pandapower net may come without its loads.
+    lists_every_load = False
+    # For each bus, its nominal voltage in the p.u. of `supply_voltages`.
+    nominal_supply: Array | float = 1.0
     tables: tuple[str, ...] = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt")
     buses: pd.Index
     net: Any

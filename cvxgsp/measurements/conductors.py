@@ -91,6 +91,16 @@ class Conductors:
         entry = self._entries(rows, element, grid.is_wired(table, side), terminals, table)
         terminal = take(terminals, entry, -1)
         self._refuse_pairs(rows, terminal >= 0)
+        if isinstance(grid, PhaseGrid):
+            node = take(grid.terminal_node, terminal, -1)
+            has_neutral = take(grid.layout.to_neutral, node, -1) >= grid.n_nodes
+            is_power = (self._kind[rows] <= Kind.Q) & self._to_neutral[rows]
+            self._complain(
+                _among(rows, has_neutral & is_power),
+                self._column,
+                "is a power to the neutral, but a branch's are to earth; give it as a reading of "
+                "the load or the bus, or give the total of all conductors",
+            )
         return np.where(take(grid.terminal_place, terminal, -1) < 0, -1, terminal)
 
     def at_elements(self, rows: Array, element: Array, table: str) -> Drawn:

@@ -316,3 +316,51 @@ def test_the_command(tmp_path, capsys):
     assert main(["place", str(FEEDER), "--trusted", "--budget", "1", "--forecast"]) == 0
     assert main(["place", str(FEEDER), "--trusted", "--budget", "1", "--model", "dc"]) == 1
     assert "no DC model" in capsys.readouterr().err
+
+
+def small(more, bases="12.47"):
+    start = "new circuit.c basekv=12.47 bus1=s\nnew line.head bus1=s bus2=a\n"
+    engine = compiled(f"{start}{more}\nset voltagebases=[{bases}]\ncalcvoltagebases")
+    return engine, cvxgsp.estimate(engine, circuits.exact_readings(engine, 1e-5), mu=0)
+
+
+@pytest.mark.parametrize("bases", [".208", ".24", ".208 .24"])
+def test_a_high_leg_delta_is_judged_against_its_240_volts(bases):
+    engine, result = small(
+        "new transformer.light phases=1 windings=3 buses=[a.1 b.1.0 b.0.2] kvs=[7.2 .12 .12]\n"
+        "new transformer.power phases=1 buses=[a.2 b.2.3] kvs=[7.2 .24]\n"
+        "new load.motor bus1=b conn=delta kv=.24 kw=20",
+        f"12.47 {bases}",
+    )
+    engine.ActiveCircuit.SetActiveBus("b")
+    base_volts = 1000 * np.sqrt(3) * engine.ActiveCircuit.ActiveBus.kVBase
+    assert result.violations((0.95, 1.05)).empty
+    low = result.violations((1.02, 1.05)).query("element == 'b'")
+    assert (low.limit * base_volts).tolist() == pytest.approx([1.02 * 240] * 3, rel=0.002)
+
+
+@pytest.mark.parametrize("ends", ["bus1=a.1.2.3 bus2=b.2.3.1", "phases=1 bus1=a.3 bus2=b.1"])
+def test_each_end_of_a_line_has_the_phases_of_its_own_nodes(ends):
+    engine, result = small(f"new line.roll {ends}\nnew load.x phases=1 bus1=b.1 kv=7.2 kw=100")
+    assert result.line.p_a_to_mw["roll"] == pytest.approx(-0.1, rel=1e-3)
+    assert result.line.p_c_from_mw["roll"] == pytest.approx(0.1, rel=1e-3)
+    most_ka = circuits.conductors(engine, "line").query("element == 'roll'").ka.abs().max()
+    assert result.line.loading_percent["roll"] == pytest.approx(100 * most_ka / 0.4, rel=1e-3)
+
+
+def test_a_power_beside_a_neutral_is_never_taken_against_earth_unsaid(grid, readings):
+    def with_row(*place):
+        row = pd.DataFrame([("p", *place, 0.02, 0.05)], columns=circuits.HEAD)
+        table = pd.concat([readings, row], ignore_index=True)
+        table.attrs = {}
+        return cvxgsp.estimate(grid, table, prior=cvxgsp.LoadForecast(grid))
+
+    with pytest.raises(cvxgsp.InputError, match="a branch's are to earth"):
+        with_row("line", "street", "from", "an")
+    with pytest.warns(UserWarning, match="taken to be to earth"):
+        with_row("load", "baker", None, "a")
+
+
+def test_a_bus_without_elements_draws_nothing(grid, readings):
+    result = cvxgsp.estimate(grid, readings, mu=(1e-3, 1e-3))
+    assert result.bus.loc["yard", ["p_a_mw", "p_b_mw"]].tolist() == pytest.approx([0, 0], abs=1e-6)

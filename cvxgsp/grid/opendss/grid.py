@@ -33,6 +33,7 @@ class FeederGrid(PhaseGrid):
 
     tables = ("bus", "line", "trafo", "trafo3w", "impedance")
     lists_legs = False
+    lists_every_load = True
     turns_to_reference = False
     _network: Network
     _legs: Any
@@ -109,11 +110,27 @@ class FeederGrid(PhaseGrid):
         return PAIRS + TO_NEUTRAL * self.has_neutrals
 
     @cached_property
+    def nominal_supply(self) -> Array:  # type: ignore[override]
+        """A high-leg delta of 240 V has 120, 120 and 208 V to earth, and any may set its base."""
+        lowest, is_lopsided = self._lowest_level
+        unloaded = 2 * lowest / np.sqrt(3)
+        choices = np.array([2 / 3, 1, 2 / np.sqrt(3)])
+        nearest = choices[np.abs(unloaded[:, None] - choices).argmin(axis=1)]
+        return np.where(is_lopsided & (self._network.floating_part < 0), nearest, 1.0)
+
+    @property
+    def _lowest_level(self) -> tuple[Array, Array]:
+        """For each bus at no load: its lowest phase to earth, and whether another is far above."""
+        nodes = self.circuit.node_of_bus.reshape(3, -1)
+        level = np.ma.masked_array(self.level[nodes], nodes < 0)
+        lowest = level.min(axis=0).filled(1.0)
+        return lowest, level.max(axis=0).filled(1.0) > assumptions.LOPSIDED * lowest
+
+    @cached_property
     def supply_voltages(self) -> dict[str, Array]:
         """To the neutral if there is one, between phases if earth is no guide, or else to earth."""
         nodes = self.circuit.node_of_bus.reshape(3, -1)
-        level = np.ma.masked_array(self.level[nodes], nodes < 0)
-        is_lopsided = (level.max(axis=0) > assumptions.LOPSIDED * level.min(axis=0)).filled(False)
+        _, is_lopsided = self._lowest_level
         has_neutral = self.neutral_terminals("bus") >= 0
         is_floating = (self._network.floating_part >= 0) & ((nodes >= 0).sum(axis=0) > 1)
         between = is_floating | is_lopsided

@@ -121,13 +121,13 @@ class Wirer:
         return sides
 
     def _phases(self, conductors: pd.DataFrame) -> Array:
-        """A conductor has the phase of its node. That of a line keeps one phase at both ends."""
+        """A conductor has the phase of its node. On a node above 3, it has that of its far end."""
         number = conductors.number.to_numpy()
         is_low = take(self._network.is_low, conductors.node.to_numpy(), True)
         phase = pd.Series(np.where((number > 0) & (number <= 3), number - 1, np.nan))
         is_along = conductors.side.isin(["from", "to"])
         whole = conductors.groupby(["table", "position", "conductor"], sort=False).ngroup()
-        phase = phase.where(~is_along, phase.groupby(whole.to_numpy()).transform("first"))
+        phase = phase.fillna(phase.groupby(whole.to_numpy()).transform("first").where(is_along))
         # Nodes such as 4, 5 and 6 may be phases, as at a breaker.
         unnumbered = np.where(is_low, NEUTRAL, conductors.conductor % 3)
         is_absent = (number == 0) | (conductors.table == "shunt")
