@@ -68,7 +68,9 @@ def estimate(args: Namespace) -> None:
     finish(
         args,
         in_folder(args, grid, tables),
-        lambda figures: figures.estimate(grid, result, extra.get("bus_ranges")),
+        lambda figures: figures.estimate(
+            grid, result, extra["violations"], args.vm_pu, extra.get("bus_ranges")
+        ),
     )
 
 

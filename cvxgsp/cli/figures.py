@@ -15,25 +15,32 @@ from cvxgsp.series.result import EstimateSeries
 from cvxgsp.snapshot.result import Estimate
 
 
-def estimate(grid: Grid, result: Estimate, ranges: pd.DataFrame | None = None) -> Figure:
+def estimate(
+    grid: Grid,
+    result: Estimate,
+    violations: pd.DataFrame,
+    vm_pu: Any,
+    ranges: pd.DataFrame | None = None,
+) -> Figure:
+    on_the_map: dict[str, Any] = {
+        "meters": result.measurements[result.measurements.used],
+        "lines": result.line.loading_percent if len(grid.net.line) else None,
+        "trafos": result.trafo.loading_percent if len(grid.net.trafo) else None,
+        "violations": violations,
+    }
     if result.model == "3ph":
-        figure, axes = _stacked([5.5, 4.5])
-        used = result.measurements[result.measurements.used]
-        plot.network(grid, _for_the_map(grid, result), meters=used, ax=axes[0])
-        plot.feeder_profile(result, ax=axes[1])
+        figure, axes = _apart(5.5, [4.5])
+        plot.network(grid, _for_the_map(grid, result), ax=axes[0], **on_the_map)
+        plot.feeder_profile(result, ax=axes[1], vm_pu=vm_pu)
         return figure
     is_ac = result.model == "ac"
-    figure, axes = _stacked([5.5, 3, 3, 3] if is_ac else [5.5, 3])
-    used = result.measurements[result.measurements.used]
+    figure, axes = _apart(5.5, [3, 3, 3] if is_ac else [3])
     values = result.bus["vm_pu" if is_ac else "va_degree"]
-    loadings = result.line.loading_percent if len(grid.net.line) else None
-    plot.network(
-        grid, values, lines=loadings, meters=used, observable=result.observable, ax=axes[0]
-    )
+    plot.network(grid, values, observable=result.observable, ax=axes[0], **on_the_map)
     for column, ax in zip(["vm_pu"] * is_ac + ["va_degree"], axes[1:], strict=False):
         ends = pd.DataFrame() if ranges is None else ranges.filter(like=column)
         drawn = not ends.empty and ends.set_axis(["low", "high"], axis=1)
-        plot.voltage_profile(result, column, ranges=drawn, ax=ax)
+        plot.voltage_profile(result, column, ranges=drawn, ax=ax, vm_pu=vm_pu)
     if is_ac:
         plot.convergence(result, ax=axes[3])
     return figure
@@ -51,7 +58,7 @@ def _for_the_map(grid: Grid, result: Estimate) -> pd.Series:
 
 
 def series(result: EstimateSeries, limits: dict[str, Any]) -> Figure:
-    figure, axes = _stacked([3.5, 3.5])
+    figure, axes = _stacked([3.5, 3.5], width=10.5)
     plot.series(result, **limits, ax=list(axes))
     return figure
 
@@ -93,7 +100,17 @@ def spectra(grid: Grid) -> Figure:
     return figure
 
 
-def _stacked(heights: list[float]) -> tuple[Figure, Any]:
+def _apart(map_height: float, heights: list[float]) -> tuple[Figure, list[Any]]:
+    """Axes for a map and for charts below it, which its colour bars do not narrow."""
+    figure = Figure((9, map_height + sum(heights)), layout="constrained")
+    above, below = figure.subfigures(2, height_ratios=[map_height, sum(heights)], squeeze=False)[
+        :, 0
+    ]
+    charts = below.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+    return figure, [above.subplots(), *charts]
+
+
+def _stacked(heights: list[float], width: float = 9) -> tuple[Figure, Any]:
     # Not through pyplot, so that no window system is needed.
-    figure = Figure((9, sum(heights)), layout="constrained")
+    figure = Figure((width, sum(heights)), layout="constrained")
     return figure, figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]

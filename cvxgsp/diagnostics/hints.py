@@ -12,9 +12,10 @@ import numpy as np
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import bounds, limits, symptoms
-from cvxgsp.errors import InfeasibleError, SolveError, listing
+from cvxgsp.errors import InfeasibleError, SolveError
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.grid.names import named, named_rows
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.magnitudes import unit_advice
 from cvxgsp.measurements.table import BRANCH_SIDES
@@ -113,9 +114,10 @@ def _explained(error: SolveError, estimator: Estimator, problem: Problem) -> Sol
     if hints := find_hints(estimator, problem, None):
         return SolveError(f"{error}. Hint: {hints[0]}")
     if (odd := np.flatnonzero(symptoms.out_of_scale(problem))).size:
+        rows = named_rows(problem.readings.meters.table, problem.readings.rows(odd))
         return SolveError(
-            f"{error}. Hint: row {listing(problem.readings.labels(odd))} is far beyond what this "
-            "net could carry; find_bad_data (--drop-bad-data) leaves such readings out"
+            f"{error}. Hint: row {rows} is far beyond what this net could carry; find_bad_data "
+            "(--drop-bad-data) leaves such readings out"
         )
     return error
 
@@ -292,7 +294,8 @@ def _branch_ends(problem: Problem, posterior: Posterior | None) -> Iterator[tupl
             if (rows := on_branch & np.isin(meters.terminal, terminal)).any():
                 kinds.append((f"on the {side} side of every {table}", rows))
             if worst >= grid.n_nodes and worst in terminal:
-                element = np.tile(grid.net[table].index, grid.phases)[terminal == worst][0]
+                position = np.flatnonzero(terminal == worst)[0] % len(grid.net[table])
+                element = named(grid.net[table], position, table)
                 yield (
                     f"on the {side} side of {table} {element}",
                     on_branch & (meters.terminal == worst),

@@ -20,6 +20,7 @@ from cvxgsp.estimation.posterior import Posterior, noise_explains
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.elements import SHIFT_NOTE, SHIFTED
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.names import named_buses, named_rows
 from cvxgsp.grid.operating_point import ac_state
 from cvxgsp.grid.sequence_grid import as_phase_grid
 from cvxgsp.measurements import units
@@ -200,13 +201,17 @@ def _buses(grid: Grid, nodes: Array) -> str:
     """Such as "bus 3, 7", in the order of the nodes. A point inside an element has no bus."""
     held, first = np.unique(grid.circuit.node_of_bus, return_index=True)
     labels = pd.Series(grid.buses[first], held, object).reindex(nodes).dropna().unique()
-    return f"bus {listing(labels, _NAMED)}" if len(labels) else "an open end"
+    return f"bus {named_buses(grid.net.bus, labels, _NAMED)}" if len(labels) else "an open end"
 
 
 def _rows_and_buses(problem: Problem, quantities: Array) -> str:
     grid, readings = problem.grid, problem.readings
     nodes = grid.terminal_node[readings.terminal[quantities]]
-    return f"row {listing(readings.labels(quantities), _NAMED)} (at {_buses(grid, nodes)})"
+    rows = named_rows(readings.meters.table, readings.rows(quantities), _NAMED)
+    buses = _buses(grid, nodes)
+    if "(" in rows + buses:  # names have brackets of their own
+        return f"row {rows} at {buses}"
+    return f"row {rows} (at {buses})"
 
 
 def _poor_fit(posterior: Posterior) -> Doubt:
@@ -254,8 +259,9 @@ def cautions_of_meters(estimator: Estimator, problem: Problem) -> list[str]:
         )
     to_earth = _may_be_to_neutral(problem)
     if len(to_earth):
+        rows = named_rows(problem.readings.meters.table, to_earth, _NAMED)
         found.append(
-            f"the voltage in row {listing(to_earth, _NAMED)} is taken to be to earth, as OpenDSS "
+            f"the voltage in row {rows} is taken to be to earth, as OpenDSS "
             "gives it, although its bus has a neutral. A customer's meter reads to the neutral, so "
             "write its phase as an, bn or cn; to confirm earth, write ag, bg or cg"
         )
@@ -292,10 +298,11 @@ def false_outages(meters: Meters, values: Array, std_dev: Array, times: Any = No
     is_live = np.abs(np.atleast_2d(values)[:, dead]) > 2 * assumptions.STRAY * std_dev[..., dead]
     if not is_live.any():
         return []
-    rows, first = meters.table.index[dead[is_live.any(axis=0)]], is_live.any(axis=1).argmax()
+    rows = named_rows(meters.table, dead[is_live.any(axis=0)], _NAMED)
+    first = is_live.any(axis=1).argmax()
     when = "" if times is None else f", first at {times[first]}"
     return [
-        f"row {listing(rows, _NAMED)} reads far from zero on an element that the net has out of "
+        f"row {rows} reads far from zero on an element that the net has out of "
         f"service or cut off{when}. If that element is live, the estimate is wrong; check "
         "in_service, the switches and any settings"
     ]
@@ -307,16 +314,16 @@ def cautions_of_terms(problem: Problem) -> list[str]:
     return [] if term is None else term.cautions(problem)
 
 
-def _may_be_to_neutral(problem: Problem) -> pd.Index:
-    """The rows of the voltages that name only a phase, at a bus with a neutral."""
+def _may_be_to_neutral(problem: Problem) -> Array:
+    """The positions of the voltages that name only a phase, at a bus with a neutral."""
     grid = problem.grid
     meters = problem.readings.meters
     if not grid.has_neutrals or meters.table.attrs.get("simulated"):
-        return meters.table.index[:0]
+        return np.zeros(0, int)
     to_neutral = as_phase_grid(grid).layout.to_neutral
     has_neutral = np.isin(meters.terminal, np.flatnonzero(to_neutral >= grid.n_nodes))
     is_plain = (meters.kind == Kind.V) & (meters.phase >= 0) & ~units.names_earth(meters.table)
-    return meters.table.index[has_neutral & is_plain & (problem.readings.note == "")]
+    return np.flatnonzero(has_neutral & is_plain & (problem.readings.note == ""))
 
 
 def _may_be_file_numbers(problem: Problem) -> bool:
@@ -341,8 +348,8 @@ def unknown_directions(posterior: Posterior) -> list[str]:
     )
     if not flips.any():
         return []
+    rows = named_rows(readings.meters.table, readings.rows(lone[flips]))
     return [
-        f"the direction of the flow is not determined at the ammeters in row "
-        f"{listing(readings.labels(lone[flips]))}, so it follows the net's own power flow; a p "
-        "reading there would settle it"
+        f"the direction of the flow is not determined at the ammeters in row {rows}, so it follows "
+        "the net's own power flow; a p reading there would settle it"
     ]

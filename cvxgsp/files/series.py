@@ -12,7 +12,7 @@ import pandas as pd
 
 from cvxgsp._checks import as_path, within_memory
 from cvxgsp._threads import keeps_warning_filters
-from cvxgsp.errors import InputError, listing, warn
+from cvxgsp.errors import InputError, warn
 from cvxgsp.files.archives import only_table_in
 from cvxgsp.files.exports.header import ways_to_header
 from cvxgsp.files.exports.layouts import described_export_of, export_of
@@ -23,6 +23,7 @@ from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.exports.table import Export
 from cvxgsp.files.measurements import read_measurement_sheet
 from cvxgsp.files.sheets import NoHeaderError, sheet_of
+from cvxgsp.grid.names import named_rows
 
 
 class SeriesReadings(NamedTuple):
@@ -70,10 +71,11 @@ def read_series(
     with within_memory(path):
         snapshots = snapshots_of(_export(path, listed, options), options)
     if listed is not None:
-        absent = listed.table.index.delete(snapshots.positions)
+        absent = np.delete(np.arange(len(listed.table)), snapshots.positions)
         if len(absent):
+            rows = named_rows(listed.table, absent)
             warn(
-                f"{path} has no readings for row {listing(absent)} of {listed.source}, so those "
+                f"{path} has no readings for row {rows} of {listed.source}, so those "
                 "meters take no part in the snapshots"
             )
     return _as_tables(snapshots)

@@ -156,14 +156,10 @@ class Readings:
         """The positions in the table of the rows behind some quantities, in their order."""
         return self.mix[np.atleast_1d(quantities)].indices.tolist()
 
-    def labels(self, quantities: Any) -> list[Any]:
-        return self.meters.table.index[self.rows(quantities)].tolist()
-
-    def unused(self) -> dict[str, Any]:
-        """For each reason to leave rows out, their labels."""
+    def unused(self) -> dict[str, Array]:
+        """For each reason to leave rows out, their positions in the table."""
         rows = np.flatnonzero(self.note != "")
-        index = self.meters.table.index
-        return {why: index[rows[self.note[rows] == why]] for why in Counter(self.note[rows])}
+        return {why: rows[self.note[rows] == why] for why in Counter(self.note[rows])}
 
 
 def bind(

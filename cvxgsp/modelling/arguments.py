@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cvxgsp._checks import one_of
-from cvxgsp.errors import listing, warn
+from cvxgsp.errors import warn
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.names import named_rows
 from cvxgsp.grid.opendss.grid import FeederGrid
 from cvxgsp.measurements.readings import MISSING, NOT_DC, Readings
 from cvxgsp.measurements.table import check_table
@@ -116,4 +117,5 @@ class Arguments:
 def warn_of_unused(readings: Readings) -> None:
     for why, rows in readings.unused().items():
         if why not in (MISSING, NOT_DC):  # those are expected, and only counted in the summary
-            warn(f"{len(rows)} readings were left out (rows {listing(rows)}): {why}")
+            which = named_rows(readings.meters.table, rows)
+            warn(f"{len(rows)} readings were left out (rows {which}): {why}")

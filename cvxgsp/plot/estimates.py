@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from cvxgsp._arrays import Array
 from cvxgsp._checks import one_of
+from cvxgsp.diagnostics.violations import Limit, limits_of
 from cvxgsp.plot import style
+from cvxgsp.plot.voltage_limits import draw_limits
 from cvxgsp.ranges.asking import PROVED
 from cvxgsp.snapshot.result import Estimate
 
@@ -21,8 +26,9 @@ def voltage_profile(
     band: bool = True,
     ranges: bool | pd.DataFrame = False,
     ax: Axes | None = None,
+    vm_pu: Any = None,
 ) -> Axes:
-    """The estimate at each bus, with its 95% band.
+    """The estimate at each bus, with its 95% band and, for magnitudes, their limits.
 
     Args:
         column: "vm_pu" or "va_degree". By default magnitudes for AC and angles for DC. A
@@ -30,10 +36,14 @@ def voltage_profile(
         truth: A table like `net.res_bus`, to draw beside it.
         ranges: Draw the ranges too: True to compute them, or the table that
             `result.range_of("bus", column)` gave. An infinite side runs off the axes.
+        vm_pu: The lowest and the highest voltage allowed, as in `Estimate.violations`. A limit
+            that is far from the voltages is only named in the legend.
     """
     columns = ["va_degree"] if result.model == "dc" else list(result.bus.filter(regex="^v[ma]_"))
     column = column or columns[0]
     one_of("column", column, columns)
+    limits = limits_of(result._grid, result.model != "dc", vm_pu, None)
+    limits = [limit for limit in limits if limit.column == column]
     ax, values = style.axes(ax, (8, 3.6)), result.bus[column].to_numpy()
     at, seen = np.arange(len(values)), result.observable.to_numpy()
     if band:
@@ -57,10 +67,32 @@ def voltage_profile(
         )
     if ranges is not False and ranges is not None:
         _draw_ranges(ax, result, result.range_of("bus", column) if ranges is True else ranges)
+    _ring_beyond(ax, values, limits, size)
+    draw_limits(ax, [span for limit in limits for span in _spans(limit)])
     ax.set_ylabel(style.UNITS.get(column, column))
     style.label_buses(ax, result.bus.index)
-    style.legend_above(ax)
+    style.legend_above(ax, columns=5)
     return ax
+
+
+def _ring_beyond(ax: Axes, values: Array, limits: list[Limit], size: float) -> None:
+    is_beyond = np.zeros(len(values), bool)
+    for limit in limits:
+        is_beyond |= limit.way * (values - limit.value) > 0
+    if is_beyond.any():
+        look: dict[str, Any] = {"color": style.ALARM, "mfc": "none", "ms": 2.2 * size}
+        ax.plot(np.flatnonzero(is_beyond), values[is_beyond], "o", label="beyond a limit", **look)
+
+
+def _spans(limit: Limit) -> list[tuple[int, float, float, float]]:
+    """One for each run of buses that have the same limit."""
+    starts = np.flatnonzero(np.diff(limit.value, prepend=np.nan) != 0)
+    ends = np.append(starts[1:], len(limit.value))
+    return [
+        (limit.way, limit.value[start], start - 0.5, end - 0.5)
+        for start, end in zip(starts, ends, strict=True)
+        if np.isfinite(limit.value[start])
+    ]
 
 
 def _draw_ranges(ax: Axes, result: Estimate, ranges: pd.DataFrame) -> None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -10,11 +12,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 
+from cvxgsp.diagnostics.violations import Limit, limits_of
 from cvxgsp.errors import InputError
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.phases import PAIRS, phase_column
 from cvxgsp.grid.topology import bus_graph
 from cvxgsp.plot import style
+from cvxgsp.plot.voltage_limits import draw_limits
 from cvxgsp.snapshot.result import Estimate
 
 _PHASE_COLOURS = {"a": style.BLUE, "b": style.RED, "c": style.GREEN}
@@ -26,6 +30,7 @@ def feeder_profile(
     truth: pd.DataFrame | None = None,
     band: bool = True,
     ax: Axes | None = None,
+    vm_pu: Any = None,
 ) -> Axes:
     """The voltage magnitude against the distance from the source, for each phase if it has any.
 
@@ -35,9 +40,12 @@ def feeder_profile(
     Args:
         truth: A table like the estimate's `bus`, to draw beside it.
         band: Draw the 95% interval along each line.
+        vm_pu: The lowest and the highest voltage allowed, as in `Estimate.violations`. A limit
+            that is far from the voltages is only named in the legend.
     """
     if result.model == "dc":
         raise InputError("a DC estimate has no magnitudes; use voltage_profile")
+    limits = limits_of(result._grid, True, vm_pu, None)
     grid, ax = result._grid, style.axes(ax, (8, 4.2))
     km, unit = _distances(grid)
     line = grid.net.line
@@ -89,9 +97,25 @@ def feeder_profile(
     if truth is not None:
         ax.plot([], [], color="black", lw=0.5, label="true")
     ax.autoscale_view()
+    on_lines = km.where(km.index.isin(ends.ravel())).reindex(grid.net.bus.index)
+    draw_limits(ax, _spans(limits, on_lines))
     ax.set(xlabel=f"distance from the source ({unit})", ylabel=style.UNITS["vm_pu"])
     style.legend_above(ax, columns=5)
     return ax
+
+
+def _spans(limits: list[Limit], km: pd.Series) -> list[tuple[int, float, float, float]]:
+    """Each voltage limit reaches from the nearest to the farthest bus that has it."""
+    parts = [
+        pd.DataFrame({"way": limit.way, "value": limit.value, "km": km.to_numpy(float)})
+        for limit in limits
+        if limit.element == "bus"
+    ]
+    reach = pd.concat(parts).dropna().groupby(["way", "value"]).km.agg(["min", "max"])
+    margin = 0.015 * km.max()  # so that the limit of a single bus shows
+    return [
+        (way, value, near - margin, far + margin) for (way, value), near, far in reach.itertuples()
+    ]
 
 
 def _distances(grid: Grid) -> tuple[pd.Series, str]:

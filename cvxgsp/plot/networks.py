@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
-from matplotlib.text import Annotation, Text
+from matplotlib.colors import Colormap, Normalize
+from matplotlib.text import Annotation
 
 from cvxgsp._arrays import Array, take
 from cvxgsp.errors import InputError, listing
@@ -20,13 +19,14 @@ from cvxgsp.grid.circuit import SIDES
 from cvxgsp.grid.model import Grid, as_grid
 from cvxgsp.grid.tables import ELEMENT
 from cvxgsp.measurements.table import check_table
-from cvxgsp.plot import style
+from cvxgsp.plot import labels, scales, style, violation_marks
 from cvxgsp.plot.coordinates import coordinates, end_nodes, open_ends
 
 _OF_BRANCHES = re.compile(
     r"^(loading|i|pl|ql)_\w*(percent|ka|mw|mvar)$|^(p|q|vm|va)_(\w_)?(from|to|hv|lv)_"
 )
 _NAMED_UP_TO = 45  # buses
+_CROWDED = 300  # buses
 
 
 def network(
@@ -38,6 +38,8 @@ def network(
     label: str | None = None,
     ax: Axes | None = None,
     lines: pd.Series | None = None,
+    trafos: pd.Series | None = None,
+    violations: pd.DataFrame | None = None,
 ) -> Axes:
     """The buses and branches, at the net's coordinates or else in a computed layout.
 
@@ -48,21 +50,33 @@ def network(
         observable: A flag per bus. Observable buses are circles, and the others triangles.
         label: The colour bar's label, with its unit. Result columns have one already.
         lines: A value per line to colour the lines by.
+        trafos: The same for the transformers. They share the lines' scale if both are loadings.
+        violations: What `violations()` of an estimate or a series gave. Those buses and branches
+            are outlined, palely if the violation is only possible, and the worst are named.
     """
     grid = as_grid(net)
-    given = [] if lines is None else [("line", _aligned(grid, "line", lines, "lines"))]
+    given = {}
+    if lines is not None:
+        given["line"] = _aligned(grid, "line", lines, "lines")
+    if trafos is not None:
+        given["trafo"] = _aligned(grid, "trafo", trafos, "trafos")
     if values is not None:
         element = _element_of(grid, values)
-        given.append((element, _aligned(grid, element, values, "values")))
-    ax, values = style.axes(ax, (8, 5.5)), dict(given).get("bus")
+        given[element] = _aligned(grid, element, values, "values")
+    worst = None if violations is None else violation_marks.worst_per_element(grid, violations)
+    ax, values = style.axes(ax, (8, 5.5)), given.pop("bus", None)
     places = _draw_branches(grid, ax)
-    for element, own in given:
-        if element != "bus" and np.isfinite(own).any():
-            own = own.where(np.isfinite(own))
-            drawn = colour_branches(grid, element, own, Normalize(own.min(), own.max()), ax)
-            drawn.set_zorder(1.5)
-            caption = label if values is None and label else f"{element} {style.caption(own)}"
-            ax.figure.colorbar(drawn, ax=ax, label=caption, shrink=0.8)
+    shared = _by_quantity(given)
+    # A bus's voltage and a line's are on scales of their own, which must not look alike.
+    of_buses = [] if values is None else [scales.quantity(values)]
+    if of_buses and of_buses[0] in shared:
+        of_buses = ["bus"]
+    colours = scales.colours([*of_buses, *shared])
+    for kind, parts in shared.items():
+        norm = scales.extent(kind, parts.values(), to_rating=worst is not None)
+        drawn = _colour_together(grid, parts, norm, colours[kind], ax)
+        caption = label if values is None and label else scales.branch_caption(parts)
+        _colour_bar(drawn, caption, ax)
     x, y = take(places.T, grid.first_node)
     size = _dot_size(grid)
 
@@ -80,7 +94,7 @@ def network(
         if values is not None:
             paint = {
                 "c": values[rows],
-                "cmap": "viridis",
+                "cmap": colours[of_buses[0]],
                 "vmin": values.min(),
                 "vmax": values.max(),
             }
@@ -90,19 +104,62 @@ def network(
                 [], [], 30, marker=marker, color=colour if values is None else "0.3", label=name
             )
     if values is not None:
-        ax.figure.colorbar(dots, ax=ax, label=label or style.caption(values), shrink=0.8)
+        _colour_bar(dots, label or style.caption(values), ax)
     if meters is not None:
-        _frame(places[_metered_nodes(grid, meters)], size, "s", style.RED, "metered", ax)
-    if meters is not None or observable is not None:
-        style.legend_above(ax)
-    # Every node is named on a small map, and on a large one the metered nodes if those are few.
+        _frame(places[_metered_nodes(grid, meters)], size, "s", "black", "metered", ax)
+    names: list[Annotation] = []
+    done = np.zeros(0, int)
+    if worst is not None:
+        violation_marks.mark(grid, worst, places, size, ax)
+        ax.margins(0.08)  # room for the names
+        chosen = violation_marks.to_name(worst)
+        names = violation_marks.name(grid, chosen, places, ax)
+        done = chosen.position[chosen.element_type == "bus"].to_numpy(int)
+    if ax.get_legend_handles_labels()[1]:
+        style.legend_above(ax, columns=5)
+    names += _name_buses(grid, places, np.setdiff1d(_buses_to_name(grid, meters), done), ax)
+    labels.spread(ax, names, _along_branches(grid, places))
+    return ax
+
+
+def _along_branches(grid: Grid, places: Array) -> Array | None:
+    """Points that labels should not hide. A crowded map has no free spots to look for."""
+    if grid.busbar.max() > _CROWDED:
+        return None
+    ends = places[grid.circuit.from_node], places[grid.circuit.to_node]
+    return np.linspace(*ends, 30).reshape(-1, 2)
+
+
+def _by_quantity(given: dict[str, pd.Series]) -> dict[str, dict[str, pd.Series]]:
+    """The branch tables that have anything to show, grouped by what they show."""
+    shared: dict[str, dict[str, pd.Series]] = {}
+    for element, own in given.items():
+        if np.isfinite(own).any():
+            shared.setdefault(scales.quantity(own), {})[element] = own
+    return shared
+
+
+def _colour_together(
+    grid: Grid, parts: dict[str, pd.Series], norm: Normalize, colours: Colormap, ax: Axes
+) -> Any:
+    for element, own in parts.items():
+        drawn = colour_branches(grid, element, own.where(np.isfinite(own)), norm, ax)
+        drawn.set(cmap=colours, zorder=1.5, capstyle="round")
+    return drawn
+
+
+def _colour_bar(drawn: Any, caption: str, ax: Axes) -> None:
+    ax.figure.colorbar(drawn, ax=ax, label=caption, shrink=0.8, aspect=28, pad=0.02)
+
+
+def _buses_to_name(grid: Grid, meters: Any) -> Array:
+    """Every node on a small map, and on a large one the metered nodes if those are few."""
     named, first = np.unique(take(grid.busbar, grid.first_node, -1), return_index=True)
     first = first[named >= 0]
     if grid.busbar.max() >= _NAMED_UP_TO and meters is not None:
         metered = grid.busbar[_metered_nodes(grid, meters)]
         first = first[np.isin(named[named >= 0], metered)]
-    _name_buses(grid, places, first if len(first) <= _NAMED_UP_TO else [], ax)
-    return ax
+    return first if len(first) <= _NAMED_UP_TO else first[:0]
 
 
 def _element_of(grid: Grid, values: Any) -> str:
@@ -146,7 +203,7 @@ def meter_map(grid: Grid, existing: Array, new: Array, ax: Axes) -> None:
     if len(existing) + len(new):
         ax.legend(loc="upper left", bbox_to_anchor=(0, 0), ncols=2, frameon=False, markerscale=0.6)
     named = np.union1d(existing, new)
-    _name_buses(grid, places, named if len(named) <= _NAMED_UP_TO else [], ax)
+    labels.spread(ax, _name_buses(grid, places, named if len(named) <= _NAMED_UP_TO else [], ax))
 
 
 def colour_branches(grid: Grid, element: str, values: pd.Series, norm: Any, ax: Axes) -> Any:
@@ -187,47 +244,14 @@ def _frame(
     ax.scatter(x, y, 2.8 * size, marker=marker, label=label, zorder=3, **paint)
 
 
-def _name_buses(grid: Grid, places: Array, positions: Any, ax: Axes) -> None:
-    labels = []
+def _name_buses(grid: Grid, places: Array, positions: Any, ax: Axes) -> list[Annotation]:
+    found = []
     for position in positions:
         label, name = grid.buses[position], grid.net.bus.name.iloc[position]
         shown = f'"{name}"' if str(name).isdigit() else name  # or it reads as a second index
         text = f"{label}" if pd.isna(name) or str(name) in ("", str(label)) else f"{label}: {shown}"
-        where = places[grid.first_node[position]]
-        look: dict[str, Any] = {"size": 7, "ha": "center", "va": "center", "parse_math": False}
-        look["bbox"] = {"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.5}
-        look["arrowprops"] = {"arrowstyle": "-", "lw": 0.4, "color": "0.3", "shrinkA": 0}
-        labels.append(ax.annotate(text, where, (0, 0), textcoords="offset pixels", **look))
-        labels[-1].set(in_layout=False, zorder=4)
-    ax.add_artist(_Spreader(labels))
-
-
-class _Spreader(Artist):
-    """Moves each label to the nearest free spot. It waits for the drawing, when sizes are known."""
-
-    def __init__(self, labels: list[Annotation]) -> None:
-        super().__init__()
-        self._labels = labels
-        self.set_in_layout(False)
-
-    def draw(self, renderer: Any) -> None:
-        ax: Any = self.axes
-        if not self._labels:
-            return
-        step, turns = renderer.points_to_pixels(9), np.arange(1, 17) * np.pi / 8
-        ways = np.column_stack([np.cos(turns), np.sin(turns)])
-        # A box is its centre and its half sizes. The named buses are in the way from the start.
-        centres = ax.transData.transform([label.xy for label in self._labels])
-        halves = np.full(centres.shape, 0.8 * step)
-        for label, point in zip(self._labels, centres.copy(), strict=True):
-            half = np.array(Text.get_window_extent(label, renderer).size) / 2 + 1
-            outwards = ways / np.abs(ways).max(axis=1, keepdims=True) * half
-            spots = point + np.vstack([outwards + ring * step * ways for ring in range(1, 9)])
-            shared = (half + halves - np.abs(spots[:, None] - centres)).clip(0).prod(axis=2)
-            beyond = np.maximum(ax.bbox.min - spots + half, spots + half - ax.bbox.max).clip(0)
-            spot = spots[np.argmin(shared.sum(axis=1) + beyond.sum(axis=1))]
-            label.xyann = tuple(spot - point)
-            centres, halves = np.vstack([centres, spot]), np.vstack([halves, half])
+        found.append(labels.label_at(ax, places[grid.first_node[position]], text))
+    return found
 
 
 def _metered_nodes(grid: Grid, meters: Any) -> Array:

@@ -1,4 +1,4 @@
-"""What the figures share. The colours are Okabe and Ito's, safe for colour-blind readers."""
+"""What the figures share. The curves have Okabe and Ito's colours, for colour-blind readers."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#CC79A7",
     "#999999",
 )
+ALARM = "#D7001E"  # only for limits and what breaks them, and never without a shape of its own
 Z_95 = 1.96
 UNITS = {
     "vm_pu": "voltage magnitude (p.u.)",

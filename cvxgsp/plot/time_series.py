@@ -12,10 +12,11 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from cvxgsp._arrays import Array, take
-from cvxgsp.diagnostics.violations import Limit, limits_of
+from cvxgsp.diagnostics.violations import limits_of
 from cvxgsp.errors import InputError
 from cvxgsp.files.clock import times_of
 from cvxgsp.plot import style
+from cvxgsp.plot.violators import Violator, list_beside, name_peaks, violators
 from cvxgsp.series.result import EstimateSeries
 
 _CURVES = {
@@ -30,7 +31,7 @@ _CURVES = {
 def series(
     result: EstimateSeries,
     vm_pu: Any = None,
-    loading_percent: float | None = None,
+    loading_percent: Any = None,
     *,
     ax: Sequence[Axes] | None = None,
 ) -> Sequence[Axes]:
@@ -38,18 +39,29 @@ def series(
 
     Each curve has its 95% band, and a dot where it is beyond its limit. The limits are those of
     `violations`. A DC series has no voltages, and shows its angles instead. `ax` is a pair.
+
+    The assets that break a limit are listed beside the axes, each with its worst value and the
+    number of snapshots in which it is beyond the limit. The highest peaks carry their names too.
     """
     if not isinstance(result, EstimateSeries):
         raise InputError("result must be what estimate_series returns")
     limits = limits_of(result._grid, result.model != "dc", vm_pu, loading_percent)
     if ax is None:
-        ax = list(plt.subplots(2, figsize=(9, 7), layout="constrained")[1])
+        ax = list(plt.subplots(2, figsize=(10.5, 7), layout="constrained")[1])
     upper, lower = map(style.axes, ax)
     at, order, label = _time_axis(result.status.index)
-    for key, (name, colour) in _CURVES.items():
-        if own := [limit for limit in limits if (limit.element, limit.way) == key]:
-            curves = _nearest_to_limit(result, own)[:, order]
-            _draw(at, curves, key[1], name, colour, upper if key[0] == "bus" else lower)
+    broken: dict[Axes, list[list[Violator]]] = {upper: [], lower: []}
+    for (element, way), (name, colour) in _CURVES.items():
+        own = [limit for limit in limits if (limit.element, limit.way) == (element, way)]
+        if not own:
+            continue
+        panel = upper if element == "bus" else lower
+        value = np.hstack([result.table(element, limit.column) for limit in own])[order]
+        std = np.hstack([result.std_of(element, limit.column) for limit in own])[order]
+        bound = np.concatenate([limit.value for limit in own])
+        excess = _excess(value, bound, way)
+        _draw(at, _nearest_to_limit(value, std, bound, excess), way, name, colour, panel)
+        broken[panel].append(violators(result._grid.net, own, value, excess, colour))
     upper.set_ylabel(style.UNITS["va_degree" if result.model == "dc" else "vm_pu"])
     if result.model == "dc":
         ends = result.va_degree.iloc[order].agg(["min", "max"], axis=1).to_numpy().T
@@ -63,7 +75,9 @@ def series(
                 major_locator=locator,
                 major_formatter=ConciseDateFormatter(locator, show_offset=False),
             )
-        one.plot([], [], "--", color=style.RED, lw=1, label="limit")
+        name_peaks(one, at, broken[one])
+        list_beside(one, broken[one])
+        one.plot([], [], "--", color=style.ALARM, lw=1, label="limit")
         style.legend_above(one)
     return ax
 
@@ -79,16 +93,17 @@ def _time_axis(labels: pd.Index) -> tuple[Array, Array, str]:
     return shown.to_numpy()[order], order, ("time" if is_one_clock else "time in UTC") + since
 
 
-def _nearest_to_limit(result: EstimateSeries, limits: list[Limit]) -> Array:
+def _excess(value: Array, bound: Array, way: int) -> Array:
+    """How far each value is beyond its limit, as a share of that, or −∞ if either is unknown."""
+    with np.errstate(divide="ignore", invalid="ignore"):  # the lowest voltage allowed may be zero
+        share = way * (value / bound - 1)
+    return np.where(np.isfinite(value + bound), share, -np.inf)
+
+
+def _nearest_to_limit(value: Array, std: Array, bound: Array, excess: Array) -> Array:
     """For each snapshot: the value, deviation and limit of the element with the least room."""
-    value, std = (
-        np.hstack([lookup(limit.element, limit.column) for limit in limits])
-        for lookup in (result.table, result.std_of)
-    )
-    bound = np.concatenate([limit.value for limit in limits])
-    beyond = np.where(np.isfinite(value + bound), limits[0].way * (value / bound - 1), -np.inf)
-    worst, rows = beyond.argmax(axis=1), np.arange(len(value))
-    is_known = np.isfinite(beyond[rows, worst])
+    worst, rows = excess.argmax(axis=1), np.arange(len(value))
+    is_known = np.isfinite(excess[rows, worst])
     return np.array(
         [value[rows, worst], std[rows, worst], take(bound, np.where(is_known, worst, -1))]
     )
@@ -100,6 +115,6 @@ def _draw(at: Array, curves: Array, way: int, name: str, colour: str, ax: Axes) 
     ax.fill_between(at, value - reach, value + reach, color=colour, alpha=0.25, lw=0)
     ax.plot(at, value, color=colour, label=name, marker="o" if len(at) == 1 else "")
     ax.plot(
-        at, limit, "--", color=style.RED, lw=1, ds="steps-mid", marker="_" if len(at) == 1 else ""
+        at, limit, "--", color=style.ALARM, lw=1, ds="steps-mid", marker="_" if len(at) == 1 else ""
     )
-    ax.plot(at[is_beyond], value[is_beyond], ".", color=style.RED, ms=4)
+    ax.plot(at[is_beyond], value[is_beyond], ".", color=style.ALARM, ms=4)

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from cvxgsp import assumptions, tolerances
 from cvxgsp._arrays import Array, Sparse, scale_rows
-from cvxgsp.errors import listing
+from cvxgsp.grid.names import named_buses
 from cvxgsp.grid.phasors import PhasorMap, phasors_of
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.ranges.linear_set import Certificate, Extent
@@ -39,7 +39,8 @@ def obstacle(statements: Statements) -> str:
         nodes = grid.terminal_node[powers.terminal[is_free & (powers.kind == kind)]]
         if len(nodes):
             buses = grid.buses[np.isin(grid.circuit.node_of_bus, nodes)].unique()
-            where = f"at bus {listing(buses, 3)}" if len(buses) else "inside an element"
+            which = named_buses(grid.net.bus, buses, 3)
+            where = f"at bus {which}" if len(buses) else "inside an element"
             return f"the {name} power {where} has no meter of its own, and lacks a limit"
     supply = supply_of(problem)
     if supply is not None and supply.rows.on_currents.nnz:

@@ -19,6 +19,7 @@ from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.verdict import cautions_of_meters, false_outages
 from cvxgsp.errors import CvxgspError, InputError, listing, warn
 from cvxgsp.files.energy import energies_as_powers, with_units_of_power
+from cvxgsp.grid.names import named_rows
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.magnitudes import unsigned_marks
 from cvxgsp.measurements.readings import as_covariance
@@ -170,7 +171,7 @@ def _warnings(status: pd.DataFrame, runs: list[Run], solved: list[Snapshots]) ->
     for why, rows in (pair for part in solved for pair in part.unused.items()):
         unused[why] |= rows
     for why, rows in unused.items():
-        labels = listing(runs[0].job.meters.table.index[sorted(rows)])
+        labels = named_rows(runs[0].job.meters.table, sorted(rows))
         yield f"readings were left out at some times (rows {labels}): {why}"
     outages = (false_outages(r.job.meters, r.values, r.std_dev, status.index[r.rows]) for r in runs)
     yield from next(filter(None, outages), [])
