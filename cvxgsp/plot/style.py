@@ -20,7 +20,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, GREY = (
     "#CC79A7",
     "#999999",
 )
-ALARM = "#D7001E"  # only for limits and what breaks them, and never without a shape of its own
+ALARM = "#D7001E"  # only for limits and what breaks them
 Z_95 = 1.96
 UNITS = {
     "vm_pu": "voltage magnitude (p.u.)",

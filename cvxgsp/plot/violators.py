@@ -94,9 +94,11 @@ def list_beside(ax: Axes, curves: list[list[Violator]]) -> None:
     texts = [
         f"{each.name}: {each.amount}, {each.snapshots}\N{MULTIPLICATION SIGN}" for each in listed
     ]
-    if len(everyone) > len(listed):
+    # A bus may be too high at one time and too low at another, and still counts once.
+    rest = {each.name for each in everyone} - {each.name for each in listed}
+    if rest:
         handles.append(Line2D([], [], ls=""))
-        texts.append(f"and {len(everyone) - len(listed)} more")
+        texts.append(f"and {len(rest)} more")
     key = Legend(
         ax,
         handles,

@@ -9,7 +9,7 @@ from matplotlib.collections import LineCollection
 from cvxgsp._arrays import Array
 from cvxgsp.plot import style
 
-_REACH = 1.0  # how far the axis grows to take in a limit, in heights of what it shows already
+_REACH = 0.6  # how far the axis grows to take in a limit, in heights of what it shows already
 
 
 def draw_limits(ax: Axes, spans: list[tuple[int, float, float, float]]) -> None:

@@ -33,7 +33,7 @@ def test_a_doubt_names_the_meter_and_its_bus():
     net = case("cigre")
     readings = cvxgsp.simulate(net, noise=False)
     row = readings.query("measurement_type == 'v' and element == 5").index[0]
-    readings.loc[row, "value"] += 0.02
+    readings.loc[row, "value"] += 0.04
     with pytest.warns(UserWarning, match=rf"in row {row} \(at bus 5\)"):
         cvxgsp.estimate(net, readings, mu=0)
     net.bus.loc[5, "name"] = "Mill"

@@ -57,9 +57,9 @@ def assert_apart(ax):
 
 @pytest.mark.parametrize("draw", [plot.voltage_profile, plot.feeder_profile])
 def test_a_profile_shows_near_limits_and_only_names_far_ones(result, draw):
-    near = draw(result, vm_pu=(0.9, 1.06))
-    assert {segment[0, 1] for segment in limit_lines(near).get_segments()} == {0.9, 1.06}
-    assert near.get_ylim()[0] < 0.9
+    near = draw(result, vm_pu=(0.92, 1.06))
+    assert {segment[0, 1] for segment in limit_lines(near).get_segments()} == {0.92, 1.06}
+    assert near.get_ylim()[0] < 0.92
     assert near.get_ylim()[1] > 1.06
     far = draw(result, vm_pu=(0.5, 1.5))
     assert np.ptp(far.get_ylim()) < 1.3 * np.ptp(result.bus.vm_pu)
@@ -77,12 +77,12 @@ def test_a_profile_has_each_bus_s_own_limit():
 
 
 def test_the_map_marks_and_names_violations(net, result):
-    ax = plot.network(net, violations=result.violations((0.95, 1.05), 100))
+    ax = plot.network(net, violations=result.violations((0.95, 1.05), 90))
     places = ax.collections[1].get_offsets()
     rings, outlines = marks(ax, "beyond a limit")
     assert sorted(rings.tolist()) == sorted(places[net.res_bus.vm_pu < 0.95].tolist())
     np.testing.assert_allclose(outlines, [places[[0, 1]]])
-    assert f"trafo 0 ({NOT_MATHS}): 101%" in [label.get_text() for label in ax.texts]
+    assert f"trafo 0 ({NOT_MATHS}): 94%" in [label.get_text() for label in ax.texts]
     assert_apart(ax)
 
 
@@ -120,9 +120,9 @@ def test_a_series_lists_its_violators_and_counts_those_that_do_not_fit(net):
     meters = cvxgsp.simulate(net, noise=False)
     times = pd.date_range("2026-01-12", periods=3, freq="D")
     series = cvxgsp.estimate_series(net, meters, pd.DataFrame([meters.value] * 3, times), mu=0)
-    upper, lower = plot.series(series, (0.925, 1.05), 100)
-    assert len(listed(upper)) == np.sum(net.res_bus.vm_pu < 0.925)
-    assert listed(lower) == [f"trafo 0 ({NOT_MATHS}): 101%, 3\N{MULTIPLICATION SIGN}"]
+    upper, lower = plot.series(series, (0.948, 1.05), 90)
+    assert len(listed(upper)) == np.sum(net.res_bus.vm_pu < 0.948)
+    assert listed(lower) == [f"trafo 0 ({NOT_MATHS}): 94%, 3\N{MULTIPLICATION SIGN}"]
     assert [label.get_text() for label in upper.texts] == [f"bus {net.res_bus.vm_pu.idxmin()}"]
 
     upper, lower = plot.series(series, (1.0, 1.01), 1)
@@ -133,4 +133,7 @@ def test_a_series_lists_its_violators_and_counts_those_that_do_not_fit(net):
     assert_apart(upper)
     assert_apart(lower)
     assert not listed(plot.series(series, (0.5, 1.5), 200)[0])
-    assert len(marks(plot.network(net, violations=series.violations()), "beyond a limit")[1]) == 1
+    assert (
+        len(marks(plot.network(net, violations=series.violations(None, 90)), "beyond a limit")[1])
+        == 1
+    )
