@@ -210,7 +210,7 @@ def _rows_and_buses(problem: Problem, quantities: Array) -> str:
     rows = named_rows(readings.meters.table, readings.rows(quantities), _NAMED)
     buses = _buses(grid, nodes)
     if "(" in rows + buses:  # names have brackets of their own
-        return f"row {rows} at {buses}"
+        return f"row {rows}, at {buses}"
     return f"row {rows} (at {buses})"
 
 

@@ -38,7 +38,7 @@ def test_a_doubt_names_the_meter_and_its_bus():
         cvxgsp.estimate(net, readings, mu=0)
     net.bus.loc[5, "name"] = "Mill"
     readings.loc[row, "name"] = "Mill V"
-    with pytest.warns(UserWarning, match=rf"in row {row} \(Mill V\) at bus 5 \(Mill\)"):
+    with pytest.warns(UserWarning, match=rf"in row {row} \(Mill V\), at bus 5 \(Mill\)"):
         result = cvxgsp.estimate(net, readings, mu=0)
     assert "(Mill V)" in str(result)
 

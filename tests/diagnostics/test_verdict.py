@@ -47,7 +47,9 @@ def test_a_real_overload_is_plausible():
 def test_a_poor_fit_warns_once_and_names_the_row():
     readings = cvxgsp.simulate(grid("case14"))
     readings.loc[40, "value"] += 40 * readings.std_dev[40]
-    with pytest.warns(UserWarning, match=r"in row 40.* \(at bus \d.*find_bad_data") as caught:
+    with pytest.warns(
+        UserWarning, match=r"in row 40.*, at bus 12 \(named .*find_bad_data"
+    ) as caught:
         assert not cvxgsp.estimate(grid("case14"), readings).plausible
     assert len(caught) == 1
 

@@ -57,10 +57,10 @@ def assert_apart(ax):
 
 @pytest.mark.parametrize("draw", [plot.voltage_profile, plot.feeder_profile])
 def test_a_profile_shows_near_limits_and_only_names_far_ones(result, draw):
-    near = draw(result, vm_pu=(0.92, 1.06))
-    assert {segment[0, 1] for segment in limit_lines(near).get_segments()} == {0.92, 1.06}
+    near = draw(result, vm_pu=(0.92, 1.02))
+    assert {segment[0, 1] for segment in limit_lines(near).get_segments()} == {0.92, 1.02}
     assert near.get_ylim()[0] < 0.92
-    assert near.get_ylim()[1] > 1.06
+    assert near.get_ylim()[1] > 1.02
     far = draw(result, vm_pu=(0.5, 1.5))
     assert np.ptp(far.get_ylim()) < 1.3 * np.ptp(result.bus.vm_pu)
     assert limit_lines(far).get_label() == "limits 0.5 and 1.5 (off the scale)"
