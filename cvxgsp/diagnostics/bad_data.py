@@ -18,9 +18,10 @@ from cvxgsp._threads import keeps_warning_filters
 from cvxgsp.diagnostics import symptoms
 from cvxgsp.diagnostics.doubt import Doubt
 from cvxgsp.diagnostics.hints import explaining, find_hints, has_odd_units
-from cvxgsp.errors import InputError, SolveError, listing, warn
+from cvxgsp.errors import InputError, SolveError, warn
 from cvxgsp.estimation.posterior import Posterior
 from cvxgsp.estimation.problem import Problem
+from cvxgsp.grid.names import named_rows
 from cvxgsp.modelling.arguments import Arguments, warn_of_unused
 from cvxgsp.modelling.estimator import Estimator
 from cvxgsp.own.statement import Constraints, Penalty
@@ -181,7 +182,7 @@ def only_against_prior(estimator: Estimator, whole: Problem, found: Screening) -
 
 
 def doubt_of_prior(problem: Problem, rows: list[int]) -> Doubt:
-    labels = listing(problem.readings.meters.table.index[rows])
+    labels = named_rows(problem.readings.meters.table, rows)
     return Doubt(
         f"only the prior contradicts the reading in row {labels}, so its meter may be right",
         "before you trust an estimate without it, look for a load or generator that the prior "

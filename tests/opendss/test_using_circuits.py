@@ -364,3 +364,9 @@ def test_a_power_beside_a_neutral_is_never_taken_against_earth_unsaid(grid, read
 def test_a_bus_without_elements_draws_nothing(grid, readings):
     result = cvxgsp.estimate(grid, readings, mu=(1e-3, 1e-3))
     assert result.bus.loc["yard", ["p_a_mw", "p_b_mw"]].tolist() == pytest.approx([0, 0], abs=1e-6)
+
+
+def test_the_profile_shows_a_bus_that_has_no_line(result):
+    ax = cvxgsp.plot.feeder_profile(result)
+    dots = np.concatenate([line.get_ydata() for line in ax.lines if line.get_marker() == "."])
+    assert result.bus.vm_ab_pu["shed"] in dots
