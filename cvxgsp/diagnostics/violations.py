@@ -16,6 +16,7 @@ from cvxgsp._checks import one_of, positive
 from cvxgsp.errors import InputError
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.names import named
 from cvxgsp.grid.phases import phase_column, phase_in
 
 _COLUMNS = ["element_type", "element", "column", "value", "std", "limit", "probability"]
@@ -153,10 +154,8 @@ def _worst_of_each_kind(net: Any, table: pd.DataFrame) -> Iterator[str]:
 
 
 def _in_words(net: Any, row: pd.Series, with_std: bool = False) -> str:
-    name = net[row.element_type].name[row.element]
-    who = f"{row.element_type} {row.element}"
-    if pd.notna(name) and str(name).casefold() not in ("", str(row.element), who):
-        who += f' (named "{name}")' if str(name).isdigit() else f" ({name})"
+    table = net[row.element_type]
+    who = f"{row.element_type} {named(table, table.index.get_loc(row.element), row.element_type)}"
     phase = phase_in(row.column)
     if phase:
         who += f" in phase {phase}" if len(phase) == 1 else f" from {phase[0]} to {phase[1]}"

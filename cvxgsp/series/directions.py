@@ -1,7 +1,7 @@
 """Whether a prior settles the direction of each lone ammeter's flow, for many snapshots at once.
 
-Suppose that the prior and the other readings expect the active flow m ± σ, and the ammeter reads z. The
-reversed flow then costs ((z + m)² − (z − m)²) / σ² = 4zm / σ² more.
+Suppose that the prior and the other readings expect the active flow m ± σ, and the ammeter reads
+z. The reversed flow then costs ((z + m)² − (z − m)²) / σ² = 4zm / σ² more.
 """
 
 from __future__ import annotations

@@ -56,6 +56,29 @@ def cliff() -> None:
     show('96 snapshots with tune="once", beside single estimates', rows)
 
 
+def ammeters() -> None:
+    """The branches at the substations read their currents, or else their powers."""
+    warnings.simplefilter("ignore")
+    rows = []
+    for name in ("CIGRE MV", "case33bw", "mv_oberrhein"):
+        net = load(name)
+        grid = cvxgsp.Grid(net)
+        heads = net.trafo.lv_bus if len(net.trafo) else net.ext_grid.bus
+        rng = np.random.default_rng(0)
+        seconds = {}
+        for label, kinds in {"powers": ["v", "p", "q"], "currents": ["v", "i"]}.items():
+            meters = cvxgsp.simulate(grid, list(heads), kinds=kinds, noise=False)
+            meters = meters[(meters.element_type == "line") | (meters.measurement_type == "v")]
+            level = np.where(meters.measurement_type == "v", 1, rng.uniform(0.5, 1.1, (672, 1)))
+            values = np.abs(rng.normal(level * meters.value.to_numpy(), meters.std_dev))
+            values *= np.sign(meters.value.to_numpy())
+            prior = cvxgsp.LoadForecast(grid)
+            run = partial(estimate_series, grid, meters, values, prior=prior, **ONCE)
+            seconds[label] = min(timed(run)[1] for _ in range(2))
+        rows.append({"grid": name, **seconds, "ratio": seconds["currents"] / seconds["powers"]})
+    show("A week of quarter-hours, in seconds", rows)
+
+
 def a_day(name: str, rng: np.random.Generator) -> tuple[cvxgsp.Grid, pd.DataFrame, Any]:
     """24 power flows from 0.4 to 1 of the net's powers, each read 4 times. 2% of readings lack."""
     net = load(name)
@@ -190,6 +213,7 @@ if __name__ == "__main__":
         __doc__,
         {
             "cliff": cliff,
+            "ammeters": ammeters,
             "error-bars": error_bars,
             "history": history_error_bars,
             "probabilities": probabilities,

@@ -361,8 +361,9 @@ def test_a_power_beside_a_neutral_is_never_taken_against_earth_unsaid(grid, read
         with_row("load", "baker", None, "a")
 
 
+@pytest.mark.filterwarnings("ignore:the estimate is implausible")
 def test_a_bus_without_elements_draws_nothing(grid, readings):
-    result = cvxgsp.estimate(grid, readings, mu=(1e-3, 1e-3))
+    result = cvxgsp.estimate(grid, readings)
     assert result.bus.loc["yard", ["p_a_mw", "p_b_mw"]].tolist() == pytest.approx([0, 0], abs=1e-6)
 
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandapower as pp
 import pytest
 from star_feeders import DAY, SUN, day_of, head_meters, history_of, star
 
@@ -74,14 +75,16 @@ def test_it_needs_a_prior_and_a_meter_on_a_feeder(solar):
 @pytest.mark.parametrize("solar_mw", [0, 1.6])
 def test_ammeters_share_a_factorisation_and_give_each_snapshots_own_estimate(solar_mw):
     net = star(2)
-    net.sgen.loc[0, ["bus", "p_mw", "q_mvar", "scaling", "in_service"]] = 3, solar_mw, 0, 1, True
-    net.sgen = net.sgen.astype({"bus": int, "in_service": bool})
+    pp.create_sgen(net, 3, solar_mw)
     meters = head_meters(net, "i")
-    values = day_of(star(2), meters, 0.4 + 0.3 * SUN, hidden=-solar_mw * SUN)[0]
+    values, truth = day_of(star(2), meters, 0.4 + 0.3 * SUN, hidden=-solar_mw * SUN)
     prior = cvxgsp.LoadForecast(net, deviation=0.1, factors={"load": (0.5, 0.1)})
     result = cvxgsp.estimate_series(net, meters, values, prior=prior)
     assert solar_mw or not any(result._solved[0].kept)
-    for time in DAY:
+    for time, caution in zip(DAY, result._solved[0].caution, strict=True):
         alone = cvxgsp.estimate(net, meters.assign(value=values.loc[time]), prior=prior)
         flows = result.table("line", "p_from_mw").loc[time]
-        np.testing.assert_allclose(flows, alone.line.p_from_mw, atol=1e-3)
+        assert bool(caution) == bool(solar_mw)
+        assert caution or flows[0] * truth.p_from_mw[time, 0] > 0
+        if "direction" not in str(alone):  # or else two answers fit equally well
+            np.testing.assert_allclose(flows, alone.line.p_from_mw, atol=1e-3)
