@@ -61,10 +61,8 @@ class SharedGain:
         `weights` are the inverse variances, with one column or one for each snapshot. `shifts` are
         added to the terms' residuals, and so give each snapshot a prior mean of its own.
         """
-        problem, count = self._problem, readings.shape[1]
-        sizes = (len(problem.balances), len(readings), len(self._priors.offset))
-        x = np.repeat(self._base[:, None], count, axis=1)
-        duals = [np.zeros((size, count)) for size in sizes]
+        count = readings.shape[1]
+        x, duals = self._start(readings)
         found, steps = x.copy(), np.zeros(count, int)
         going, last = np.arange(count), np.full((2, count), np.inf)
         for step in range(1, tolerances.SHARED_GAIN_STEPS + 1):
@@ -85,6 +83,17 @@ class SharedGain:
             if not len(going):
                 break
         return found, steps
+
+    def first_step(self, readings: Array, weights: Array, shifts: Array) -> Array:
+        """What `solve` would give if the problem were linear about the base."""
+        x, duals = self._start(readings)
+        return x + self._step(x, readings, weights, shifts, *duals)[0]
+
+    def _start(self, readings: Array) -> tuple[Array, list[Array]]:
+        count = readings.shape[1]
+        sizes = (len(self._problem.balances), len(readings), len(self._priors.offset))
+        x = np.repeat(self._base[:, None], count, axis=1)
+        return x, [np.zeros((size, count)) for size in sizes]
 
     def _step(
         self, x: Array, readings: Array, weights: Array, shifts: Array, *duals: Array

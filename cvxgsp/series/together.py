@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from cvxgsp import assumptions, tolerances
+from cvxgsp import assumptions
 from cvxgsp._arrays import Array, take
 from cvxgsp.diagnostics import verdict
 from cvxgsp.diagnostics.bad_data import passes
@@ -122,9 +122,9 @@ def solve_together(block: Run, rows: Array, results: Snapshots) -> Array:
         cautions = [""] * len(done)
         if directions is not None:
             without = own * directions.is_other[:, None]
-            expected, their_steps = gain.solve(read, without, shifts, tolerances.ROUGH_STEP)
+            expected = gain.first_step(read, without, shifts)
             is_as_expected, cautions = directions.judge(x, expected, own)
-            done &= is_as_expected & (their_steps > 0)
+            done &= is_as_expected
         left.append(rows[part][~done])
         x, solved = x[:, done], rows[part][done]
         results.state[solved] = state.T[done]
