@@ -204,6 +204,11 @@ POWER_FACTOR_DRIFT = 0.3
 KNOWN_STATE_MARGIN = 2.0
 #: The deviation of a reactive power that was never read, over the active power. Judged.
 UNREAD_REACTIVE = 0.1
+#: The quantile of a net power that is taken as the usual demand behind its meter. If a generator is
+#: idle half the time, as a solar one is, this is the median of those times.
+UNMASKED_DEMAND = 0.75
+#: A meter hides a generator that the net lacks if it exports this share of its demand. Judged.
+LEAST_EXPORT = 0.02
 #: A series needs this many values to count as a history: a day of hours.
 FEWEST_TIMES = 24
 #: A history outside these multiples of the ratings is taken to be in another unit. Judged.

@@ -54,6 +54,7 @@ class Habits:
         self._scatter = self._scatter_of(self._deviations, self._unseen)
         self._rated = rated_powers(*grouped(net, past.others), n_kinds, past.size.mean())
         self._drifts, self._own_drift = _seasons(net, past, n_kinds)
+        self._doubt = _reactive_doubt(past, self._period, n_kinds)
         self._by_period: dict[tuple[int, int], Powers] = {}
         self._by_age: dict[int, tuple[Array, Array, Scatter]] = {}
 
@@ -113,11 +114,19 @@ class Habits:
         # A few weeks cannot show how fast the seasons move, so age sets the least widening.
         aged = max(np.sqrt(1 + assumptions.AGEING * weeks) / self._scatter.widening, 1.0)
         past, scale = self._past, scatter.scale[:, period_of(slot)]
-        drifts = scale_rows(self._drifts, drift * np.ones(len(scale)))
+        doubt, drifts = self._doubt[:, period_of(slot)], self._drifts
+        if self._doubt.any():  # the hidden demands rise and fall together, as all loads do
+            common = np.sqrt(assumptions.LOAD_CORRELATION) * doubt
+            drifts = sp.hstack([drifts, sp.csr_array(common[:, None])], "csr")
+        drifts = scale_rows(drifts, drift * np.ones(len(scale)))
         loadings = sp.hstack([sp.csr_array(scale[:, None] * scatter.loadings), drifts], "csr")
         count = loadings.shape[1]
         squares = np.array([scale**2 * scatter.rest, (own_drift * self._own_drift) ** 2])
-        most = np.where(past.reactive_is_guess, *assumptions.MOST_CORRELATION)
+        hidden = (1 - assumptions.LOAD_CORRELATION) * (own_drift * doubt) ** 2
+        squares[1] += hidden
+        # What a meter hides of Q does not go with its P.
+        shown = np.sqrt(1 - hidden / (squares.sum(axis=0) + 1e-300))[-self._shape[1] :]
+        most = shown * np.where(past.reactive_is_guess, *assumptions.MOST_CORRELATION)
         return Powers(
             members=past.members,
             mean=self._at(slot),
@@ -132,6 +141,14 @@ class Habits:
             groups=past.members.index[:0],
             size=float(past.size.sum()),
         )
+
+
+def _reactive_doubt(past: Past, period: Array, n_kinds: int) -> Array:
+    """For each power and part of the day, the RMS error of a Q whose demand a supply hides."""
+    doubt = np.zeros((2, len(past.members), assumptions.PERIODS_A_DAY))
+    if past.reactive_doubt.any():
+        doubt[1] = learning.scales(past.reactive_doubt, period, pooling=0.0)
+    return doubt[:n_kinds].reshape(-1, assumptions.PERIODS_A_DAY)
 
 
 def _seasons(net: Any, past: Past, n_kinds: int) -> tuple[Sparse, Array]:

@@ -105,19 +105,19 @@ def scatter_of(deviations: Array, unseen: Array, period: Array, n_members: int) 
         return rows[:, times] / np.where(scale > 0, scale, np.nan)[:, period[times]]
 
     def surprise(pooling: float) -> float:
-        scale = _scales(unseen[active, early], period[early], pooling)
+        scale = scales(unseen[active, early], period[early], pooling)
         squares = np.minimum(standard(unseen[active], late, scale) ** 2, assumptions.STRAY**2)
         return float(np.nansum(squares + np.log(scale[:, period[late]] ** 2 + 1e-300)))
 
     pooling = min(_POOLING, key=surprise) if np.ptp(period) else 1.0
-    scale = _scales(unseen[:, early], period[early], pooling)
+    scale = scales(unseen[:, early], period[early], pooling)
     axes = _Axes(standard(unseen, early, scale))
     held_out = standard(unseen, late, scale)[active]
     count = min(axes.counts, key=lambda k: _test(*axes.model(k, active), held_out)[0])
     widening = _widening(held_out)
     missed = mean_square(_test(*axes.model(count, active), held_out)[1]) / widening**2
 
-    scale = _scales(deviations, period, pooling)
+    scale = scales(deviations, period, pooling)
     every = standard(deviations, slice(None), scale)
     loadings, rest = _Axes(every).model(count, slice(None))
     left = every - loadings @ _factors(loadings, rest, _filled(every))[0]
@@ -129,7 +129,7 @@ def scatter_of(deviations: Array, unseen: Array, period: Array, n_members: int) 
     return Scatter(widening * scale, loadings, rest, correlation, widening)
 
 
-def _scales(deviations: Array, period: Array, pooling: float) -> Array:
+def scales(deviations: Array, period: Array, pooling: float) -> Array:
     """Each series' RMS in each period."""
     sums, counts = _sums(deviations**2, period, assumptions.PERIODS_A_DAY)
     whole = mean_square(deviations)[:, None]

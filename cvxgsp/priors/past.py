@@ -16,6 +16,14 @@ from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.phases import phase_column
 from cvxgsp.measurements.models import Model
+from cvxgsp.priors.unread_reactive import (
+    MAY_HIDE_SUPPLY,
+    PARTS,
+    Guess,
+    at_power_factor,
+    behind_meter,
+    rated_parts,
+)
 
 Key = tuple[str, Any, str]  # a table, an element's index and a column
 
@@ -28,6 +36,7 @@ class Past:
         series: By kind, member and time.
         rating: The net's, or else the history's own peak. `size` is the larger of the two kinds.
         is_free: Where the power flow decides the power, as at a slack.
+        reactive_doubt: By member and time, the deviation of a guessed Q where supply hides demand.
     """
 
     members: pd.DataFrame
@@ -37,6 +46,7 @@ class Past:
     size: Array
     is_free: Array
     reactive_is_guess: Array
+    reactive_doubt: Array
 
     def by_node(self, grid: Grid, most: int) -> Array:
         """What each node drew in p.u., by kind, node and time. The others are as in the net."""
@@ -63,7 +73,7 @@ def past_of(grid: Grid, given: dict[Key, Array], model: Model) -> Past:
     if not has_history.any():
         raise InputError("the history has no load or generator in service; check its tables")
     draws = every.of_legs(has_history.to_numpy())
-    series, is_guess = _of_legs(draws.legs, columns)
+    series, is_guess, doubt = _of_legs(draws.legs, columns)
     series = draws.on_ports(series)
     is_guess = abs(draws.mix) @ is_guess > 0
     members = draws.members
@@ -71,20 +81,28 @@ def past_of(grid: Grid, given: dict[Key, Array], model: Model) -> Past:
     peak = np.take_along_axis(series, np.nanargmax(np.abs(series), axis=-1)[..., None], -1)[..., 0]
     rating = np.where(np.abs(rated[0]) > 0, np.nan_to_num(rated), peak)
     size = np.abs(rating).max(axis=0)
+    # A bus's demand and supply may cancel in its rating, but each moves on its own.
+    size = np.fmax(size, members.reindex(columns=["demand_mw", "supply_mw"]).max(axis=1).to_numpy())
     size = np.where(size > 0, size, 0.1 * size.mean() or 1e-6)
     is_free = np.array([np.zeros(len(members), bool), np.isnan(rated[1]) & is_guess])
     others = every.of_legs(~has_history.to_numpy()).members
-    return Past(members, others, series, rating, size, is_free, is_guess)
+    return Past(members, others, series, rating, size, is_free, is_guess, abs(draws.mix) @ doubt)
 
 
-def _of_legs(legs: pd.DataFrame, columns: Any) -> tuple[Array, Array]:
-    """The series by kind, leg and time, and for each leg whether its Q is a guess."""
+def _of_legs(legs: pd.DataFrame, columns: Any) -> tuple[Array, Array, Array]:
+    """The series by kind, leg and time, which legs' Q is a guess, and the doubt in that guess."""
     rated = legs[POWERS].to_numpy(float).T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = np.clip(np.nan_to_num(rated[1] / rated[0], posinf=0, neginf=0), -2, 2)
+    parts = legs.reindex(columns=PARTS).fillna(rated_parts(legs)).to_numpy(float)
+    may_hide_supply = legs.table.isin(MAY_HIDE_SUPPLY).to_numpy()
+
+    def guess(row: int, active: Array) -> Guess:
+        mixed = behind_meter(active, parts[row]) if may_hide_supply[row] else None
+        return mixed or Guess(at_power_factor(active, *rated[:, row]), np.zeros(len(active)))
+
     phase = legs.phase.to_numpy() if "phase" in legs else np.full(len(legs), -1)
     by_leg: dict[int, Array] = {}
     is_guess = np.zeros(len(legs), bool)
+    doubts: dict[int, Array] = {}
     lacking = []
     for key, rows in legs.groupby(["table", "element"], sort=False).indices.items():
         size = np.abs(rated[0, rows]) if rated[0, rows].any() else np.ones(len(rows))
@@ -95,11 +113,17 @@ def _of_legs(legs: pd.DataFrame, columns: Any) -> tuple[Array, Array]:
             lacking.append(f"{key[0]} {key[1]}")
             continue
         is_guess[rows] = reactive is None
-        reactive = ratio[rows, None] * active if reactive is None else reactive
+        if reactive is None:
+            reactive, doubt = np.stack(list(map(guess, rows, active)), axis=1)
+            doubts.update(zip(rows, doubt, strict=True))
         by_leg.update(zip(rows, np.stack([active, reactive], axis=1), strict=True))
     if lacking:
         raise InputError(f"the history of {listing(lacking)} has no p_mw; give that too")
-    return np.stack([by_leg[row] for row in range(len(legs))], axis=1), is_guess
+    series = np.stack([by_leg[row] for row in range(len(legs))], axis=1)
+    doubt = np.zeros(series.shape[1:])
+    for row, over_time in doubts.items():
+        doubt[row] = over_time
+    return series, is_guess, doubt
 
 
 def _series(columns: dict[str, Array], name: str, phases: Array, shares: Array) -> Array | None:
@@ -136,7 +160,9 @@ def _with_whole_buses(grid: Grid, draws: Draws, columns: Any) -> Draws:
         if grid.phases > 1:
             empty = empty[grid.is_wired("bus")[grid.buses_of(empty)]]
     powers = [part for part in (replaced, empty.assign(p_mw=0.0, q_mvar=0.0)) if len(part)]
-    whole = pd.concat(powers).groupby(places)[POWERS].agg(lambda part: part.sum(skipna=False))
+    elements = pd.concat(powers, ignore_index=True).reindex(columns=[*places, "table", *POWERS])
+    by_place = elements.join(rated_parts(elements)).groupby(places)
+    whole = by_place[POWERS].agg(lambda part: part.sum(skipna=False)).join(by_place[PARTS].sum())
     whole = whole.reset_index()
     whole = whole.assign(table="bus", element=whole.label, scaling=1.0)
     if "phase" in whole:

@@ -20,6 +20,7 @@ from cvxgsp.measurements.power_flows import power_flows
 from cvxgsp.measurements.table import element_labels
 from cvxgsp.priors.mistakes import check_columns, dead_meters
 from cvxgsp.priors.past import Key, past_of
+from cvxgsp.priors.unread_reactive import behind_meter, rated_parts
 
 _TABLES = ("bus", *(table for table in POWER_SIGN if table != "dcline"))
 _COLUMN = re.compile(r"p_([abc]_)?mw|q_([abc]_)?mvar")
@@ -132,12 +133,17 @@ def _without_shunts(grid: Grid, series: dict[Key, Array]) -> dict[Key, Array]:
     shunt = pd.Series(grid.shunt_power, grid.buses)
     rated = grid.injectors.groupby(grid.buses[grid.injectors.bus])[["p_mw", "q_mvar"]].sum()
     ratio = (rated.q_mvar / rated.p_mw.where(rated.p_mw != 0)).fillna(0)
+    mixtures = rated_parts(grid.injectors).groupby(grid.buses[grid.injectors.bus]).sum()
+    mixtures = mixtures.reindex(grid.buses, fill_value=0.0)
     parts: dict[Key, float] = {}
     for (table, bus, column), reactive in series.items():
         active = _active((table, bus, column))
         if table == "bus" and column[0] == "q" and shunt[bus].imag and active in series:
-            own = shunt[bus] / (1 if column == "q_mvar" else 3)
-            excess = np.nanmean(reactive) - ratio.get(bus, 0) * np.nanmean(series[active])
+            phases = 1 if column == "q_mvar" else 3
+            own = shunt[bus] / phases
+            mixed = behind_meter(series[active], mixtures.loc[bus].to_numpy() / phases)
+            expected = mixed.reactive if mixed else ratio.get(bus, 0) * series[active]
+            excess = np.nanmean(reactive) - np.nanmean(expected)
             if abs(excess - own.imag) < abs(excess):
                 parts |= {active: own.real, (table, bus, column): own.imag}
     if not parts:
