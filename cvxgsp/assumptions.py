@@ -232,6 +232,10 @@ MOST_POWER_FLOWS = 4000
 #: `tune="once"` tunes on one snapshot in so many, but on no fewer and no more than the next two
 #: numbers. Set by time.
 TUNING_SAMPLE = (12, 6, 16)
+#: The share of the whole day in a history's variance within intervals at one part of it. Judged.
+WITHIN_POOLING = 0.25
+#: A series holds all of an interval if its snapshots fill this share, as 23 of 25 hours do.
+WHOLE_INTERVAL = 0.9
 
 # Simulated and planned meters
 

@@ -13,6 +13,7 @@ from cvxgsp.files.clock import times_of
 from cvxgsp.files.clock_changes import HOUR, Changes
 from cvxgsp.files.exports.counters import counter_evidence
 from cvxgsp.files.exports.lengths import lengths_of, warn_of_changes
+from cvxgsp.files.long_intervals import elapsed_hours, repeated
 from cvxgsp.measurements import units
 
 
@@ -33,11 +34,14 @@ def with_units_of_power(table: Any) -> Any:
 
 def energies_as_powers(
     table: pd.DataFrame, times: pd.Index, values: Array, std_dev: Array
-) -> tuple[Array, Array]:
-    """For a series whose times start their intervals: its values and deviations as powers."""
+) -> tuple[Array, Array, Array]:
+    """For a series whose times start their intervals: its values and deviations as powers.
+
+    The three results are those of `repeated`.
+    """
     columns = np.flatnonzero(reads_energy(table))
     if not len(columns):
-        return values, std_dev
+        return values, std_dev, np.full(len(table), np.nan)
     labels = table.index[columns]
     clock = times_of(times)
     if clock is None:
@@ -63,7 +67,9 @@ def energies_as_powers(
     hours = np.ones(values.shape)
     frame = pd.DataFrame(lengths)
     hours[:, columns] = frame.fillna(frame.median()).fillna(1.0)
-    return values / hours, std_dev / (hours[0] if (hours == hours[0]).all() else hours)
+    std_dev = std_dev / (hours[0] if (hours == hours[0]).all() else hours)
+    of_energies = np.where(reads_energy(table), hours, np.nan)
+    return repeated(elapsed_hours(clock), of_energies, values / hours, std_dev)
 
 
 def _refuse_counters(labels: pd.Index, instants: pd.DatetimeIndex, energies: Array) -> None:

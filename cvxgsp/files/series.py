@@ -21,6 +21,7 @@ from cvxgsp.files.exports.options import Options
 from cvxgsp.files.exports.snapshots import Snapshots, snapshots_of
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.exports.table import Export
+from cvxgsp.files.long_intervals import INTERVAL
 from cvxgsp.files.measurements import read_measurement_sheet
 from cvxgsp.files.sheets import NoHeaderError, sheet_of
 
@@ -47,7 +48,8 @@ def read_series(
     """The `measurements`, `values` and `std_dev` for `estimate_series`, from a file.
 
     Energies and counters become mean powers, and import and export are netted. A warning names
-    every column that is not used.
+    every column that is not used. A mean over a long interval stands in every snapshot that it
+    covers, and its meter gets the length in a column `interval_hours`, for `estimate_series`.
 
     Args:
         path: A CSV, TSV, xlsx or Parquet file, which may be packed with gzip or zip. Without
@@ -68,7 +70,7 @@ def read_series(
     options = Options.of(encoding, decimal, interval, stamps, columns)
     listed = None if meters is None else MeterList.given(meters, encoding, decimal)
     with within_memory(path):
-        snapshots = snapshots_of(_export(path, listed, options), options)
+        snapshots = snapshots_of(_export(path, listed, options), options, repeats_long=True)
     if listed is not None:
         absent = listed.table.index.delete(snapshots.positions)
         if len(absent):
@@ -106,6 +108,8 @@ def _as_tables(snapshots: Snapshots) -> SeriesReadings:
     std_dev = pd.DataFrame(snapshots.std_dev, times, meters.index)
     first = np.argmax(~np.isnan(snapshots.std_dev), axis=0), np.arange(len(meters))
     meters = meters.assign(std_dev=snapshots.std_dev[first])
+    if not np.isnan(snapshots.interval_hours).all():
+        meters[INTERVAL] = snapshots.interval_hours
     if snapshots.layout != "wide":
         return SeriesReadings(meters.assign(value=snapshots.values[first]), values, std_dev)
     order = np.argsort(snapshots.positions)

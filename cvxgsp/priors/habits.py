@@ -56,6 +56,7 @@ class Habits:
         self._drifts, self._own_drift = _seasons(net, past, n_kinds)
         self._doubt = _reactive_doubt(past, self._period, n_kinds)
         self._by_period: dict[tuple[int, int], Powers] = {}
+        self._by_step: dict[pd.Timedelta, Array] = {}
         self._by_age: dict[int, tuple[Array, Array, Scatter]] = {}
 
     def levels(self, slot: int, weeks: int) -> Powers:
@@ -78,6 +79,15 @@ class Habits:
             for share in (common, own)
         )
         return Change(self.levels(before, weeks), self._rated.as_changes() + learned, *kept)
+
+    def unseen(self, slot: int, step: pd.Timedelta) -> Array:
+        """The variance that each power gains over intervals shorter than the history's own."""
+        if step not in self._by_step:
+            changes = np.diff(self._deviations, prepend=np.nan)
+            share = learning.unseen_share(changes, self.step / step)[:, None]
+            self._by_step[step] = share * learning.variance_by_period(changes, self._period)
+        gained = self._by_step[step][:, period_of(slot)].reshape(self._shape)
+        return np.hstack([np.zeros(self._rated.mean.shape), gained])
 
     def _after(self, lag: int) -> tuple[Array, Array, Scatter]:
         """The shares of a deviation that last for this many steps, and the scatter of the rest."""

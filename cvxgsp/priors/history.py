@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,7 @@ class LoadHistory(PowerPrior):
         self._series, self._times = side_by_side(self._grid, profiles)
         self._time: Times | None = None
         self._known_at: Times | None = None
+        self._step: pd.Timedelta | None = None
         self._learned: dict[tuple[str, bool], Habits] = {}  # shared with the copies that `at` makes
         self._past(MODELS["ac"])  # so that its faults show now
 
@@ -106,6 +108,9 @@ class LoadHistory(PowerPrior):
     def _past(self, model: Model) -> Past:
         return past_of(self._grid, self._series, model)
 
+    def _history(self, model: Model) -> tuple[Past, Times] | None:
+        return None if self._times is None else (self._past(model), self._times)
+
     def _read(self, name: str, time: Any) -> Times | None:
         if time is None:
             return None
@@ -127,9 +132,25 @@ class LoadHistory(PowerPrior):
         return self._learned[key]
 
     def _powers(self, model: Model) -> Powers:
-        return self._habits(model).levels(_slot(self._time), int(self._weeks(self._time)[0]))
+        levels = self._habits(model).levels(_slot(self._time), int(self._weeks(self._time)[0]))
+        return self._with_unseen(model, levels)
+
+    def _over_steps(self, step: pd.Timedelta) -> LoadHistory:
+        finer = copy.copy(self)
+        finer._step = None if self._times is None else step
+        return finer
+
+    def _with_unseen(self, model: Model, powers: Powers) -> Powers:
+        if self._step is None:
+            return powers
+        unseen = self._habits(model).unseen(_slot(self._time), self._step)
+        return replace(powers, floor=powers.floor + unseen)
 
     def _change(self, model: Model) -> Change:
+        change = self._learned_change(model)
+        return change._replace(after=self._with_unseen(model, change.after))
+
+    def _learned_change(self, model: Model) -> Change:
         habits, time, known_at = self._habits(model), self._time, self._known_at
         if time is None and known_at is not None:
             raise InputError("known_at needs the time of the readings too (--time), or stamps")

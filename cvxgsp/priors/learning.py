@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import exprel, ndtri
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, selection
@@ -134,6 +134,29 @@ def scales(deviations: Array, period: Array, pooling: float) -> Array:
     sums, counts = _sums(deviations**2, period, assumptions.PERIODS_A_DAY)
     whole = mean_square(deviations)[:, None]
     return np.sqrt(pooling * whole + (1 - pooling) * (sums + whole) / (counts + 1))
+
+
+def variance_by_period(deviations: Array, period: Array) -> Array:
+    """Each series' mean square in each period, where no held-out times choose the pooling."""
+    return scales(deviations, period, assumptions.WITHIN_POOLING) ** 2
+
+
+def unseen_share(changes: Array, steps: float) -> Array:
+    """For each series, the variance within intervals of so many steps, over its changes' own.
+
+    Two neighbouring means vary about their joint mean by a quarter of their squared difference.
+    Each halving of the interval adds to that: as much again for flicker noise, and twice as much as
+    the last for white noise. The means of pairs of intervals show where between the two it lies.
+
+    Args:
+        changes: The differences between the means of successive intervals.
+    """
+    of_pairs = mean_square((changes[:, :-2] + 2 * changes[:, 1:-1] + changes[:, 2:]) / 2)
+    growth = np.clip(mean_square(changes) * _inverse(of_pairs), 1, 2)
+    halvings = np.log2(max(steps, 1.0))
+    # This geometric sum holds for a fraction of a halving too.
+    rate = np.log(growth)
+    return growth * halvings * exprel(halvings * rate) / exprel(rate) / 4
 
 
 class _Axes:

@@ -11,10 +11,12 @@ from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError
 from cvxgsp.estimation.problem import Problem
 from cvxgsp.estimation.term import Term
+from cvxgsp.files.clock import Times
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.models import Model
 from cvxgsp.own.state import State
 from cvxgsp.priors.known_state import Known
+from cvxgsp.priors.past import Past
 
 
 class Prior:
@@ -58,6 +60,14 @@ class Prior:
     def _over(self, labels: pd.Index, has_state: bool) -> tuple[Array, Array] | None:
         """If it changes with the times that label a series: the prior for each, and a number that
         is the same for those whose means alone differ."""
+        return None
+
+    def _over_steps(self, step: pd.Timedelta) -> Prior:
+        """The prior for intervals of this length, if it was learned from longer ones."""
+        return self
+
+    def _history(self, model: Model) -> tuple[Past, Times] | None:
+        """If it was learned from powers with time stamps: those powers and their times."""
         return None
 
     def _lumped_buses(self, grid: Grid, model: Model) -> Array | None:

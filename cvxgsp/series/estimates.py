@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from cvxgsp.diagnostics.hints import find_hints
 from cvxgsp.diagnostics.verdict import cautions_of_meters, false_outages
 from cvxgsp.errors import CvxgspError, InputError, listing, warn
 from cvxgsp.files.energy import energies_as_powers, with_units_of_power
+from cvxgsp.files.long_intervals import marked_intervals
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.measurements.magnitudes import unsigned_marks
 from cvxgsp.measurements.readings import as_covariance
@@ -31,6 +33,7 @@ from cvxgsp.series.result import EstimateSeries
 from cvxgsp.series.settings import grids_over_time
 from cvxgsp.series.snapshots import Job, Run, Snapshots, Timetable
 from cvxgsp.series.solving import Workers, solve_runs
+from cvxgsp.series.spreading import spread
 from cvxgsp.solvers.choice import DIRECT_IF_IT_CAN
 
 
@@ -68,7 +71,8 @@ def estimate_series(
 
     Args:
         measurements: The meters, as a measurement table. Its values are not used. A meter whose
-            `unit` is an energy, such as kWh, reads the interval that starts at each time.
+            `unit` is an energy, such as kWh, reads the interval that starts at each time, and
+            informs every snapshot within it.
         values: A row per time and a column per measurement; NaN is a missing reading. A table's
             columns are the measurements' index labels or names. An array's are in their order.
             If its index holds times, a `LoadHistory` with stamps gives the prior for each.
@@ -124,11 +128,20 @@ def estimate_series(
     std_dev = fixed_std if std_dev is None else over_time("std_dev", std_dev, meters.table)[1]
     if std_dev.ndim > 1 and len(std_dev) != len(times):
         raise InputError("std_dev must have a row for each row of values")
-    values, std_dev = energies_as_powers(given, times, values, std_dev)
+    values, std_dev, hours = energies_as_powers(given, times, values, std_dev)
+    hours = np.fmax(hours, marked_intervals(meters.table))
+    long = tuple(np.flatnonzero(hours > 0).tolist())
+    if long and covariance is not None:
+        raise InputError(
+            "covariance cannot be given for means over several snapshots, whose errors change "
+            "with time; give std_dev, or one interval for all meters"
+        )
+    whole = Job(plain, grid, meters, drop_bad_data)
+    finer, values, std_dev = spread(whole, times, values, std_dev, hours)
     if drop_bad_data or loss != "squares":
         values = unsigned_marks(meters.kind == Kind.I, values)
 
-    timetable, runs = Timetable.of(plain, times), []
+    timetable, runs = Timetable.of(replace(plain, prior=finer), times), []
     for changed, rows in grids_over_time(grid, settings, times):
         estimator = arguments.on(changed, len(meters.table))
         located = (
@@ -136,7 +149,7 @@ def estimate_series(
             if changed is grid
             else check_table(changed, table, values=False, weighted=False)[0]
         )
-        job = Job(estimator, changed, located, drop_bad_data)
+        job = Job(estimator, changed, located, drop_bad_data, spread=long)
         run = Run(job, timetable, values, std_dev, np.arange(len(times)))
         runs.append(run if len(rows) == len(times) else run[rows])
 

@@ -75,6 +75,8 @@ def _block_ranges(
         values = run.values[row].copy()
         kept = solved.kept[row]
         values[[] if kept is None else kept.left_out] = np.nan
+        # The proof needs Gaussian noise, and a power may stray from a long mean by any amount.
+        values[list(run.job.spread)] = np.nan
         try:
             problem = run.job.pose(values, run.std_at(row))
             allowed = AllowedStates(problem, run.job.estimator.own, solved.state[row], confidence)

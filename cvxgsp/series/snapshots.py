@@ -32,6 +32,7 @@ class Job:
 
     Attributes:
         fills_gaps: Whether a prior or smoothness determines the state, whatever is missing.
+        spread: The positions of the meters whose readings are means over several snapshots.
     """
 
     estimator: Estimator
@@ -40,6 +41,7 @@ class Job:
     drop_bad_data: bool
     shares_factors: bool = False
     fills_gaps: bool = False
+    spread: tuple[int, ...] = ()
 
     def pose(self, value: Array, std_dev: Array) -> Problem:
         return self.estimator.pose(self.grid, self.meters, value, std_dev)

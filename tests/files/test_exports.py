@@ -236,7 +236,7 @@ def test_each_meters_end_stamps_move_back_by_its_own_interval(read, layout):
     at_ends = {"0047": quarters.shift(freq="15min") / 4, "DE2": hours.shift(freq="1h")}
     found = read(in_layout(layout, pd.DataFrame(at_ends)), stamps="end").values
     found = found.set_axis(pd.to_datetime(found.index)).sort_index()
-    np.testing.assert_allclose(found, pd.concat([quarters, hours], axis=1))
+    np.testing.assert_allclose(found, pd.concat([quarters, hours], axis=1).ffill(limit=3))
 
 
 @pytest.mark.parametrize("layout", ["wide", "long"])

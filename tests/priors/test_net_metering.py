@@ -40,6 +40,7 @@ def net_powers(solar_mw, by_day):
         ("bus", True, (0.4, 0.0), 0.0),  # it never exports
         ("bus", True, (1.2, -0.4), 0.1),
         ("bus", False, (1.2, 0.0), 0.1),
+        ("load", True, (1.2, 0.0), 0.1),
         ("load", False, (1.2, 0.0), 0.1),
     ],
 )

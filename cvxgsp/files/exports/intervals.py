@@ -177,12 +177,14 @@ def _hours(
     if not np.isnan(readings.value).all():
         is_timed &= ~np.isnan(readings.value)
     hours = readings.hours
-    if is_timed.any():
+    # A meter with few readings borrows an interval, but an energy must not take that of a power.
+    of_energy = is_energy[readings.channel]
+    for alike in filter(np.any, (is_timed & of_energy, is_timed & ~of_energy)):
         assert export.stamps.local is not None
-        series = (2 * meter + is_energy).astype(np.int32)[readings.channel[is_timed]]
-        hours[is_timed], changing = lengths_of(
+        series = (2 * meter + is_energy).astype(np.int32)[readings.channel[alike]]
+        hours[alike], changing = lengths_of(
             series,
-            readings.stamp[is_timed],
+            readings.stamp[alike],
             timeline.steady,
             export.stamps.local,
             timeline.changes,

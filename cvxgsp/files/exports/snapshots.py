@@ -17,6 +17,7 @@ from cvxgsp.files.exports.netting import directions_of_meters, netted
 from cvxgsp.files.exports.options import Options
 from cvxgsp.files.exports.repeats import without_repeats
 from cvxgsp.files.exports.table import Export, Readings, ranks
+from cvxgsp.files.long_intervals import repeated
 from cvxgsp.files.times import distinct_rows
 
 _CLOSE = np.timedelta64(60, "s")
@@ -32,6 +33,7 @@ class Snapshots(NamedTuple):
         labels: The stamps of the snapshots. `zones` has what a column of zones adds to each.
         std_dev: NaN where the file has no reading.
         layout: See `Export`.
+        interval_hours: See `repeated`. It is NaN unless long intervals were asked to be repeated.
     """
 
     meters: pd.DataFrame
@@ -42,6 +44,7 @@ class Snapshots(NamedTuple):
     values: Array
     std_dev: Array
     layout: str
+    interval_hours: Array
 
     @property
     def times(self) -> pd.Index:
@@ -61,8 +64,11 @@ class _Grouping(NamedTuple):
     steady: pd.DatetimeIndex | None
 
 
-def snapshots_of(export: Export, options: Options) -> Snapshots:
-    """Turn energies and counters into powers, net the channels, and gather the times."""
+def snapshots_of(export: Export, options: Options, repeats_long: bool = False) -> Snapshots:
+    """Turn energies and counters into powers, net the channels, and gather the times.
+
+    If it `repeats_long`, a mean power stands in every snapshot that its interval covers.
+    """
     export, copy = without_repeats(export)
     intervals = intervals_of(export, options)
     export, timeline = intervals.export, intervals.timeline
@@ -89,6 +95,13 @@ def snapshots_of(export: Export, options: Options) -> Snapshots:
     std_dev = _table(cell, _std_dev(export, readings), weight, shape)
     if options.interval is None and steady is not None:
         _warn_of_fragments(export, steady, values)
+    interval_hours = np.full(len(meters), np.nan)
+    if repeats_long and intervals.has_lengths and np.isnan(values).any():
+        assert steady is not None
+        is_mean = _reads_mean_power(export, options)[readings.channel]
+        hours = _table(cell, np.where(is_mean, readings.hours, np.nan), weight, shape)
+        at = ((steady - steady.min()) / HOUR).to_numpy()
+        values, std_dev, interval_hours = repeated(at, hours, values, std_dev)
     return Snapshots(
         meters=with_units_of_power(meters),
         positions=positions,
@@ -98,7 +111,16 @@ def snapshots_of(export: Export, options: Options) -> Snapshots:
         values=values,
         std_dev=std_dev,
         layout=export.layout,
+        interval_hours=interval_hours,
     )
+
+
+def _reads_mean_power(export: Export, options: Options) -> Array:
+    """For each channel. A power is of an instant unless its stamps are known as starts or ends."""
+    kinds = export.meters.measurement_type.astype(str).str.casefold()
+    is_power = kinds.isin(["p", "q"]).to_numpy()[export.of_channels("meter")]
+    is_marked = bool(options.marks or export.stamps.marks)
+    return is_power & (export.of_channels("is_energy", bool) | is_marked)
 
 
 def _by_stamp(
