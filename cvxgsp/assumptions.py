@@ -206,6 +206,11 @@ POWER_FACTOR_DRIFT = 0.3
 KNOWN_STATE_MARGIN = 2.0
 #: The deviation of a reactive power that was never read, over the active power. Judged.
 UNREAD_REACTIVE = 0.1
+#: The quantile of a net power that is taken as the usual demand behind its meter. If a generator is
+#: idle half the time, as a solar one is, this is the median of those times.
+UNMASKED_DEMAND = 0.75
+#: A meter hides a generator that the net lacks if it exports this share of its demand. Judged.
+LEAST_EXPORT = 0.02
 #: A series needs this many values to count as a history: a day of hours.
 FEWEST_TIMES = 24
 #: A history outside these multiples of the ratings is taken to be in another unit. Judged.
@@ -229,6 +234,10 @@ MOST_POWER_FLOWS = 4000
 #: `tune="once"` tunes on one snapshot in so many, but on no fewer and no more than the next two
 #: numbers. Set by time.
 TUNING_SAMPLE = (12, 6, 16)
+#: The share of the whole day in a history's variance within intervals at one part of it. Judged.
+WITHIN_POOLING = 0.25
+#: A series holds all of an interval if its snapshots fill this share, as 23 of 25 hours do.
+WHOLE_INTERVAL = 0.9
 
 # Simulated and planned meters
 
