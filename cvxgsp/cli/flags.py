@@ -70,14 +70,23 @@ def limits(parser: ArgumentParser) -> None:
 
 def _loading_limits(text: str) -> float | dict[str, float]:
     try:
-        if "=" not in text:
-            return float(text)
-        pairs = (part.split("=") for part in text.split(","))
-        return {table.strip(): float(limit) for table, limit in pairs}
+        return _numbers_by_name(text) if "=" in text else float(text)
     except ValueError:
         raise ArgumentTypeError(
             f"{text!r} is neither a number nor limits such as line=80,trafo=120"
         ) from None
+
+
+def _kind_or_prices(text: str) -> str | dict[str, float]:
+    try:
+        return _numbers_by_name(text) if "=" in text else text
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is no list of prices, such as voltage=1,all=4") from None
+
+
+def _numbers_by_name(text: str) -> dict[str, float]:
+    pairs = (part.split("=") for part in text.split(","))
+    return {name.strip(): float(number) for name, number in pairs}
 
 
 def model(parser: ArgumentParser) -> None:
@@ -90,15 +99,23 @@ def model(parser: ArgumentParser) -> None:
     )
 
 
-def meters(parser: ArgumentParser, *more: str) -> None:
+def meters(parser: ArgumentParser, for_planning: bool = False) -> None:
     add = parser.add_argument
-    add(
-        "--meters",
-        choices=("all", "injection", *more),
-        default="all",
-        help="what a meter reads: its bus and the branches there (all, the default), or its bus "
-        "alone (injection)" + ", only its voltage (voltage), or phasors (pmu)" * bool(more),
+    usual = (
+        "what a meter reads: its bus and the branches there (all, the default), or its bus alone "
+        "(injection)"
     )
+    if for_planning:
+        add(
+            "--meters",
+            type=_kind_or_prices,
+            default="all",
+            metavar="KIND",
+            help=f"{usual}, its voltage (voltage), its branches' currents (current), or phasors "
+            "(pmu). With prices, as in voltage=1,all=4, the plan chooses each bus's kind",
+        )
+    else:
+        add("--meters", choices=("all", "injection"), default="all", help=usual)
     add(
         "--std-dev",
         type=float,

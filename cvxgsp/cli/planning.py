@@ -24,7 +24,7 @@ _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
 def place(args: Namespace) -> None:
     grid = inputs.load_grid(args, args.out)
     names = ("criterion", "meters", "mu", "std_dev", "candidates", "seed", "model", "target")
-    options = {name: getattr(args, name) for name in names}
+    options = {name: getattr(args, name) for name in (*names, "elements")}
     if args.mu_magnitude is not None:
         options["mu"] = args.mu, args.mu_magnitude
     if args.time_limit is not None:
@@ -64,10 +64,14 @@ def place(args: Namespace) -> None:
     (chosen,) = plans
     buses = grid.net.bus.loc[chosen.buses, ["name", "vn_kv"]].rename_axis("bus")
     tables = {"placement": buses.assign(cost=chosen._costs)}
+    if chosen._design.has_kinds:
+        tables["placement"]["kind"] = chosen.kinds
     if costs is not None and "group" in costs:
         tables["placement"]["group"] = _groups(grid, costs)
     if chosen.weights is not None:
-        tables["weights"] = chosen.weights.rename_axis("bus").to_frame()
+        tables["weights"] = (
+            chosen.weights.groupby(level=0, sort=False).sum().rename_axis("bus").to_frame()
+        )
     if args.out:
         tables |= {"meters": chosen.measurements, "predicted_std": chosen.std}
     finish(args, in_folder(args, grid, tables), lambda figures: figures.placement(chosen))
@@ -88,10 +92,11 @@ def _compare(
         # The maps show the table's own plans, which a second search might not find again.
         unruled = {name: value for name, value in options.items() if name != "constraints"}
         design = cvxgsp.place(grid, 0, **unruled)._design
-        plans = [
-            cvxgsp.Placement(design, design.sites_of("buses", buses).tolist(), method, 0.0)
-            for method, buses in zip(mapped.method, mapped.buses, strict=True)
-        ]
+        plans = []
+        for row in mapped.itertuples():
+            buses = pd.Series(row.kinds, row.buses) if design.has_kinds else row.buses
+            sites = design.sites_of("buses", buses).tolist()
+            plans.append(cvxgsp.Placement(design, sites, row.method, 0.0))
         return figures.comparison(table, plans)
 
     finish(args, in_folder(args, grid, {"comparison": table.set_index("budget")}), draw)

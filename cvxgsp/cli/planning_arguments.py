@@ -87,7 +87,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="what to minimise: the sum of the variances (a-optimal, the default), or only the "
         "part that the meters' noise causes, as in the paper (crb)",
     )
-    flags.meters(parser, "voltage", "pmu")
+    flags.meters(parser, for_planning=True)
+    parser.add_argument(
+        "--elements",
+        nargs="+",
+        type=flags.bus,
+        metavar="LABEL",
+        help="the buses, lines or transformers that the target or the accuracy covers",
+    )
     add(
         "--mu",
         type=float,

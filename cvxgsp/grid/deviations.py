@@ -33,26 +33,36 @@ class DeviationTables(ResultTables):
         return {"vm_pu": magnitude if self._is_ac else magnitude * np.nan, "va_degree": angle}
 
     def derivatives(self, element: str, column: str) -> list[Sparse]:
-        """Blocks of a row per element, whose variances add up to the column's.
-
-        A loading has the current's two parts, since its direction is not known beforehand.
-        """
+        """A row per element. A loading in AC has two such blocks: along and across its current."""
         grid = self._grid
         if element == "bus":
             by_angle = np.degrees(1) * sp.eye_array(*self._by_magnitude.shape, format="csr")
             by_node = self._by_magnitude if column == "vm_pu" else by_angle
             return [self._pick(by_node, grid.circuit.node_of_bus)]
-        sides = LOADED_SIDES[element]
-        ends = [grid.circuit.ends[element, side].terminal for side in sides]
         if column != "loading_percent":
-            power = self._pick(self._by_power, ends[0])
+            first = grid.circuit.ends[element, LOADED_SIDES[element][0]].terminal
+            power = self._pick(self._by_power, first)
             return [power.real if column[0] == "p" else power.imag]
+        terminal, scale = self._fullest_side(element)
+        current = scale_rows(self._pick(self._by_current, terminal), scale)
+        if not self._is_ac:
+            return [current.real]
+        turned = scale_rows(current, np.exp(-1j * np.angle(take(self._current, terminal, 0.0))))
+        return [turned.real, turned.imag]
+
+    def loadings(self, element: str) -> Array:
+        """The values themselves, for the rows of `derivatives`."""
+        terminal, scale = self._fullest_side(element)
+        return scale * np.abs(take(self._current, terminal, 0.0))
+
+    def _fullest_side(self, element: str) -> tuple[Array, Array]:
+        """Its terminal, and its loading for each MVA."""
+        grid, sides = self._grid, LOADED_SIDES[element]
+        ends = [grid.circuit.ends[element, side].terminal for side in sides]
         scales = [percent_per_mva(grid.net, grid.circuit, element, side) for side in sides]
         sizes = [np.abs(take(self._current, terminal, 0.0)) for terminal in ends]
         fullest = np.argmax(np.multiply(scales, sizes), axis=0)
-        current = self._pick(self._by_current, np.choose(fullest, ends))
-        current = scale_rows(current, np.choose(fullest, scales))
-        return [current.real, current.imag] if self._is_ac else [current.real]
+        return np.choose(fullest, ends), np.choose(fullest, scales)
 
     def _bus(self) -> Columns:
         grid, node = self._grid, self._grid.circuit.node_of_bus
@@ -173,4 +183,9 @@ class DeviationTables(ResultTables):
 
 def std_of_size(size: Array, along: Array, across: Array) -> Array:
     """Of a phasor's size, from two variances. Near zero, an error across it adds to it as well."""
-    return np.sqrt(along + across**2 / (across + 4 / 3 * size**2 + 1e-300))
+    return np.sqrt(along + share_across(size, across) * across)
+
+
+def share_across(size: Array, across: Array) -> Array:
+    """How much of the variance across a phasor counts towards that of its size."""
+    return across / (across + 4 / 3 * size**2 + 1e-300)

@@ -13,7 +13,15 @@ from cvxgsp._checks import positive
 from cvxgsp.errors import InputError
 from cvxgsp.placement.covariance import Dense
 from cvxgsp.placement.design import Design
-from cvxgsp.placement.targets import UNITS, Column, aimed_rows, column_named, labels, stacked
+from cvxgsp.placement.targets import (
+    UNITS,
+    Column,
+    aimed_rows,
+    column_named,
+    covered,
+    labels,
+    stacked,
+)
 
 MET = 1 + tolerances.PLAN_TIE
 
@@ -38,10 +46,13 @@ class Accuracy:
         self._names: list[tuple[Column, Any]] = []
         blocks, owners = [], []
         for key, limit in limits.items():
-            for block in aimed_rows("accuracy", design.space, key):
+            wanted = covered(design.grid, key, design.chosen)
+            if key[0] in design.chosen and not len(wanted):
+                continue
+            for block in aimed_rows("accuracy", design.space, key, design.chosen):
                 blocks.append(block / limit)
                 owners.append(len(self._names) + np.arange(block.shape[0]))
-            self._names += [(key, label) for label in labels(design.grid, key)]
+            self._names += [(key, label) for label in labels(design.grid, key)[wanted]]
         self.design, self._owner = design.aimed_at(stacked(blocks)), np.concatenate(owners)
         self.design.gram = design.gram  # so that the design of each quantity shares it
         self.adding = selection(self._owner, len(self._names)).T.tocsr()  # rows into quantities

@@ -28,7 +28,7 @@ from cvxgsp.placement.searches.budget import (
     check_methods,
     most_nodes,
 )
-from cvxgsp.placement.targets import UNITS, criterion_unit
+from cvxgsp.placement.targets import UNITS, covered, criterion_unit
 
 
 @keeps_warning_filters
@@ -42,7 +42,7 @@ def compare_placements(
     prior: Any = None,
     target: Any = "va_degree",
     criterion: str = "a-optimal",
-    meters: str = "all",
+    meters: str | Mapping[str, float] = "all",
     mu: Any = None,
     std_dev: float | None = None,
     existing: Iterable[int] | pd.DataFrame = (),
@@ -53,13 +53,15 @@ def compare_placements(
     trials: int = 200,
     seed: int | None = 0,
     progress: bool = True,
+    elements: Any = None,
 ) -> pd.DataFrame:
     """A row for each budget and method. The arguments not listed here are those of `place`.
 
     Args:
         budget: One budget, or several.
         plans: Plans of your own, as the buses of their new meters by name. Each gets a last row,
-            whose budget is its cost. It is not polished.
+            whose budget is its cost. It is not polished. With several kinds of meter, a plan is a
+            dict from bus to kind.
         time_limit: The seconds to spend on each budget's lower bound, or on the exact method.
         trials: The noise draws behind the simulated error.
 
@@ -69,7 +71,8 @@ def compare_placements(
         has a twin ending in `_unpolished`. `mse` is the simulated squared error of the target,
         for the DC estimate under smoothness at the net's power flow; NaN for other estimates.
         Last come `rms` and `worst`, the target's predicted deviations over its elements in its own
-        unit, then `gap`, which is 1 − `lower_bound` / `a_optimal`, and `cost`.
+        unit, then `gap`, which is 1 − `lower_bound` / `a_optimal`, and `cost`. With several kinds
+        of meter, `kinds` lists that of each of `buses`.
 
     >>> import pandapower.networks as pn
     >>> compare_placements(pn.case14(), 4).method.tolist()
@@ -85,7 +88,7 @@ def compare_placements(
     whole("trials", trials)
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
     most = min(most_nodes(methods, criterion), MOST_NODES)
-    design = build_design(as_grid(net), *options, most)
+    design = build_design(as_grid(net), *options, most, elements)
     own = _own_plans(Rules(design, None, constraints), plans)
     runs = [(amount, method) for amount in budgets for method in methods]
     runs += [(_cost(design, sites), name) for name, sites in own.items()]
@@ -113,6 +116,8 @@ def compare_placements(
                 f"buses{suffix}": placement.buses,
             }
         std = predicted_std(design, sites, design.column)
+        std = std.iloc[covered(design.grid, design.column, design.chosen)]
+        row["kinds"] = placement.kinds.tolist()
         rows.append(row | {"rms": rms(std), "worst": std.max(), "cost": placement.cost})
 
     # Last, so that the relaxed method's time includes its relaxation wherever it comes.
@@ -125,7 +130,7 @@ def compare_placements(
     table.attrs |= {"unit": criterion_unit(design.column), "deviation_unit": UNITS[design.column]}
     measures = ["a_optimal", "crb", "mse", "observable", "seconds", "buses"]
     twins = [f"{measure}_unpolished" for measure in measures]
-    last = ["rms", "worst", "gap", "cost"]
+    last = ["rms", "worst", "gap", "cost", *["kinds"] * design.has_kinds]
     return table[["budget", "method", "lower_bound", *measures, *twins, *last]]
 
 
@@ -137,7 +142,10 @@ def _own_plans(rules: Rules, plans: Any) -> dict[str, list[int]]:
     for name, buses in (plans or {}).items():
         if name in METHODS:
             raise InputError(f"plans: {name!r} is the name of a method; choose another")
-        sites = rules.design.sites_of("plans", buses := list(buses))
+        if not (rules.design.has_kinds and isinstance(buses, Mapping | pd.Series)):
+            buses = list(buses)
+        sites = rules.design.sites_of("plans", buses)
+        buses = list(buses.keys()) if hasattr(buses, "keys") else buses
         if others := [bus for bus, site in zip(buses, sites, strict=True) if site < 0]:
             raise InputError(
                 f"plans: in {name!r}, bus {listing(others)} has a meter already or is no "

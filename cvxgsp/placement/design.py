@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from numbers import Real
@@ -20,14 +20,17 @@ from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.modelling.arguments import Arguments
+from cvxgsp.placement.elements import chosen_elements
 from cvxgsp.placement.linearised import Linearised, of_dc_smoothness, of_estimator
-from cvxgsp.placement.meters import Channels, MeterKind
+from cvxgsp.placement.meters import Channels, MeterKind, prices_of
 from cvxgsp.placement.targets import column_named, criterion_rows, stacked
 
 # The largest grids that time and memory allow.
 MOST_NODES_SPARSE = 10_000  # where sparse matrices are enough
 MOST_NODES = 3000  # where the covariance is dense, or each phase counts as a node
 MOST_NODES_DENSE = 1500  # in AC, with a prior or for an accuracy, where the rows are dense too
+MOST_READINGS = 3000  # of all the candidates and existing meters, on a grid of any size
+_FEW_NODES = 400  # up to which the whole state is as quick as its visible part
 
 
 @dataclass
@@ -36,22 +39,26 @@ class Design:
 
         M(w) = prior + F_existing + Σ_i w_i H_iᵀH_i
 
-    A site is a node that may get a meter. The criterion is tr(W C Wᵀ).
+    A site is a node and a kind of meter that it may get. The criterion is tr(W C Wᵀ).
 
     Attributes:
         target: W for the result `column`, or None for the identity.
         existing: The whitened rows of the meters that are there already.
         blocks: Each site's H_i, as the columns that it involves and a dense block on those.
         labels: The bus that stands for each site.
+        kinds: By name. `site_kinds` has each site's.
+        chosen: For each table that `elements` limits, its flags.
     """
 
     space: Linearised
-    meters: MeterKind
+    kinds: dict[str, MeterKind]
+    chosen: dict[str, Array]
     column: tuple[str, str]
     target: Any
     existing: Any
     blocks: list[tuple[Array, Array]]
     site_nodes: Array
+    site_kinds: Array
     labels: Array
     costs: Array
     has_costs: bool
@@ -60,6 +67,9 @@ class Design:
 
     def __post_init__(self) -> None:
         self.grid, self.is_sparse = self.space.grid, self.space.variable_nodes is not None
+        self.meters = next(iter(self.kinds.values()))  # for what all the kinds share
+        self.has_kinds = len(self.kinds) > 1
+        self.place_of_site, self.place_nodes = pd.factorize(self.site_nodes)
         self.n_sites, self.width = len(self.labels), self.space.prior.shape[1]
         # Site i's rows are those from starts[i] up to starts[i + 1].
         self.starts = np.cumsum([0, *(len(block) for _, block in self.blocks)])
@@ -145,10 +155,45 @@ class Design:
         """The same fraction of a meter at every site, as large as the budget allows."""
         return np.full(self.n_sites, min(budget / self.costs.sum(), 1.0))
 
-    def sites_of(self, argument: str, buses: Any) -> Array:
-        """The site at each of these buses, or −1 where there is none."""
+    @property
+    def site_index(self) -> pd.Index:
+        if self.has_kinds:
+            return pd.MultiIndex.from_arrays([self.labels, self.site_kinds], names=["bus", "kind"])
+        return pd.Index(self.labels)
+
+    def places_of(self, argument: str, buses: Any) -> Array:
+        """For each bus, its position in `place_nodes`, or −1 if it can get no meter."""
         nodes = self.grid.first_node[self.grid.positions(argument, buses)]
-        return pd.Index(self.site_nodes).get_indexer(nodes)
+        return pd.Index(self.place_nodes).get_indexer(nodes)
+
+    def sites_of(self, argument: str, buses: Any) -> Array:
+        """The site at each bus, or −1 where there is none. A mapping gives each bus's kind."""
+        if isinstance(buses, Mapping | pd.Series) and self.has_kinds:
+            kinds = [kind for _, kind in buses.items()]
+            buses = list(buses.keys())
+        elif self.has_kinds:
+            raise InputError(f"{argument} must give each bus's kind, as in {{3: 'voltage'}}")
+        else:
+            kinds = [self.meters.name] * len(buses)
+        sites = pd.MultiIndex.from_arrays([self.place_of_site, self.site_kinds])
+        places = self.places_of(argument, list(buses))
+        return sites.get_indexer(pd.MultiIndex.from_arrays([places, kinds]))
+
+    def channels(self, sites: Any) -> Channels:
+        """Their owners are positions in `sites`."""
+        sites = np.asarray(sites, int)
+        return _channels(self.kinds, self.site_nodes[sites], self.site_kinds[sites])
+
+
+def _channels(kinds: dict[str, MeterKind], nodes: Array, names: Array) -> Channels:
+    parts = []
+    for name, kind in kinds.items():
+        owners = np.flatnonzero(names == name)
+        own = kind.channels(nodes[owners])
+        parts.append(own._replace(owner=owners[own.owner]))
+    joined = Channels.joined(parts)
+    order = np.argsort(joined.owner, kind="stable")
+    return Channels(*(part[order] for part in joined))
 
 
 def build_design(
@@ -156,61 +201,94 @@ def build_design(
     model: str = "dc",
     prior: Any = None,
     target: Any = "va_degree",
-    meters: str = "all",
+    meters: Any = "all",
     mu: Any = None,
     std_dev: Any = None,
     existing: Any = (),
     candidates: Any = None,
     costs: Any = None,
     max_nodes: int = MOST_NODES,
+    elements: Any = None,
+    limited: Collection[tuple[str, str]] = (),
 ) -> Design:
-    """See `place` for the arguments."""
+    """See `place` for the arguments. `limited` are the columns of an accuracy, if there is one."""
     estimator = Arguments.of(model=model, prior=prior).estimator
     is_sparse = model == "dc" and prior is None
     physics = estimator.physics
     column = column_named("target", target, physics.is_ac)
     grid = physics.grid(grid)
-    _check_size(grid, max_nodes if is_sparse else min(max_nodes, MOST_NODES_DENSE))
+    if isinstance(candidates, Iterator):  # they are read more than once
+        candidates = list(candidates)
     empty = estimator.prior._empty_nodes(grid, physics) if estimator.prior else np.zeros(0, int)
-    kind = MeterKind(grid, meters, physics.is_ac, std_dev, empty)
+    prices = prices_of(meters)
+    kinds = {name: MeterKind(grid, name, physics.is_ac, std_dev, empty) for name in prices}
+    chosen = chosen_elements(grid, elements, [table for table, _ in limited or [column]])
 
+    kind = kinds[max(prices, key=prices.__getitem__)]
     table, buses = _existing(kind, existing)
+    there = kind.channels(np.unique(grid.first_node[buses]))
     if is_sparse:
+        _check_size(grid, max_nodes)
         space = of_dc_smoothness(grid, mu, table)
     else:
-        space = of_estimator(grid, physics, prior, mu, table)
+        few = _few_readings(kinds, candidates, there, table)
+        if few is None:
+            _check_size(grid, min(max_nodes, MOST_NODES_DENSE), may_be_fewer=True)
+        space = of_estimator(grid, physics, prior, mu, table, few)
     if (readings := space.readings) is None:
-        taken = np.unique(grid.first_node[buses])
-        there = kind.channels(taken)
+        taken = dict.fromkeys(kinds, np.unique(grid.first_node[buses]))
     else:
         read = (readings.kind, readings.terminal, readings.std, readings.offset)
         there = Channels(*(np.delete(part, readings.totals) for part in read))
-        taken = _fully_read(kind, there)
-    sites = _sites(grid, candidates, costs, taken)
-    channels = kind.channels(sites.node.to_numpy())
+        taken = {name: _fully_read(each, there) for name, each in kinds.items()}
+    if len(buses):
+        space = replace(space, existing=stacked([space.existing, space.rows(there)]))
+    by_kind = [_sites(grid, candidates, costs, taken[name], name, prices[name]) for name in kinds]
+    sites = pd.concat(by_kind).sort_index(kind="stable")
+    channels = _channels(kinds, sites.node.to_numpy(), sites.kind.to_numpy())
     starts = np.searchsorted(channels.owner, np.arange(len(sites) + 1))
     return Design(
         space=space,
-        meters=kind,
+        kinds=kinds,
+        chosen=chosen,
         column=column,
-        target=criterion_rows(space, column),
-        existing=stacked([space.existing, space.rows(there)]) if len(buses) else space.existing,
+        target=criterion_rows(space, column, {} if limited else chosen),
+        existing=space.existing,
         blocks=_blocks(sp.csr_array(space.rows(channels)), starts),
+        site_kinds=sites.kind.to_numpy(),
         site_nodes=sites.node.to_numpy(),
         labels=sites.label.to_numpy(),
         costs=sites.cost.to_numpy(),
-        has_costs=costs is not None,
+        has_costs=costs is not None or isinstance(meters, Mapping),
         existing_channels=there,
         existing_table=existing.copy() if table is not None else kind.table(buses),
     )
 
 
-def _check_size(grid: Grid, limit: int) -> None:
+def _few_readings(
+    kinds: dict[str, MeterKind], candidates: Any, there: Channels, table: pd.DataFrame | None
+) -> Channels | None:
+    """All that meters at buses could read, if that is little beside the size of the grid."""
+    grid = next(iter(kinds.values())).grid
+    if candidates is None or grid.n_nodes <= _FEW_NODES:
+        return None
+    nodes = np.unique(grid.live_nodes("candidates", grid.positions("candidates", candidates)))
+    every = Channels.joined([there, *(kind.channels(nodes) for kind in kinds.values())])
+    _, distinct = np.unique(every.terminal * len(Kind) + every.kind, return_index=True)
+    count = len(distinct) + (0 if table is None else len(table))
+    is_few = 0 < count <= min(MOST_READINGS, grid.n_nodes)
+    return Channels(*(part[distinct] for part in every)) if is_few else None
+
+
+def _check_size(grid: Grid, limit: int, may_be_fewer: bool = False) -> None:
     nodes = "nodes"
     if grid.phases > 1:  # most of them are empty, which leaves few variables
         limit, nodes = MOST_NODES, "nodes in its three phases"
     if grid.n_nodes > limit:
         remedy = "Place meters in one area at a time"
+        if may_be_fewer:
+            most = min(MOST_READINGS, grid.n_nodes)
+            remedy += f", or name candidates that have up to {most:,} readings together"
         if grid.n_nodes <= MOST_NODES_SPARSE and grid.phases == 1:
             remedy += ", or use method='greedy' with a budget, the DC model and no prior"
         raise InputError(
@@ -259,7 +337,9 @@ def _blocks(rows: Sparse, starts: Array) -> list[tuple[Array, Array]]:
     return blocks
 
 
-def _sites(grid: Grid, candidates: Any, costs: Any, taken: Array) -> pd.DataFrame:
+def _sites(
+    grid: Grid, candidates: Any, costs: Any, taken: Array, kind: str, price: float
+) -> pd.DataFrame:
     """The cheapest candidate bus of each node that has no meter yet."""
     if candidates is None:
         positions = np.flatnonzero(grid.first_node >= 0)
@@ -269,11 +349,13 @@ def _sites(grid: Grid, candidates: Any, costs: Any, taken: Array) -> pd.DataFram
         {"label": grid.buses[positions], "node": grid.live_nodes("candidates", positions)}
     )
     sites = sites[~sites.node.isin(taken)]
-    sites = sites.assign(cost=1.0 if costs is None else _costs(grid, costs, sites.label))
+    cost = (price or 1.0) if costs is None else _costs(grid, costs, sites.label, price)
+    sites = sites.assign(kind=kind, cost=cost)
     return sites.sort_values("cost", kind="stable").drop_duplicates("node").sort_index()
 
 
-def _costs(grid: Grid, costs: Any, labels: pd.Series) -> Array:
+def _costs(grid: Grid, costs: Any, labels: pd.Series, price: float) -> Array:
+    """Of the site and its meter together."""
     if isinstance(costs, Mapping | pd.Series):
         costs = pd.Series(costs)
         costs = costs.set_axis(grid.buses[grid.positions("costs", costs.index)])
@@ -284,12 +366,12 @@ def _costs(grid: Grid, costs: Any, labels: pd.Series) -> Array:
     if not costs.index.is_unique:
         raise InputError(f"costs names bus {listing(costs.index[costs.index.duplicated()])} twice")
     values = pd.to_numeric(costs, errors="coerce").reindex(labels).to_numpy(float)
-    if (unpriced := ~(np.isfinite(values) & (values > 0))).any():
+    if (unpriced := ~(np.isfinite(values) & (values >= 0) & (values + price > 0))).any():
         raise InputError(
             f"costs has no positive cost for bus {listing(labels[unpriced])}; give one, leave the "
             "bus out of candidates, or list it under existing if it is free"
         )
-    return values
+    return values + price
 
 
 def dense(matrix: Any) -> Array:

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from cvxgsp.errors import InputError
 from cvxgsp.measurements.models import DC_IF_IT_CAN, model_for, model_named
 from cvxgsp.placement.covariance import Dense
-from cvxgsp.placement.design import build_design
+from cvxgsp.placement.design import MOST_NODES, Design, build_design
 from cvxgsp.placement.rules import Rules
 
 _MOST_NODES = (300, 60)  # with sparse rows and with dense ones; the problem grows with their square
@@ -27,11 +28,16 @@ class PlacementFormulation:
         problem: A second-order cone program whose optimal value is the least criterion.
         weights: The variable w, with an entry between 0 and 1 for each of `buses`.
         buses: The candidate buses. `buses.get_loc(label)` is a bus's position in `weights`.
+            With several kinds of meter, it is by bus and kind.
+        information: M(w), as an affine expression. In DC without a prior it is on the angles of
+            the buses but the references, in radians. Otherwise it is on variables whose prior
+            covariance is the identity.
     """
 
     problem: cp.Problem
     weights: cp.Variable
     buses: pd.Index
+    information: cp.Expression | None = None
 
     def __repr__(self) -> str:
         return f"<PlacementFormulation: {len(self.buses)} candidate buses>"
@@ -44,13 +50,14 @@ def formulate_placement(
     model: str = DC_IF_IT_CAN,
     prior: Any = None,
     target: Any = "va_degree",
-    meters: str = "all",
+    meters: str | Mapping[str, float] = "all",
     mu: Any = None,
     std_dev: float | None = None,
     existing: Iterable[int] | pd.DataFrame = (),
     candidates: Iterable[int] | None = None,
     costs: Any = None,
     constraints: Any = None,
+    elements: Any = None,
 ) -> PlacementFormulation:
     """The relaxed A-optimal design that `place` solves by a faster route.
 
@@ -76,7 +83,7 @@ def formulate_placement(
             f"square, so the limit is {limit}; `place` solves the same relaxation"
         )
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
-    design = build_design(grid, *options)
+    design = build_design(grid, *options, MOST_NODES, elements)
     rules = Rules(design, budget, constraints)
     if not (budget := rules.budget):
         raise InputError("a budget of 0 leaves nothing to choose; `place` scores such a plan")
@@ -103,4 +110,12 @@ def formulate_placement(
         *([rules.rows[1:] @ weights <= rules.limits[1:]] if rules.has_own else []),
     ]
     problem = cp.Problem(cp.Minimize(unit**2 * variance), limits)
-    return PlacementFormulation(problem, weights, pd.Index(design.labels))
+    return PlacementFormulation(problem, weights, design.site_index, _information(design, weights))
+
+
+def _information(design: Design, weights: cp.Variable) -> cp.Expression:
+    places, values, counts = design.entries
+    term = np.repeat(np.arange(len(counts)), counts)
+    terms = sp.csc_array((values, (places, term)), (design.width**2, len(counts)))
+    flat = terms[:, [0]].toarray().ravel() + terms[:, 1:] @ weights
+    return cp.symmetric_wrap(cp.reshape(flat, (design.width, design.width), order="C"))

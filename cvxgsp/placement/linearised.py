@@ -15,6 +15,7 @@ from cvxgsp._arrays import Array, Sparse, selection
 from cvxgsp._checks import positive
 from cvxgsp.errors import InputError, SolveError
 from cvxgsp.estimation.smoothness import AUTO, check_levels
+from cvxgsp.estimation.variables import Variables
 from cvxgsp.grid.deviations import DeviationTables
 from cvxgsp.grid.model import Grid
 from cvxgsp.grid.operating_point import Pair, suggested_state
@@ -23,8 +24,9 @@ from cvxgsp.measurements.models import MODELS, Model
 from cvxgsp.measurements.readings import Readings
 from cvxgsp.modelling.arguments import Arguments, warn_of_unused
 from cvxgsp.placement.meters import Channels
+from cvxgsp.placement.visible import Visible
 from cvxgsp.priors.energies import smoothness
-from cvxgsp.solvers.subproblem import Subproblem
+from cvxgsp.solvers.subproblem import Affine, Subproblem
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Linearised:
         prior: Rows whose Gram matrix is the information before any reading.
         existing: The rows of a table of meters that are there already, and its `readings`.
         variable_nodes: For DC smoothness, the node whose angle each y is. Otherwise y is white.
+        visible: On a large grid, what the meters can see. The last y then stands for the rest.
+        variables: Those that `visible` is on.
     """
 
     grid: Grid
@@ -46,17 +50,35 @@ class Linearised:
     existing: Any
     readings: Readings | None
     variable_nodes: Array | None = None
+    visible: Visible | None = None
+    variables: Variables | None = None
 
     def rows(self, channels: Channels) -> Any:
-        everything = np.arange(len(self.state))
-        function = self.model.function(self.grid, channels.kind, channels.terminal, everything)
-        return function.linearise(self.state, 0 * channels.std, 1 / channels.std)[0] @ self.basis
+        return _on_state(self.grid, self.model, self.state, channels) @ self.basis
 
     def derivatives(self, element: str, column: str) -> list[Any]:
+        return [self.of_results(block) for block in self._tables.derivatives(element, column)]
+
+    def of_results(self, rows: Sparse) -> Any:
+        """From rows on the state. Each gets its right variance, but not its covariances."""
+        on_y = rows @ self.basis
+        if self.visible is not None and self.variables is not None:
+            on_y[:, -1] = self.visible.rest(self.variables.on_variables(rows), on_y[:, :-1])
+        return on_y
+
+    def loadings(self, element: str) -> Array:
+        return self._tables.loadings(element)
+
+    @property
+    def _tables(self) -> DeviationTables:
         angle, magnitude = np.split(self.state, [self.grid.n_nodes])
         results = ResultTables(self.grid, angle, magnitude if self.model.is_ac else None)
-        tables = DeviationTables(results, np.asarray)
-        return [block @ self.basis for block in tables.derivatives(element, column)]
+        return DeviationTables(results, np.asarray)
+
+
+def _on_state(grid: Grid, model: Model, state: Array, channels: Channels) -> Sparse:
+    function = model.function(grid, channels.kind, channels.terminal, np.arange(len(state)))
+    return function.linearise(state, 0 * channels.std, 1 / channels.std)[0]
 
 
 def of_dc_smoothness(grid: Grid, mu: Any, existing: pd.DataFrame | None) -> Linearised:
@@ -76,9 +98,17 @@ def of_dc_smoothness(grid: Grid, mu: Any, existing: pd.DataFrame | None) -> Line
 
 
 def of_estimator(
-    grid: Grid, model: Model, prior: Any, mu: Any, existing: pd.DataFrame | None
+    grid: Grid,
+    model: Model,
+    prior: Any,
+    mu: Any,
+    existing: pd.DataFrame | None,
+    only: Channels | None,
 ) -> Linearised:
-    """At the prior's mean, or under smoothness at the net's own state."""
+    """At the prior's mean, or under smoothness at the net's own state.
+
+    It serves `only` for those further readings, if they are given, and then costs far less.
+    """
     levels, penalties = _levels(grid, model), check_levels(model, None, mu)[1]
     if penalties is None and (prior is None or mu is not None):
         penalties = _nominal_mu(grid, int(np.count_nonzero(grid.bus_count)) - grid.phases)
@@ -103,14 +133,24 @@ def of_estimator(
         problem = posed.without_terms(*posed.terms.keys() - problem.terms.keys())
         x, variables = problem.at(state), problem.variables
     sub = problem.linearise(x)
-    root = _root(sub, penalties, len(levels))
+    visible = None
+    if only is None:
+        root = _root(sub, penalties, len(levels))
+    else:
+        vague = Affine(sub.readings.matrix[: len(levels)], np.zeros(len(levels)))
+        possible = variables.on_variables(_on_state(grid, model, state, only))
+        rows = sp.vstack([sub.readings.matrix[len(levels) :], possible], format="csr")
+        visible = Visible(replace(sub, readings=vague), penalties, rows)
+        root = np.pad(visible.root, ((0, 0), (0, 1)))
     basis = selection(variables.free, len(state)).T @ root[: len(variables.free)]
     shown = Pair(*penalties.tolist()) if model.is_ac else penalties.item()
     white, there = (
         sp.eye_array(root.shape[1], format="csr"),
         sub.readings.matrix[len(levels) :] @ root,
     )
-    return Linearised(grid, model, shown, state, basis, white, there, readings)
+    return Linearised(
+        grid, model, shown, state, basis, white, there, readings, None, visible, variables
+    )
 
 
 def _levels(grid: Grid, model: Model) -> pd.DataFrame:

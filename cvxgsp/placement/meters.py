@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp._arrays import Array, take
-from cvxgsp._checks import one_of
+from cvxgsp._checks import one_of, positive
 from cvxgsp.errors import InputError
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.model import Grid
@@ -23,6 +24,7 @@ _READS = {
     "all": ((Kind.P, Kind.Q, Kind.V), (Kind.P, Kind.Q)),
     "injection": ((Kind.P, Kind.Q, Kind.V), ()),
     "voltage": ((Kind.V,), ()),
+    "current": ((), (Kind.I,)),
     "pmu": ((Kind.V, Kind.VA), (Kind.P, Kind.Q)),
 }
 
@@ -34,6 +36,20 @@ class Channels(NamedTuple):
     terminal: Array
     std: Array
     owner: Array
+
+    @staticmethod
+    def joined(parts: list[Channels]) -> Channels:
+        return Channels(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def prices_of(meters: Any) -> dict[str, float]:
+    """By the kinds' names. One kind that is only named has no price of its own."""
+    if not isinstance(meters, Mapping):
+        one_of("meters", meters, _READS)
+        return {meters: 0.0}
+    if not meters:
+        raise InputError("meters must name a kind, or price some, as in {'voltage': 1, 'all': 4}")
+    return {name: positive(f"the price of {name!r} in meters", meters[name]) for name in meters}
 
 
 @dataclass(frozen=True)
@@ -48,8 +64,8 @@ class MeterKind:
 
     def __post_init__(self) -> None:
         one_of("meters", self.name, _READS)
-        if self.name == "voltage" and not self.is_ac:
-            raise InputError("meters='voltage' tells the DC model nothing; use model='ac'")
+        if self.name in ("voltage", "current") and not self.is_ac:
+            raise InputError(f"meters={self.name!r} tells the DC model nothing; use model='ac'")
 
     def deviation(self, kind: Kind) -> float:
         """In the table's unit."""
@@ -74,6 +90,8 @@ class MeterKind:
         order = np.argsort(owner[terminal], kind="stable")
         std = np.array([self.deviation(k) for k in Kind if k != Kind.I]) * self._scales
         std = np.insert(std, Kind.I, np.nan)[kinds]
+        at = terminal[kinds == Kind.I]
+        std[kinds == Kind.I] = self._ammeter_ka(at) * np.sqrt(3) * self._kv(at) / grid.base_mva
         return Channels(kinds[order], terminal[order], std[order], owner[terminal[order]])
 
     def table(self, buses: Array) -> pd.DataFrame:
@@ -93,10 +111,17 @@ class MeterKind:
                 # A busbar's power is the sum over its buses, which together have one deviation.
                 own = active.get(terminal, [buses[owner]]) if kind <= Kind.Q else [buses[owner]]
                 places = [("bus", grid.buses[bus], None, PHASES[phase_of[terminal]]) for bus in own]
-            std = std_dev[kind] / np.sqrt(len(places))
+            whole = self._ammeter_ka(terminal) if kind == Kind.I else std_dev[kind]
+            std = float(whole) / np.sqrt(len(places))
             rows += [(None, KIND_NAMES[kind], *at[:2], np.nan, std, *at[2:]) for at in places]
         found = pd.DataFrame(rows, columns=[*COLUMNS, "phase"])
         return found if grid.phases > 1 else found.drop(columns="phase")
+
+    def _ammeter_ka(self, terminal: Array) -> Array | float:
+        return meter_deviation(self.grid, self.std_dev, "i", self._kv(terminal))
+
+    def _kv(self, terminal: Array) -> Array:
+        return self.grid.circuit.base_kv[self.grid.terminal_node[terminal]]
 
     @cached_property
     def _branch_ends(self) -> dict[int, tuple[str, Any, Any, str]]:

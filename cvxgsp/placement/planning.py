@@ -37,7 +37,7 @@ def place(
     time_limit: float = 60,
     method: str = "relaxed",
     criterion: str = "a-optimal",
-    meters: str = "all",
+    meters: str | Mapping[str, float] = "all",
     mu: Any = None,
     std_dev: float | Mapping[str, float] | None = None,
     polish: bool = True,
@@ -47,6 +47,7 @@ def place(
     constraints: Any = None,
     seed: int | None = 0,
     progress: bool = True,
+    elements: Any = None,
 ) -> Placement:
     """Choose buses for meters: the best within a budget, or the cheapest that reach an accuracy.
 
@@ -74,18 +75,22 @@ def place(
         criterion: "a-optimal", or the paper's "crb": tr(C F C), for the meters' information F.
         meters: "all" reads a bus's voltage and power, and its end of every branch. "injection"
             reads the bus alone, and "voltage" its magnitude alone. "pmu" reads its magnitude and
-            angle, and the branches.
+            angle, and the branches. "current" reads the size of the current in each branch. A dict
+            such as {"voltage": 1, "all": 4} gives prices, and the plan chooses each bus's kind.
         mu: The smoothness penalty; by default (N − 1) / the energy of the net's power flow.
         std_dev: As in `simulate`.
         polish: Swap buses until no swap helps. Turn it off for a method as the paper has it.
         existing: The meters already there: buses, or a measurement table.
         candidates: The buses that may get a meter; all by default. A bus is an index or a name.
-        costs: A cost per bus: a dict, a Series, or an array in the order of net.bus.
+        costs: A cost per bus: a dict, a Series, or an array in the order of net.bus. It is
+            added to the price of the kind, if `meters` gives one.
         constraints: A function from a plan to linear cvxpy constraints, or a list of functions.
             `plan.chosen` is 1 for each of `plan.buses` that gets a new meter, and `plan.at(buses)`
             gives positions in it, as in `lambda plan: [cp.sum(plan.chosen[plan.at([3, 4])]) <= 1]`.
         seed: For random roundings and the random method.
         progress: Show progress bars on long runs.
+        elements: The labels that the target or the accuracy covers: a list, or a dict by table.
+            A table that the dict leaves out is covered whole.
 
     >>> import pandapower.networks as pn
     >>> placement = place(pn.case14(), 4)
@@ -109,21 +114,23 @@ def place(
         raise InputError(
             "accuracy='observable' finds the fewest PMUs that see every bus; pass meters='pmu'"
         )
+    if is_cover and elements is not None:
+        raise InputError("accuracy='observable' covers every bus; leave out elements")
     if is_cover and mu is None and prior is None and not grid.has_power_flow:
         mu = (1.0, 1.0) if model != "dc" else 1.0  # a cover does not depend on it
     options = (model, prior, target, meters, mu, std_dev, existing, candidates, costs)
     if accuracy is None:
-        design = build_design(grid, *options, most_nodes([method], criterion, budget))
+        design = build_design(grid, *options, most_nodes([method], criterion, budget), elements)
         search = BudgetSearch(Rules(design, budget, constraints), criterion, time_limit, progress)
         starts = search.starts(method, rng)
         plan = Placement(design, search.polished(starts) if polish else starts[0], method, search)
         if method == "relaxed" and search.relaxation:
-            plan.weights = pd.Series(search.relaxation[0], design.labels, name="weight")
+            plan.weights = pd.Series(search.relaxation[0], design.site_index, name="weight")
         return plan._with_summary()
 
     limits = {} if is_cover else check_limits(accuracy, model != "dc")
     most = MOST_NODES_SPARSE if is_cover else MOST_NODES_DENSE
-    design = build_design(grid, *options, most)
+    design = build_design(grid, *options, most, elements, limits)
     rules = Rules(design, None, constraints)
     goal = Cover(rules, int(spare)) if is_cover else Cheapest(rules, limits, int(spare))
     quick = goal.greedy()

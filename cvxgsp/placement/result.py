@@ -9,6 +9,7 @@ import pandas as pd
 
 from cvxgsp import tolerances
 from cvxgsp.errors import SolveError, listing
+from cvxgsp.grid.deviations import std_of_size
 from cvxgsp.grid.elements import PHASES
 from cvxgsp.grid.operating_point import Pair
 from cvxgsp.grid.phases import phase_column
@@ -21,6 +22,7 @@ from cvxgsp.placement.targets import (
     UNITS,
     Column,
     column_named,
+    covered,
     criterion_unit,
     labels,
     lacks,
@@ -33,10 +35,12 @@ class Placement:
 
     Attributes:
         buses: The buses that get a new meter; for unpolished greedy, in the order picked.
+        kinds: The kind of meter that each of them gets, as a Series by bus.
         objective: With a budget, the criterion at those buses and the existing meters, in the
             target's unit squared (rad² for angles). With an accuracy, the cost.
         cost: What they cost together.
         weights: The relaxation's fractional weight for each candidate bus; None for other methods.
+            With several kinds of meter, it is by bus and kind.
         greedy: With an accuracy, greedy's plan for it if it found one; otherwise None.
         method: As given to `place`, but "exact" for the cheapest plan for an accuracy.
         criterion: As given.
@@ -56,6 +60,7 @@ class Placement:
         self.method, self.criterion = method, getattr(bound, "criterion", "a-optimal")
         self.mu, self.std_dev = design.space.mu, design.meters.deviation(Kind.P)
         self.buses: list[int] = design.labels[sites].tolist()
+        self.kinds = pd.Series(design.site_kinds[sites], self.buses, object, "kind")
         self.cost = float(design.costs[sites].sum())
         self.objective = self.cost
         if limits is None:
@@ -93,7 +98,7 @@ class Placement:
     def observable(self) -> pd.Series:
         """For each bus, whether the new and existing meters determine its angle."""
         design, grid = self._design, self._design.grid
-        both = (design.existing_channels, design.meters.channels(design.site_nodes[self._sites]))
+        both = (design.existing_channels, design.channels(self._sites))
         known = np.append(grid.inner_nodes, design.meters.empty)
         kind = np.concatenate([*(part.kind for part in both), np.full(len(known), Kind.P)])
         terminal = grid.terminal_place[np.concatenate([*(part.terminal for part in both), known])]
@@ -107,7 +112,12 @@ class Placement:
     def measurements(self) -> pd.DataFrame:
         """The existing and the new meters as a measurement table. Fill in its values."""
         design = self._design
-        new = design.meters.table(design.grid.positions("buses", self.buses))
+        positions = design.grid.positions("buses", self.buses)
+        by_kind = [
+            kind.table(positions[self.kinds.to_numpy() == name])
+            for name, kind in design.kinds.items()
+        ]
+        new = pd.concat([part for part in by_kind if len(part)] or by_kind[:1], ignore_index=True)
         parts = [
             part.dropna(axis=1, how="all") for part in (design.existing_table, new) if len(part)
         ]
@@ -149,6 +159,10 @@ class Placement:
             self._predicted[key] = predicted_std(self._design, self._sites, key)
         return self._predicted[key]
 
+    def _covered_std(self, key: Column) -> pd.Series:
+        design = self._design
+        return self._predicted_std(key).iloc[covered(design.grid, key, design.chosen)]
+
     def _with_summary(self) -> Placement:
         """Work out what the summary shows, so that printing solves nothing."""
         for key in [self._design.column] if self._limits is None else self._limits:
@@ -164,8 +178,11 @@ class Placement:
             f"{mu:.4g}" for mu in (self.mu if isinstance(self.mu, Pair) else [self.mu])
         )
         nothing = "none are new" if self._limits is None else "none: the existing meters suffice"
+        buses: list[object] = [*self.buses]
+        if self._design.has_kinds:
+            buses = [f"{bus} ({kind})" for bus, kind in self.kinds.items()]
         facts = {
-            "buses": listing(self.buses, len(self.buses)) or nothing,
+            "buses": listing(buses, len(buses)) or nothing,
             "assuming": f"{f'mu {mu}' if np.any(self.mu) else 'the prior'}, and {readings}",
             "observable buses": f"{self.observable.sum()} of {len(self.observable)}",
         }
@@ -180,7 +197,7 @@ class Placement:
 
     def _budget_facts(self) -> dict[str, str]:
         key, search = self._design.column, self._bound
-        std = self._predicted_std(key)
+        std = self._covered_std(key)
         of = "" if key[1] == "va_degree" else f" in {key[1]}"
         facts = {
             key[1]: f"{rms(std):.3g} {UNITS[key]} RMS, and {std.max():.3g} at worst",
@@ -206,7 +223,9 @@ class Placement:
     def _accuracy_facts(self, limits: dict[Column, float]) -> dict[str, str]:
         facts = {}
         for key, limit in limits.items():
-            std = self.std_of(*key)
+            std = self._covered_std(key)
+            if std.empty:
+                continue
             label = key[1] if key[0] != "trafo" else ".".join(key)
             facts[label] = f"{std.max():.3g} {UNITS[key]} at worst, of {limit:g} allowed"
         if self.greedy is not None:
@@ -237,7 +256,9 @@ def predicted_std(design: Design, sites: list[int], key: Column) -> pd.Series:
     """For each element and, in three phases, each phase."""
     blocks = design.space.derivatives(*key)
     parts = covariance(design.aimed_at(stacked(blocks)), sites).variances.reshape(len(blocks), -1)
-    std = np.where(lacks(design.grid, key), np.nan, np.sqrt(parts.sum(axis=0).clip(0)))
+    parts = parts.clip(0)
+    std = std_of_size(design.space.loadings(key[0]), *parts) if len(parts) > 1 else parts[0] ** 0.5
+    std = np.where(lacks(design.grid, key), np.nan, std)
     return pd.Series(std, labels(design.grid, key), name=key[1])
 
 

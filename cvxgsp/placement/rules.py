@@ -12,29 +12,34 @@ import numpy as np
 import pandas as pd
 
 from cvxgsp import tolerances
-from cvxgsp._arrays import Array
+from cvxgsp._arrays import Array, selection
 from cvxgsp._checks import positive, whole
 from cvxgsp.errors import InputError, listing, warn
 from cvxgsp.placement.design import Design, dense
 from cvxgsp.solvers.quiet import solve_quietly
+
+# By default HiGHS takes a plan that is a millionth over its budget.
+_AS_STRICT_AS_THE_RULES = {"mip_feasibility_tolerance": tolerances.PLAN_TIE / 2}
 
 
 class Plan:
     """What the `constraints` of `place` get.
 
     Attributes:
-        chosen: A cvxpy variable with an entry for each of `buses`, which is 1 for a new meter.
+        chosen: A cvxpy variable with an entry for each of `buses`, which is 1 for a new meter
+            of any kind.
         buses: The candidate buses. Of buses joined by closed switches, one stands for all.
     """
 
     def __init__(self, design: Design) -> None:
-        self.chosen, self.buses = cp.Variable(design.n_sites, name="w"), pd.Index(design.labels)
+        first = np.unique(design.place_of_site, return_index=True)[1]
+        self.chosen, self.buses = cp.Variable(len(first), name="w"), pd.Index(design.labels[first])
         self._design = design
 
     def at(self, buses: Any) -> Array:
         """The positions of these buses in `chosen`. Joined buses share one, which is given once."""
         buses = [buses] if np.isscalar(buses) else list(buses)
-        sites = self._design.sites_of("constraints", buses)
+        sites = self._design.places_of("constraints", buses)
         others = listing([bus for bus, site in zip(buses, sites, strict=True) if site < 0])
         if (sites < 0).all():
             raise InputError(
@@ -54,6 +59,9 @@ class Rules:
 
     def __init__(self, design: Design, budget: Any = None, constraints: Any = None) -> None:
         self.design, (rows, limits) = design, _inequalities(design, constraints)
+        if design.has_kinds:  # a bus gets one kind at most
+            at_bus = selection(design.place_of_site, len(design.place_nodes)).T.toarray()
+            rows, limits = np.vstack([rows, at_bus]), np.append(limits, np.ones(len(at_bus)))
         self.has_own = len(limits) > 0
         if budget is not None:
             self.budget = _checked_budget(design, budget)
@@ -86,6 +94,16 @@ class Rules:
         fits[sites] = False
         return fits
 
+    def upgrades(self, sites: list[int]) -> dict[int, int]:
+        """Each dearer kind of meter that can take the place of one of these, with that one."""
+        design, found = self.design, dict[int, int]()
+        for site in sites if design.has_kinds else ():
+            is_dearer = design.place_of_site == design.place_of_site[site]
+            is_dearer &= design.costs > design.costs[site]
+            is_dearer &= self.additions([other for other in sites if other != site], final=True)
+            found |= dict.fromkeys(np.flatnonzero(is_dearer).tolist(), site)
+        return found
+
     def can_complete(self, sites: list[int]) -> bool:
         """Whether some allowed plan has all of these sites."""
         return self.allow(sites) or self.best(np.zeros(self.design.n_sites), sites) is not None
@@ -106,8 +124,12 @@ class Rules:
             return None
         chosen = cp.Variable(len(worth), boolean=True)
         constraints = [chosen >= self.design.indicator(having), *self.on(chosen)]
-        cp.Problem(cp.Maximize(worth @ chosen), constraints).solve(cp.HIGHS, mip_rel_gap=0.0)
-        return None if chosen.value is None else np.flatnonzero(chosen.value > 0.5).tolist()
+        problem = cp.Problem(cp.Maximize(worth @ chosen), constraints)
+        problem.solve(cp.HIGHS, mip_rel_gap=0.0, **_AS_STRICT_AS_THE_RULES)
+        if chosen.value is None:
+            return None
+        sites = np.flatnonzero(chosen.value > 0.5).tolist()
+        return sites if self.allow(sites) else None
 
     def cheapest(self) -> list[int]:
         """The cheapest allowed plan, which is empty unless a rule demands meters."""
@@ -172,11 +194,12 @@ def _inequalities(design: Design, constraints: Any) -> tuple[Array, Array]:
                     "constraints must be linear in plan.chosen alone, as in "
                     f"cp.sum(plan.chosen[plan.at([3, 4])]) <= 1; got {rule}"
                 )
-            plan.chosen.value = np.zeros(design.n_sites)
+            plan.chosen.value = np.zeros(len(plan.buses))
             excess = cp.vec(rule.expr, order="F")
             if excess.value is None or not np.isfinite(excess.value).all():
                 raise InputError(f"constraints: {rule} has a number that is missing or infinite")
-            slopes = np.reshape(dense(excess.grad[plan.chosen]), (design.n_sites, -1)).T
+            slopes = np.reshape(dense(excess.grad[plan.chosen]), (len(plan.buses), -1)).T
+            slopes = slopes[:, design.place_of_site]
             for sign in (1, -1)[: 1 + is_equality]:
                 rows.append(sign * slopes)
                 limits.append(-sign * excess.value)

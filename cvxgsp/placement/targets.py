@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from cvxgsp._arrays import Array, selection
 from cvxgsp.errors import InputError, listing, warn
+from cvxgsp.grid.deviations import share_across
 from cvxgsp.grid.loadings import LOADED_SIDES, percent_per_mva
 from cvxgsp.grid.model import Grid
 from cvxgsp.placement.linearised import Linearised
@@ -42,19 +43,43 @@ def criterion_unit(column: Column) -> str:
     return "rad" if column == ANGLES else UNITS[column]
 
 
-def criterion_rows(space: Linearised, column: Column) -> Any:
+def criterion_rows(space: Linearised, column: Column, chosen: dict[str, Array]) -> Any:
     """W, for tr(W C Wᵀ), or None for the identity. Angles are in radians, once for each node."""
     grid = space.grid
-    if column == ANGLES:
-        if space.variable_nodes is not None:
-            return None
-        return selection(np.flatnonzero(grid.bus_count), len(space.state)) @ space.basis
-    return stacked(aimed_rows("target", space, column))
+    if column != ANGLES:
+        rows = stacked(aimed_rows("target", space, column, chosen))
+    elif space.variable_nodes is not None and not chosen:
+        return None
+    else:
+        nodes = np.unique(grid.circuit.node_of_bus[covered(grid, column, chosen)])
+        rows = space.of_results(selection(nodes[nodes >= 0], len(space.state)))
+    if space.visible is not None and rows.shape[0] > rows.shape[1]:
+        # The criterion needs only WᵀW, which a few rows give as well as thousands.
+        strength, axes = np.linalg.eigh(rows.T @ rows)
+        return np.sqrt(strength.clip(0))[:, None] * axes.T
+    return rows
 
 
-def aimed_rows(argument: str, space: Linearised, key: Column) -> list[Any]:
-    """The derivatives of a column that a plan is to make accurate. Some element must have it."""
-    blocks, missing = space.derivatives(*key), lacks(space.grid, key)
+def covered(grid: Grid, key: Column, chosen: dict[str, Array]) -> Array:
+    """The positions among `labels` that a plan is to make accurate."""
+    return np.flatnonzero(chosen.get(key[0], np.ones(len(labels(grid, key)), bool)))
+
+
+def aimed_rows(
+    argument: str, space: Linearised, key: Column, chosen: dict[str, Array]
+) -> list[Any]:
+    """Blocks of a row for each covered element, whose variances add up to at least the column's.
+
+    Some element must have that column.
+    """
+    wanted = covered(space.grid, key, chosen)
+    blocks = space.derivatives(*key)
+    if len(blocks) > 1:
+        # New meters can only lower this share, so the rows hold for every plan.
+        share = share_across(space.loadings(key[0]), _before_a_plan(space, blocks[1]))
+        blocks[1] *= np.sqrt(share)[:, None]
+    blocks = [block[wanted] for block in blocks]
+    missing = wanted[lacks(space.grid, key)[wanted]]
     unrated = labels(space.grid, key)[missing].unique() if key[0] != "bus" else []
     rating = "max_i_ka" if key[0] == "line" else "sn_mva"
     if not abs(stacked(blocks)).sum():
@@ -68,6 +93,13 @@ def aimed_rows(argument: str, space: Linearised, key: Column) -> list[Any]:
             "The plan says nothing of it"
         )
     return blocks
+
+
+def _before_a_plan(space: Linearised, rows: Array) -> Array:
+    """The variances of rows on a white y, with only the existing meters."""
+    _, strength, axes = np.linalg.svd(space.existing, full_matrices=False)
+    removed = (rows @ axes.T) ** 2 @ (strength**2 / (1 + strength**2))
+    return np.maximum(np.sum(rows**2, axis=1) - removed, 0.0)
 
 
 def labels(grid: Grid, key: Column) -> pd.Index:

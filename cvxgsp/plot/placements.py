@@ -43,7 +43,7 @@ def weights(relaxed: Placement, greedy: Placement | None = None, *, ax: Axes | N
     """The relaxation's weights, with the buses they were rounded to and greedy's picks above."""
     if relaxed.weights is None:
         raise InputError("relaxed has no weights; pass a placement made with method='relaxed'")
-    ax, fractions = style.axes(ax, (8, 3.4)), relaxed.weights
+    ax, fractions = style.axes(ax, (8, 3.4)), relaxed.weights.groupby(level=0, sort=False).sum()
     ax.bar(np.arange(len(fractions)), fractions, color=style.GREY, label="relaxed weight")
     for height, placement in ((1.07, relaxed), (1.14, greedy)):
         if placement is not None:

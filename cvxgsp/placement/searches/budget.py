@@ -44,7 +44,7 @@ class BudgetSearch:
         """The Boolean relaxation's weights and bound, unless the grid is too large for it."""
         if not self.rules.budget:
             return np.zeros(self.design.n_sites), covariance(self.design, []).value
-        is_small = self.design.grid.n_nodes <= MOST_NODES
+        is_small = self.design.grid.n_nodes <= MOST_NODES or not self.design.is_sparse
         return relax(self.rules, self.progress) if is_small else None
 
     @cached_property
@@ -90,6 +90,10 @@ class BudgetSearch:
         if method == "greedy":
             return [greedy(rules, self.criterion, self.progress)]
         if method == "e-design":
+            if self.design.grid.n_nodes > MOST_NODES:
+                raise InputError(
+                    f"method 'e-design' takes up to {MOST_NODES:,} nodes; choose other methods"
+                )
             return [e_design(rules, self.progress)]
         if method == "random":
             return [rules.in_order(rng.permutation(self.design.n_sites))]
@@ -104,7 +108,7 @@ class BudgetSearch:
         return best_polished(self.rules, self.criterion, starts, self.progress)
 
 
-def check_methods(name: str, methods: list[str], criterion: str, meters: str) -> None:
+def check_methods(name: str, methods: list[str], criterion: str, meters: object) -> None:
     for method in methods:
         one_of(name, method, METHODS)
     one_of("criterion", criterion, ("a-optimal", "crb"))

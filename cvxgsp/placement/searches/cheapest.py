@@ -58,12 +58,15 @@ class Cheapest:
         sites = rules.cheapest() if start is None else list(start)
         while failure := next(accuracy.failures(sites), None):
             working, ratios = failure
-            if not (allowed := rules.additions(sites, final=True)).any():
+            allowed, upgrades = rules.additions(sites, final=True), rules.upgrades(sites)
+            allowed[list(upgrades)] = True
+            if not allowed.any():
                 return None
             after = accuracy.ratios_with_one_more(Dense(accuracy.design, working))[:, ratios > MET]
             worth = np.log(ratios[ratios > MET] / np.maximum(after, 1.0)).sum(axis=1) / self._costs
             worth = np.where(allowed, worth.clip(0), -1)
-            sites.append(int(np.argmax(worth >= worth.max() * _PROVED)))
+            new = int(np.argmax(worth >= worth.max() * _PROVED))
+            sites = [*(site for site in sites if site != upgrades.get(new)), new]
         for site in sorted(sites, key=lambda site: -self._costs[site]):
             rest = [other for other in sites if other != site]
             if rules.allow(rest) >= rules.allow(sites) and accuracy.is_met(rest):

@@ -38,7 +38,7 @@ class Cover:
 def _cores(design: Design, spare: int) -> Sparse:
     """A row for each node that the existing PMUs do not see, with a share for its sites."""
     grid = design.grid
-    node, site = _seen(design, design.meters.channels(design.site_nodes))
+    node, site = _seen(design, design.channels(np.arange(design.n_sites)))
     sees = sp.csr_array((np.ones(len(node)), (node, site)), shape=(grid.n_nodes, design.n_sites))
     wanted = np.setdiff1d(
         np.flatnonzero(grid.bus_count), _seen(design, design.existing_channels)[0]
