@@ -16,6 +16,7 @@ from cvxgsp.cli import inputs
 from cvxgsp.cli.finishing import finish, in_folder
 from cvxgsp.errors import InputError, listing
 from cvxgsp.files.costs import read_costs
+from cvxgsp.measurements.models import DC_IF_IT_CAN
 from cvxgsp.placement.searches.budget import BudgetSearch
 
 _TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
@@ -25,6 +26,7 @@ def place(args: Namespace) -> None:
     grid = inputs.load_grid(args, args.out)
     names = ("criterion", "meters", "mu", "std_dev", "candidates", "seed", "model", "target")
     options = {name: getattr(args, name) for name in names}
+    options["model"] = args.model or DC_IF_IT_CAN
     if args.mu_magnitude is not None:
         options["mu"] = args.mu, args.mu_magnitude
     if args.time_limit is not None:
