@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from hours import load, other_hour
-from measuring import in_parallel, run_parts, show
+from measuring import in_parallel, measure, run_parts, show
 from simbench_year import MV_GRIDS, Year
 
 import cvxgsp
@@ -149,5 +149,36 @@ def budget() -> None:
     )
 
 
+def whole_grid() -> None:
+    """15 meters among the medium-voltage buses of a grid that has its low voltage too."""
+    rows = []
+    for kind in ("rural", "urban"):
+        net = load(f"1-MVLV-{kind}-all-0-sw")
+        grid = cvxgsp.Grid(net)
+        candidates = net.trafo.hv_bus[net.trafo.vn_lv_kv < 1].unique()
+        readings = cvxgsp.simulate(grid, list(candidates[:15]))
+        peer = measure(_estimate, grid, readings, repeats=2).seconds
+        for method in ("greedy", "relaxed"):
+            run = measure(_plan, grid, candidates, method, repeats=1)
+            row = {"grid": kind, "buses": len(net.bus), "method": method, "seconds": run.seconds}
+            rows.append(row | {"ratio": run.seconds / peer, "MB": run.peak_mb, **run.answer})
+            show("Over one direct estimate", rows)
+
+
+def _estimate(grid: cvxgsp.Grid, readings: pd.DataFrame) -> None:
+    cvxgsp.estimate(grid, readings, prior=cvxgsp.LoadForecast(grid), solver="direct")
+
+
+def _plan(grid: cvxgsp.Grid, candidates: Any, method: str) -> dict[str, float]:
+    options = {"model": "ac", "prior": cvxgsp.LoadForecast(grid), "target": "loading_percent"}
+    plan = cvxgsp.place(grid, 15, method=method, candidates=candidates, progress=False, **options)
+    str(plan)
+    bound = plan.relaxation_bound if method == "relaxed" else None
+    return {"objective": plan.objective, "gap": 1 - (bound or np.nan) / plan.objective}
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, {"bounds": bounds, "accuracy": accuracy, "budget": budget})
+    run_parts(
+        __doc__,
+        {"bounds": bounds, "accuracy": accuracy, "budget": budget, "whole-grid": whole_grid},
+    )
