@@ -22,6 +22,15 @@ _WITH_UNIT = re.compile(r"(.*?)(?:\s*[\[(]([^\[(]*)[\])]|(?:\s+in)?[\s_/]+([^\s_
 _POWER_UNIT = re.compile(
     r"(?i)(?:(?<![^\W_])[kmg]?(?:wh?|varh?)|kwh|kvarh|kva)(?![^\W\d_])(?:\s*/\s*h\b)?"
 )
+_WATTS = re.compile(
+    r"(?i)(?<![^\W_])(kilo|mega|giga|)watts?"
+    r"([ -]?(?:hours?|stunden?|heures?|uur|timmar|timer|ora))?(?![^\W_])"
+)
+# A number after it makes the h an hour of the day, as in "kW h 1".
+_LOOSE_ENERGY = re.compile(
+    r"(?i)(?<![^\W_])([kmg]?(?:w|var))(?:[ ·⋅*.-]?h(?:rs?|ours?|s)?|(?<=kw)u)(?![^\W_]| ?\d)"
+)
+_PREFIXES = {"": "", "kilo": "k", "mega": "M", "giga": "G"}
 # An OBIS code such as 1-1:2.8.0 has the quantity, its kind (8 for a counter) and the tariff.
 _OBIS = re.compile(r"(?<![\d.])(?:\d+-\d+:)?([1-8]|16)\.(5|8|9|29)\.(\d)(?:[.*]255)?(?![\d.])")
 _OBIS_SENSES = {
@@ -66,7 +75,7 @@ class Meaning:
 @lru_cache(maxsize=4096)
 def meaning_of(text: str) -> Meaning:
     """The meaning of a heading or a cell."""
-    rest, unit = _without_unit(text)
+    rest, unit = _without_unit(with_unit_symbols(text))
     senses: set[str] = set()
     parts = []
     obis = _OBIS.search(rest)
@@ -99,6 +108,19 @@ def with_opposites_spelt_out(texts: list[str]) -> list[str]:
             ways = dict(zip(pair, ("import", "export"), strict=True))
             return [_with_words_replaced(text, ways) for text in texts]
     return texts
+
+
+def with_unit_symbols(text: str) -> str:
+    """The text with kWh for "kilowatt-hours", "kW·h" and the like."""
+
+    def symbol(match: re.Match[str]) -> str:
+        before = text[: match.start()]
+        # Watt alone may be a customer's name, or a street's.
+        if not (match[1] or match[2] or re.search(r"(?:^|[\[(]|\bin )$", before)):
+            return match[0]
+        return _PREFIXES[match[1].casefold()] + ("Wh" if match[2] else "W")
+
+    return _LOOSE_ENERGY.sub(r"\1h", _WATTS.sub(symbol, text))
 
 
 def split_unit(heading: str) -> tuple[str, str]:

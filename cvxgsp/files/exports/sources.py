@@ -13,7 +13,7 @@ from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing
 from cvxgsp.files.archives import bare_name
 from cvxgsp.files.exports import titles
 from cvxgsp.files.exports.channels import Source, meaning_of_cells
-from cvxgsp.files.exports.meaning import with_opposites_spelt_out
+from cvxgsp.files.exports.meaning import with_opposites_spelt_out, with_unit_symbols
 from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.roles import Roles
 from cvxgsp.files.exports.stated import Choices, remedy
@@ -69,6 +69,7 @@ def sources_of(
     kind_of_row, first_rows = distinct_rows([named.of_row, *(sheet.cells[:, k] for k in naming)])
     firsts = sheet.take(first_rows)
     unit_cells = [""] * len(firsts) if roles.unit is None else list(firsts.texts(roles.unit))
+    unit_cells = [with_unit_symbols(cell) for cell in unit_cells]
     # Beside several columns of values, a column of units cannot be about them all.
     is_unit_first = len(roles.values) == 1 or roles.unit in choices.roles
     of_file = _unit_of_file(sheet, meters)

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from cvxgsp.errors import listing, warn
 from cvxgsp.files.archives import bare_name
-from cvxgsp.files.exports.meaning import UNKNOWN, meaning_of
+from cvxgsp.files.exports.meaning import UNKNOWN, meaning_of, with_unit_symbols
 from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.numerals import is_numeral
@@ -52,7 +52,8 @@ def without_footer(sheet: Sheet) -> Sheet:
 
 def unit_in(sheet: Sheet) -> str:
     """The unit of power or energy in a title such as "Unit: kW" or "Values in kWh", or ""."""
-    keyed = [cell for cell in _entries(sheet, "unit") if units.is_unit(cell)]
+    entries = map(with_unit_symbols, _entries(sheet, "unit"))
+    keyed = [cell for cell in entries if units.is_unit(cell)]
     # With a number, as in "Total: 812 kWh", the unit is only that number's.
     phrases = [row[0] for row in sheet.titles if any(row[:1]) and not any(row[1:])]
     said = [meaning_of(text).unit for text in phrases if not re.search(r"\d", text)]

@@ -1,0 +1,81 @@
+"""Awkward exports give the powers from which they were written, or say what is in doubt."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import cvxgsp
+
+TIMES = pd.date_range("2026-06-13", periods=8, freq="15min")
+DRAWN = np.array([1.6, 0.4, 2.8, 1.2, 0.8, 2.0, 0.4, 3.2])
+FED = np.array([0.0, 1.2, 0.4, 2.0, 0.0, 0.8, 1.6, 0.0])
+
+
+def lines(header: str, *columns: Iterable[object]) -> list[str]:
+    """A header and a row for each quarter-hour."""
+    rows = zip(TIMES, *columns, strict=True)
+    return [header, *(";".join(map(str, row)) for row in rows)]
+
+
+def meter_list(folder: Path, names: Sequence[str] = ("A1",), kind: str = "load") -> Path:
+    rows = [f"{name},p,{kind},{index},0.1,kW" for index, name in enumerate(names)]
+    path = folder / "meters.csv"
+    path.write_text("\n".join(["name,measurement_type,element_type,element,std_dev,unit", *rows]))
+    return path
+
+
+def read(
+    folder: Path,
+    rows: Sequence[str],
+    names: Sequence[str] = ("A1",),
+    *,
+    kind: str = "load",
+    file: str = "values.csv",
+    **options: Any,
+) -> tuple[pd.DataFrame, str]:
+    """The powers in kW, and the text of the warnings."""
+    path = folder / file
+    path.write_text("\n".join(rows), encoding="utf-8")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        values = cvxgsp.read_series(path, meter_list(folder, names, kind), **options).values
+    return values, "\n".join(str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize(
+    ("heading", "factor"),
+    [
+        ("Usage(Real energy in kilowatt-hours)", 0.25),
+        ("Value (kW·h)", 0.25),
+        ("A1 (kW h)", 0.25),
+        ("Value (kW-hr)", 0.25),
+        ("kwhs", 0.25),
+        ("Energie (kWu)", 0.25),
+        ("Usage (watt-hours)", 250),
+        ("A1 (Watt)", 1000),
+        ("kW hourly mean", 1),
+    ],
+)
+def test_a_unit_may_be_spelt_out(tmp_path: Path, heading: str, factor: float) -> None:
+    values, _ = read(tmp_path, lines(f"time;{heading}", DRAWN * factor))
+    assert_allclose(values.iloc[:, 0], DRAWN)
+
+
+@pytest.mark.parametrize(
+    ("title", "factor"),
+    [("Unit: kilowatt hours", 0.25), ("Einheit;Kilowattstunden", 0.25), ("For James Watt", 1)],
+)
+def test_a_title_may_spell_the_unit_out(tmp_path: Path, title: str, factor: float) -> None:
+    values, _ = read(tmp_path, [title, *lines("time;value", DRAWN * factor)])
+    assert_allclose(values.iloc[:, 0], DRAWN)
+
+
+def test_a_cell_may_spell_the_unit_out(tmp_path: Path) -> None:
+    values, _ = read(tmp_path, lines("time;value;unit", DRAWN / 4, ["Kilowatt-hours"] * 8))
+    assert_allclose(values.iloc[:, 0], DRAWN)
