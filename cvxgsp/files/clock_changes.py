@@ -34,17 +34,20 @@ def may_change(times: pd.DatetimeIndex) -> Array:
 
 
 def counted_times(
-    days: pd.DatetimeIndex, passed: pd.TimedeltaIndex
+    days: pd.DatetimeIndex, passed: pd.TimedeltaIndex, region: str = ""
 ) -> tuple[pd.DatetimeIndex, Array]:
     """The clock's times for hours that may be counted from midnight, and which come a second time.
 
-    A day that ends an hour early or late, on a date when clocks change, is counted. Its clock is
-    taken to change at 02:00, or from 03:00 in Europe's autumn.
+    A day that ends an hour early or late, on a date when clocks change, is counted. Without a
+    `region`, its clock is taken to change at 02:00, or from 03:00 in Europe's autumn.
     """
     local = (days + passed).to_numpy().copy()
     is_second = np.zeros(len(days), bool)
     is_from_zero = (passed == pd.Timedelta(0)).any()
-    for day in days[may_change(days)].unique():
+    candidates = days[may_change(days)].unique()
+    changes = Changes.of_region(candidates, region) if region and len(candidates) else Changes()
+    hour_of_change = {shown.normalize(): shown.hour for shown in changes.shown}
+    for day in candidates:
         today = days == day
         hours = (passed[today] / HOUR).to_numpy()
         distinct = np.unique(hours)
@@ -57,9 +60,9 @@ def counted_times(
         # A file in UTC may well stop at 23:00.
         is_whole = day < days.max() or not is_from_zero
         if is_forward and np.isclose(length, 23) and is_unbroken and is_whole:
-            local[today] += HOUR.to_numpy() * (hours >= 2)
+            local[today] += HOUR.to_numpy() * (hours >= hour_of_change.get(day, 2))
         elif not is_forward and np.isclose(length, 25):
-            change = 2 if day.month == 11 else 3
+            change = hour_of_change.get(day, 2 if day.month == 11 else 3)
             local[today] -= HOUR.to_numpy() * (hours >= change)
             is_second[today] = (hours >= change) & (hours < change + 1)
     return pd.DatetimeIndex(local), is_second

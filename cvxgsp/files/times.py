@@ -140,11 +140,13 @@ def _with_times(
     local = as_written
     is_second = stamps.is_second
     closes_day = any(re.search(r"(?:^|[ T])24:00", text) for text in starts if "24:00" in text)
+    is_one_region = len({*stamps.zones}) == 1 and spellings.is_region(stamps.zones[0])
+    stated_region = stamps.zones[0] if is_one_region else ""
     if clocks is not None:
         days = as_written
         passed = _passed(clocks, texts, days)
         as_written = days + passed
-        local, is_second = counted_times(days, passed)
+        local, is_second = counted_times(days, passed, stated_region)
         closes_day = (local - days == DAY).any() or ("period" in texts and (local > days).all())
     is_counted = "period" in texts or not local.equals(as_written)
     is_counted |= clocks is not None and ":" in clocks[0] and ":" not in stamps.labels[0]
@@ -152,8 +154,8 @@ def _with_times(
     local += pd.to_timedelta(is_late.astype(int), "D")
 
     ahead, region = _offsets(local.append(dated_ends), zones)
-    if ahead is not None and len({*stamps.zones}) == 1 and spellings.is_region(stamps.zones[0]):
-        region = stamps.zones[0]
+    if ahead is not None and stated_region:
+        region = stated_region
     guess = local if ahead is None else (local - ahead[: len(local)]).tz_localize("UTC")
     lengths = None if ends is None else _lengths(as_written, ends, dated_ends, ahead)
     marks = ""

@@ -79,3 +79,16 @@ def test_a_title_may_spell_the_unit_out(tmp_path: Path, title: str, factor: floa
 def test_a_cell_may_spell_the_unit_out(tmp_path: Path) -> None:
     values, _ = read(tmp_path, lines("time;value;unit", DRAWN / 4, ["Kilowatt-hours"] * 8))
     assert_allclose(values.iloc[:, 0], DRAWN)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Helsinki", "Europe/Lisbon", "Europe/Madrid"])
+@pytest.mark.parametrize("first_day", ["2026-03-28", "2026-10-24"])
+def test_counted_hours_follow_the_region(tmp_path: Path, zone: str, first_day: str) -> None:
+    end = pd.Timestamp(first_day) + pd.Timedelta(days=3)
+    times = pd.date_range(first_day, end, freq="h", tz=zone)[:-1]
+    powers = pd.Series(np.resize(DRAWN, len(times)), times)
+    hours = powers.groupby(times.date).cumcount() + 1
+    rows = [f"{t:%Y-%m-%d};{h};{p}" for t, h, p in zip(times, hours, powers, strict=True)]
+    values, _ = read(tmp_path, ["Date;Hour;kWh", *rows], columns={"zone": zone})
+    assert_allclose(values.iloc[:, 0], powers)
+    assert list(values.index) == list(times.strftime("%Y-%m-%d %H:%M"))
