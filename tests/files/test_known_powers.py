@@ -92,3 +92,17 @@ def test_counted_hours_follow_the_region(tmp_path: Path, zone: str, first_day: s
     values, _ = read(tmp_path, ["Date;Hour;kWh", *rows], columns={"zone": zone})
     assert_allclose(values.iloc[:, 0], powers)
     assert list(values.index) == list(times.strftime("%Y-%m-%d %H:%M"))
+
+
+@pytest.mark.parametrize("fed", [FED, 0 * FED])
+@pytest.mark.parametrize(("kind", "sign"), [("load", 1), ("sgen", -1)])
+def test_a_net_export_counts_outwards(tmp_path: Path, fed: Any, kind: str, sign: int) -> None:
+    values, _ = read(tmp_path, lines("time;Net export (kW)", fed - DRAWN), kind=kind)
+    assert_allclose(values.iloc[:, 0], sign * (DRAWN - fed))
+
+
+def test_a_net_export_is_not_added_to_its_parts(tmp_path: Path) -> None:
+    rows = ["time;Direction;kW"]
+    for direction, powers in {"Import": DRAWN, "Export": FED, "Net export": FED - DRAWN}.items():
+        rows += lines("", [direction] * 8, powers)[1:]
+    assert_allclose(read(tmp_path, rows)[0].iloc[:, 0], DRAWN - FED)

@@ -34,6 +34,7 @@ class Channel:
         is_energy: Whether its values are energies, and not powers or other readings.
         is_counter: Whether they are cumulative, or None if only the values can tell.
         factor: Takes a value, per hour if it is an energy, to the meter's unit of power.
+        is_net: Whether its values are the balance of both directions, and so may have either sign.
     """
 
     meter: int
@@ -44,6 +45,7 @@ class Channel:
     is_energy: bool
     is_counter: bool | None
     factor: float
+    is_net: bool = False
 
 
 class Source(NamedTuple):
@@ -238,7 +240,11 @@ def _channel(path: Path, one: Source, row: int, direction: int, meters: MeterLis
             f"{path}: the column {one.heading} is a counter, but its unit is no energy; give one, "
             f"as in {remedy(('unit', 'kWh'))}"
         )
+    is_net = "net" in senses
+    # A net export counts the other way round. On a branch, the meter's side says which way.
+    if is_net and senses & {"import", "export"} == {"export"} and not meters.is_on_branch[row]:
+        direction = -1
     part = f"{one.column.part} {one.cells.part}".strip()
     name = " ".join(filter(None, [one.name, {1: "import", -1: "export", 0: ""}[direction], part]))
     factor = _factor(one.unit, listed, meters.kinds[row])
-    return Channel(row, name, one.heading, direction, part, is_energy, is_counter, factor)
+    return Channel(row, name, one.heading, direction, part, is_energy, is_counter, factor, is_net)

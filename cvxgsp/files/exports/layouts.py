@@ -123,6 +123,7 @@ def _merged(of_sources: list[Channel | None]) -> tuple[list[Channel], Array]:
                 channel.part,
                 channel.is_energy,
                 channel.is_counter,
+                channel.is_net and channel.direction < 0,
             )
             if key not in positions:
                 positions[key] = len(channels)

@@ -101,12 +101,13 @@ def _without_doubles(
         return (
             not channel.is_energy,
             is_counter[number],
-            bool(channel.direction),
+            bool(channel.direction) and not channel.is_net,
             bool(channel.part),
         )
 
     def covers(better: int, worse: int) -> bool:
         is_opposite = channels[better].direction * channels[worse].direction < 0
+        is_opposite &= not channels[better].is_net
         overlaps = spans[better][0] <= spans[worse][1] and spans[worse][0] <= spans[better][1]
         return rank(better) < rank(worse) and overlaps and not is_opposite
 
@@ -145,6 +146,7 @@ def _sum(
         # Some files give the export a minus already.
         if (
             channel.direction
+            and not channel.is_net
             and (given <= 0).all()
             and (channel.direction < 0 or len(channels) > 1)
         ):
