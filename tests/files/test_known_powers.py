@@ -106,3 +106,14 @@ def test_a_net_export_is_not_added_to_its_parts(tmp_path: Path) -> None:
     for direction, powers in {"Import": DRAWN, "Export": FED, "Net export": FED - DRAWN}.items():
         rows += lines("", [direction] * 8, powers)[1:]
     assert_allclose(read(tmp_path, rows)[0].iloc[:, 0], DRAWN - FED)
+
+
+@pytest.mark.parametrize("is_reset", [False, True])
+def test_a_net_register_may_seldom_run_backwards(tmp_path: Path, is_reset: bool) -> None:
+    powers = np.array([1.6, 0.4, -0.8, 1.2, 0.8, 2.0, 0.4])
+    stands = 5000 + np.cumsum([0, *powers / 4])
+    if is_reset:
+        stands[6:] -= stands[6]
+        powers[5] = np.nan
+    values, _ = read(tmp_path, lines("time;Net register kWh", stands))
+    assert_allclose(values.iloc[:, 0], powers)

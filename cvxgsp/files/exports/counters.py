@@ -9,6 +9,7 @@ import numpy as np
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing, warn
+from cvxgsp.files.exports.channels import Channel
 from cvxgsp.files.exports.quality import BAD
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.exports.table import Export, Readings
@@ -92,7 +93,7 @@ def differenced(export: Export, hours: Array) -> tuple[Export, Array]:
         channel = export.channels[number]
         rows = run.start + np.flatnonzero(~np.isnan(readings.value[run]))
         times = hours[readings.stamp[rows]]
-        energy, spans, breaks = _rises(readings.value[rows], times, channel.factor)
+        energy, spans, breaks = _rises(readings.value[rows], times, channel)
         for event, positions in breaks.items():
             labels = export.stamps.labels[readings.stamp[rows[positions]]]
             events.setdefault(event, []).extend(f"{channel.name} at {label}" for label in labels)
@@ -169,7 +170,9 @@ def _count_steps(readings: Readings, channels: int) -> tuple[Array, Array]:
     return np.diff(np.searchsorted(falls, bounds)), np.diff(np.searchsorted(rises, bounds))
 
 
-def _rises(value: Array, times: Array, factor: float) -> tuple[Array, Array, dict[str, list[int]]]:
+def _rises(
+    value: Array, times: Array, channel: Channel
+) -> tuple[Array, Array, dict[str, list[int]]]:
     """The energy and the hours from each reading to the next, and the readings after each break."""
     energy = np.diff(value, append=np.nan)
     hours = np.diff(times, append=np.nan)
@@ -178,13 +181,13 @@ def _rises(value: Array, times: Array, factor: float) -> tuple[Array, Array, dic
     breaks: dict[str, list[int]] = {event: [] for event in _OUTCOMES}
     if np.sum(energy < 0) > max(assumptions.COUNTER_RESET * np.sum(energy > 0), 2):
         return energy, hours, breaks  # a register of the net energy runs backwards during export
-    is_broken = _around_falls(value, energy)
+    is_broken = _around_falls(value, _without_exports(energy) if channel.is_net else energy)
     power = np.where(is_broken, np.nan, energy / hours)
     drawn = power[power > 0]
     if len(drawn) > 2:
         is_broken |= power > assumptions.WILD_VALUE * np.quantile(drawn, 0.99, method="lower")
     for k in np.flatnonzero(is_broken).tolist():
-        wrapped = energy[k] + _capacity(value[k], factor)
+        wrapped = energy[k] + _capacity(value[k], channel.factor)
         is_lone_fall = energy[k] < 0 and not is_broken[k - 1] and not is_broken[k + 1]
         if is_lone_fall and 0 <= wrapped <= 2 * drawn.max(initial=0) * hours[k]:
             breaks["rolls over"].append(k + 1)
@@ -194,6 +197,15 @@ def _rises(value: Array, times: Array, factor: float) -> tuple[Array, Array, dic
             breaks["is reset" if energy[k] < 0 else "jumps"].append(k + 1)
         energy[k] = np.nan
     return energy, hours, breaks
+
+
+def _without_exports(energy: Array) -> Array:
+    """The steps of a net register, with zero for each fall that is too small for a reset."""
+    rises = energy[energy > 0]
+    if not len(rises):
+        return energy
+    largest_fall = assumptions.WILD_VALUE * np.median(rises)
+    return np.where((energy < 0) & (-energy <= largest_fall), 0.0, energy)
 
 
 def _around_falls(value: Array, energy: Array) -> Array:

@@ -94,6 +94,7 @@ PHRASES = {
     "feed in": "export",
     "to grid": "export",
     "from grid": "import",
+    "net register": "net counter",
     "off peak": "offpeak",
     "power of ten": "exponent",
 }
