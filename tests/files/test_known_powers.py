@@ -117,3 +117,11 @@ def test_a_net_register_may_seldom_run_backwards(tmp_path: Path, is_reset: bool)
         powers[5] = np.nan
     values, _ = read(tmp_path, lines("time;Net register kWh", stands))
     assert_allclose(values.iloc[:, 0], powers)
+
+
+def test_a_counter_that_changes_its_multiplier_loses_one_interval(tmp_path: Path) -> None:
+    stands = 6 + np.cumsum([0, *DRAWN[:-1] / 4])
+    rows = lines("Zeit;Zählerstand kWh;Wandlerfaktor", stands, [40] * 4 + [50] * 4)
+    values, said = read(tmp_path, rows)
+    assert_allclose(values.iloc[:, 0], DRAWN[:-1] * [40, 40, 40, np.nan, 50, 50, 50])
+    assert "changes its multiplier" in said

@@ -19,6 +19,7 @@ _OUTCOMES = {
     "rolls over": "That roll-over is allowed for",
     "is reset": "The interval before such a reset counts as missing",
     "jumps": "The interval before such a jump counts as missing",
+    "changes its multiplier": "The interval before such a change counts as missing",
 }
 
 
@@ -94,6 +95,10 @@ def differenced(export: Export, hours: Array) -> tuple[Export, Array]:
         rows = run.start + np.flatnonzero(~np.isnan(readings.value[run]))
         times = hours[readings.stamp[rows]]
         energy, spans, breaks = _rises(readings.value[rows], times, channel)
+        if export.multipliers is not None:
+            changes = np.flatnonzero(np.diff(export.multipliers[readings.row[rows]]))
+            energy[changes] = np.nan
+            breaks["changes its multiplier"] = (changes + 1).tolist()
         for event, positions in breaks.items():
             labels = export.stamps.labels[readings.stamp[rows[positions]]]
             events.setdefault(event, []).extend(f"{channel.name} at {label}" for label in labels)

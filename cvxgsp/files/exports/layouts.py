@@ -72,7 +72,9 @@ def _export(
     for position, flagged in roles.quality.items():
         columns = [column.position in flagged for column in roles.values]
         grade[:, columns] = np.maximum(grade[:, columns], grades_of(sheet, position)[:, None])
-    value, of_sources = numbers_of(sheet, roles, source, of_sources, grade, options.decimal)
+    value, of_sources, multipliers = numbers_of(
+        sheet, roles, source, of_sources, grade, options.decimal
+    )
     channels, channel_of_source = _merged(of_sources)
     stamps = _stamps(choices, roles, channels, options)
     row = np.arange(len(sheet), dtype=np.int32).repeat(len(roles.values))
@@ -81,7 +83,16 @@ def _export(
     if None in of_sources:
         readings = readings.take(channel >= 0)
     layout = "wide" if roles.is_wide else "long"
-    return Export(sheet.path, layout, meters.table, channels, stamps, readings, sheet.lines)
+    return Export(
+        sheet.path,
+        layout,
+        meters.table,
+        channels,
+        stamps,
+        readings,
+        sheet.lines,
+        multipliers=multipliers,
+    )
 
 
 def _intervals_of_day_rows(sheet: Sheet, meters: MeterList) -> dict[int, str]:

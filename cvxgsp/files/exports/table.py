@@ -61,6 +61,7 @@ class Export:
         lines: The line of the file for each row of the sheet.
         row_labels: The label for each row of the sheet, if it describes its meters.
         std_dev: For each row of the sheet, if the file gives them and not the meters.
+        multipliers: For each row of the sheet, if the file gives them. The values include them.
         layout: "wide" if a row is a snapshot, "long" if rows name their meters, or "described" if
             they say what they read and where.
     """
@@ -74,6 +75,7 @@ class Export:
     lines: Array
     row_labels: pd.Index | None = None
     std_dev: Array | None = None
+    multipliers: Array | None = None
 
     def of_channels(self, attribute: str, dtype: Any = None) -> Array:
         """An attribute of every channel."""

@@ -25,8 +25,8 @@ def numbers_of(
     channels: list[Channel | None],
     grade: Array,
     decimal: str | None,
-) -> tuple[Array, list[Channel | None]]:
-    """The values in a table of rows by columns, and the channels with their multipliers.
+) -> tuple[Array, list[Channel | None], Array | None]:
+    """The values in a table of rows by columns, the scaled channels, and each row's multiplier.
 
     Args:
         source: For each value, the position of its channel. That is None if it is not used.
@@ -43,17 +43,19 @@ def numbers_of(
     factors = np.array([np.nan if channel is None else channel.factor for channel in channels])
     if (factors != 1).any():
         value *= factors[source]
+    of_rows = np.ones(len(sheet))
     for position, cells in zip(roles.multipliers, numbers[len(positions) :], strict=True):
         has_value = ~np.isnan(value).all(axis=1)
         multiplier = _checked(sheet, position, cells, source[:, 0], has_value)[:, None]
         value *= multiplier
+        of_rows *= multiplier[:, 0]
         of_source = np.ones(len(channels))
         of_source[source[has_value]] = multiplier[has_value]
         factors *= of_source
     pairs = zip(channels, factors.tolist(), strict=True)
     if roles.multipliers:
         channels = [channel and replace(channel, factor=factor) for channel, factor in pairs]
-    return value, channels
+    return value, channels, of_rows if roles.multipliers else None
 
 
 def _without_bad(sheet: Sheet, positions: list[int], grade: Array) -> Sheet:
