@@ -125,3 +125,11 @@ def test_a_counter_that_changes_its_multiplier_loses_one_interval(tmp_path: Path
     values, said = read(tmp_path, rows)
     assert_allclose(values.iloc[:, 0], DRAWN[:-1] * [40, 40, 40, np.nan, 50, 50, 50])
     assert "changes its multiplier" in said
+
+
+def test_each_column_of_values_may_have_a_column_of_units(tmp_path: Path) -> None:
+    columns = (DRAWN / 4, ["kWh"] * 8, FED * 250, ["Wh"] * 8)
+    values, _ = read(tmp_path, lines("time;Import;Unit;Export;Unit", *columns))
+    assert_allclose(values.iloc[:, 0], DRAWN - FED)
+    values, _ = read(tmp_path, lines("time;A1;Unit;A2;Unit", *columns), ["A1", "A2"])
+    assert_allclose(values, np.column_stack([DRAWN, FED]))

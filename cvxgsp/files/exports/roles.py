@@ -33,6 +33,7 @@ class Roles:
 
     Attributes:
         quality: For each column of flags, the columns of values that it is about.
+        own_units: For each column of values, its column of units, if each has its own.
     """
 
     time: TimeColumns
@@ -42,6 +43,7 @@ class Roles:
     multipliers: list[int]
     directions: list[int]
     quality: dict[int, list[int]]
+    own_units: dict[int, int]
 
     @property
     def is_wide(self) -> bool:
@@ -86,6 +88,8 @@ def roles_of(choices: Choices, meters: MeterList | None, described: set[int]) ->
     values = [column for column in of_meters if column.position not in flags]
     values = values or columns_of_values(choices, free, meters)
     used = take([column.position for column in values])
+    own_units = {} if choices.columns("unit") else _own_units(sheet, used, free + unit)
+    take([*own_units.values()])
     without_meter = [k for k in choices.columns(*VALUE_ROLES) if k not in used]
     _warn_of_unused(sheet, free + without_meter, meters if of_meters else None)
     return Roles(
@@ -96,6 +100,7 @@ def roles_of(choices: Choices, meters: MeterList | None, described: set[int]) ->
         multipliers=multipliers,
         directions=directions,
         quality={k: _flagged_by(k, flags, values, of_meters) for k in flags},
+        own_units=own_units,
     )
 
 
@@ -149,6 +154,13 @@ def _unit_column(sheet: Sheet, free: list[int]) -> list[int]:
         if has_power and all(map(units.is_unit, cells)):
             return [position]
     return []
+
+
+def _own_units(sheet: Sheet, values: list[int], free: list[int]) -> dict[int, int]:
+    """For several columns of values, the column of units that follows each, if all have one."""
+    following = {position: position + 1 for position in values}
+    have_units = all(k in free and _unit_column(sheet, [k]) for k in following.values())
+    return following if len(values) > 1 and have_units else {}
 
 
 def _holds_multipliers(sheet: Sheet, position: int) -> bool:

@@ -65,11 +65,14 @@ def sources_of(
 ) -> tuple[list[Source], Array]:
     """A source for each kind of row and each column of values, and each value's position there."""
     sheet = choices.sheet
-    naming = [k for k in (roles.unit, *roles.directions) if k is not None]
+    naming = [
+        k for k in (roles.unit, *roles.own_units.values(), *roles.directions) if k is not None
+    ]
     kind_of_row, first_rows = distinct_rows([named.of_row, *(sheet.cells[:, k] for k in naming)])
     firsts = sheet.take(first_rows)
     unit_cells = [""] * len(firsts) if roles.unit is None else list(firsts.texts(roles.unit))
     unit_cells = [with_unit_symbols(cell) for cell in unit_cells]
+    own_cells = {position: list(firsts.texts(k)) for position, k in roles.own_units.items()}
     # Beside several columns of values, a column of units cannot be about them all.
     is_unit_first = len(roles.values) == 1 or roles.unit in choices.roles
     of_file = _unit_of_file(sheet, meters)
@@ -78,11 +81,12 @@ def sources_of(
         named.of_row[first_rows], unit_cells, _direction_cells(choices, roles, firsts), strict=True
     )
     sources = []
-    for of_row, unit_cell, direction_cells in kinds:
+    for kind, (of_row, shared_cell, direction_cells) in enumerate(kinds):
         cells = meaning_of_cells(sheet.path, direction_cells)
         for number, (position, _, column) in enumerate(roles.values):
             meter = number if roles.is_wide else of_row
             rows = named.rows[meter]
+            unit_cell = with_unit_symbols(own_cells[position][kind]) if own_cells else shared_cell
             unit = cells.unit or column.unit or sheet.units[position] or unit_cell
             if is_unit_first and unit_cell:
                 unit = unit_cell
