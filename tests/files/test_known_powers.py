@@ -133,3 +133,11 @@ def test_each_column_of_values_may_have_a_column_of_units(tmp_path: Path) -> Non
     assert_allclose(values.iloc[:, 0], DRAWN - FED)
     values, _ = read(tmp_path, lines("time;A1;Unit;A2;Unit", *columns), ["A1", "A2"])
     assert_allclose(values, np.column_stack([DRAWN, FED]))
+
+
+@pytest.mark.parametrize("form", ["%d/%m/%Y %Hh%M", "%Y-%m-%d %H.%M.%S", "%d.%m.%Y klo %H.%M"])
+def test_a_heading_marks_ends_whose_clocks_have_no_colon(tmp_path: Path, form: str) -> None:
+    ends = (TIMES + pd.Timedelta("15min")).strftime(form)
+    rows = [f"{end};{power / 4}" for end, power in zip(ends, DRAWN, strict=True)]
+    values, _ = read(tmp_path, ["Interval end;kWh", *rows])
+    assert list(pd.to_datetime(values.index)) == list(TIMES)

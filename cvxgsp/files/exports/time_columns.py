@@ -21,6 +21,7 @@ DATE = re.compile(
 MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
 SPAN = rf"{spellings.CLOCK}(\s*[-–]\s*{spellings.CLOCK})?"
 _BARE_DATE = re.compile(rf"(19|20)\d{{6}}|\d{{4}}-\d\d|{spellings.DAY_NUMBER}")
+_CLOCK_WITHOUT_COLON = re.compile(r"[ T](?!0?0[h.]00)\d\d?[h.]\d\d")
 _OF_TIME = {"time", "date", "start", "end", "period", "zone", *PARTS}
 _TIMES = ("whole", "date", "clock")
 
@@ -120,8 +121,10 @@ def form_of(sheet: Sheet, position: int) -> str:
 def _form_of_cell(cell: str) -> str:
     if re.fullmatch(SPAN, spellings.without_zone(cell)):
         return "clock"
-    if DATE.search(cell):
-        return "whole" if ":" in MIDNIGHT.sub("", cell) else "date"
+    date = DATE.search(cell)
+    if date:
+        has_clock = ":" in MIDNIGHT.sub("", cell) or _CLOCK_WITHOUT_COLON.search(cell, date.end())
+        return "whole" if has_clock else "date"
     if re.search(r"\d:\d\d|\d{8}T\d", cell) and len(cell) > 12:
         return "whole"
     return "number" if re.fullmatch(r"\d{1,4}", cell) else "label"
