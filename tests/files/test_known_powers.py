@@ -141,3 +141,18 @@ def test_a_heading_marks_ends_whose_clocks_have_no_colon(tmp_path: Path, form: s
     rows = [f"{end};{power / 4}" for end, power in zip(ends, DRAWN, strict=True)]
     values, _ = read(tmp_path, ["Interval end;kWh", *rows])
     assert list(pd.to_datetime(values.index)) == list(TIMES)
+
+
+def test_a_flag_in_a_row_for_each_day_is_about_its_own_interval(tmp_path: Path) -> None:
+    header = "Date;" + ";".join(f"{hour:02}:00;Status" for hour in range(24))
+    powers = np.resize(DRAWN, 24)
+    cells = [f"{power};{'bad' if hour == 3 else 'ok'}" for hour, power in enumerate(powers)]
+    values, _ = read(tmp_path, [header, ";".join(["2026-06-13", *cells])])
+    powers[3] = np.nan
+    assert_allclose(values.iloc[:, 0], powers)
+
+
+def test_a_row_that_runs_past_midnight_is_refused(tmp_path: Path) -> None:
+    header = "Date;" + ";".join(f"{hour % 24:02}:00" for hour in range(6, 30))
+    with pytest.raises(cvxgsp.InputError, match="past midnight"):
+        read(tmp_path, [header, "2026-06-13" + ";1.5" * 24])
