@@ -156,3 +156,27 @@ def test_a_row_that_runs_past_midnight_is_refused(tmp_path: Path) -> None:
     header = "Date;" + ";".join(f"{hour % 24:02}:00" for hour in range(6, 30))
     with pytest.raises(cvxgsp.InputError, match="past midnight"):
         read(tmp_path, [header, "2026-06-13" + ";1.5" * 24])
+
+
+@pytest.mark.parametrize("unit", ["(0.1 kWh)", "(Wh x10)", "[1000 kWh]"])
+def test_a_number_in_a_unit_gets_a_warning(tmp_path: Path, unit: str) -> None:
+    assert "--columns multiplier=" in read(tmp_path, lines(f"time;Value {unit}", DRAWN))[1]
+
+
+def test_a_row_of_multipliers_gets_a_warning(tmp_path: Path) -> None:
+    rows = ["time;A1;A2", "Unit;kW;kW", *lines("Multiplier;40;2", DRAWN, FED)]
+    assert "multipliers of 40, 2" in read(tmp_path, rows, ["A1", "A2"])[1]
+
+
+@pytest.mark.parametrize("shift", ["0h", "1h"])
+def test_other_stamps_side_by_side_get_a_warning(tmp_path: Path, shift: str) -> None:
+    rows = lines("time;A1;time;A2", DRAWN, TIMES + pd.Timedelta(shift), FED)
+    assert ("column 3 differ" in read(tmp_path, rows, ["A1", "A2"])[1]) == (shift == "1h")
+
+
+def test_a_direction_in_the_name_of_a_file_gets_a_warning(tmp_path: Path) -> None:
+    rows = lines("time;kW", FED)
+    assert "direction=export" in read(tmp_path, rows, file="A1_Einspeisung.csv")[1]
+    assert not read(tmp_path, rows, file="A1_export.csv")[1]
+    values, _ = read(tmp_path, rows, file="A1_Einspeisung.csv", columns={"direction": "export"})
+    assert_allclose(values.iloc[:, 0], -FED)

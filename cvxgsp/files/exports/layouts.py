@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing
-from cvxgsp.files.exports import titles
+from cvxgsp.files.exports import doubts, titles
 from cvxgsp.files.exports.channels import Channel, channels_of
 from cvxgsp.files.exports.day_rows import interval_headings, with_row_per_interval
 from cvxgsp.files.exports.described import described_meters, describing_columns
@@ -66,6 +66,8 @@ def _export(
     sheet = choices.sheet
     if not roles.multipliers:
         titles.warn_of_multiplier(sheet)
+        doubts.warn_of_scaled_units(sheet, roles)
+    doubts.warn_of_other_stamps(sheet, roles)
     sources, source = sources_of(choices, roles, named, meters.table)
     of_sources = channels_of(sheet.path, sources, meters)
     grade = np.full(source.shape, GOOD, np.int8)
@@ -76,6 +78,8 @@ def _export(
         sheet, roles, source, of_sources, grade, options.decimal
     )
     channels, channel_of_source = _merged(of_sources)
+    if not roles.directions:
+        doubts.warn_of_export_in_name(sheet, channels, meters.table)
     stamps = _stamps(choices, roles, channels, options)
     row = np.arange(len(sheet), dtype=np.int32).repeat(len(roles.values))
     channel = channel_of_source[source.ravel()]

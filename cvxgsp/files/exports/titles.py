@@ -34,6 +34,7 @@ def with_stacked_headings(sheet: Sheet, meters: MeterList) -> Sheet:
         is_other = sheet.header[position] and sheet.header[position] not in said
         if meters.has_name(name):
             header[position] = " ".join([name, *said, *[sheet.header[position]] * bool(is_other)])
+    _warn_of_row_of_multipliers(sheet, [*rows, sheet.header])
     return replace(sheet, header=header, titles=[])
 
 
@@ -87,11 +88,25 @@ def meter_in(sheet: Sheet, meters: MeterList) -> str | None:
 def warn_of_multiplier(sheet: Sheet) -> None:
     """A title may give a transformer's ratio whether or not the values include it."""
     numbers = [cell for cell in _entries(sheet, "multiplier") if is_numeral(cell)]
-    if numbers and not re.fullmatch(r"1([.,]0*)?", numbers[0]):
+    if numbers and not _is_one(numbers[0]):
         warn(
             f"{sheet.path}: its titles give a multiplier of {numbers[0]}, which the values are "
             f"taken to include; if they do not, pass {remedy(('multiplier', numbers[0]))}"
         )
+
+
+def _warn_of_row_of_multipliers(sheet: Sheet, rows: list[list[str]]) -> None:
+    for key, *cells in rows:
+        numbers = [cell for cell in cells if is_numeral(cell) and not _is_one(cell)]
+        if numbers and meaning_of(key).is_only("multiplier"):
+            warn(
+                f"{sheet.path}: its row {key!r} gives multipliers of {listing(numbers, 3)}, which "
+                "the values are taken to include; if they do not, multiply them in the file"
+            )
+
+
+def _is_one(cell: str) -> bool:
+    return bool(re.fullmatch(r"1([.,]0*)?", cell))
 
 
 def _describes_values(cell: str) -> bool:
