@@ -180,3 +180,24 @@ def test_a_direction_in_the_name_of_a_file_gets_a_warning(tmp_path: Path) -> Non
     assert not read(tmp_path, rows, file="A1_export.csv")[1]
     values, _ = read(tmp_path, rows, file="A1_Einspeisung.csv", columns={"direction": "export"})
     assert_allclose(values.iloc[:, 0], -FED)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "sign"),
+    [
+        ("Usage", "Return", -1),
+        ("Purchased", "Sold", -1),
+        ("Osto", "Myynti", -1),
+        ("Købt", "Solgt", -1),
+        ("Consumption", "Surplus Generation", -1),
+        ("Heures pleines", "Heures creuses", 1),
+    ],
+)
+def test_pairs_of_headings(tmp_path: Path, first: str, second: str, sign: int) -> None:
+    values, _ = read(tmp_path, lines(f"time;{first} (kW);{second} (kW)", DRAWN, FED))
+    assert_allclose(values.iloc[:, 0], DRAWN + sign * FED)
+
+
+def test_rival_columns_may_be_two_directions(tmp_path: Path) -> None:
+    with pytest.raises(cvxgsp.InputError, match='import="Odber kW" export="Dodavka kW"'):
+        read(tmp_path, lines("time;Odber kW;Dodavka kW", DRAWN, FED))

@@ -214,6 +214,9 @@ def _without_rivals(
         best = [k for k in positions if _clarity(columns[k]) == clearest]
         if len(best) > 1:
             argument = remedy(("export" if direction < 0 else "value", headings[best[0]]))
+            if not direction:
+                both = remedy(("import", headings[best[0]]), ("export", headings[best[1]]))
+                argument += f". If they are the two directions, say which is which, as in {both}"
             raise InputError(
                 f"{path}: the columns {listing([repr(headings[k]) for k in best])} seem to give "
                 f"the same reading; remove all but one, or choose one, as in {argument}"

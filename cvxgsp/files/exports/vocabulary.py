@@ -46,8 +46,8 @@ HEADING_WORDS = {
     "export": """export exported exports received reverse einspeisung eingespeist
         rucklieferung ruckspeisung uberschuss injection injectee exportada exportacion saliente
         vertida vertido excedente excedentes inyeccion immissione immessa injectie
-        teruglevering injecao oddanie oddana inmatning eksport""",
-    "net": "net netto saldo neto nette",
+        teruglevering injecao oddanie oddana inmatning eksport surplus""",
+    "net": "net netto saldo neto nette zbilansowana",
     "reactive": "reactive blind reactiva reattiva reactief reativa bierna reaktiv",
     "tariff": """tariff tarif tarief rate ht nt hp hc night nacht nuit peak offpeak piek
         normaal t1 t2 t3 t4 f1 f2 f3 l1 l2 l3""",
@@ -73,7 +73,7 @@ HEADING_WORDS = {
         electric electricity grid solar pv local utc gmt cet cest mez mesz iso settlement point
         ct vt pt in of at per and the is half hourly hh wirk netz mess ablese wandler strom
         mittlere gesamt summe zahl de du la le del di da pas moyenne releve mesure indice
-        activa attiva actieve medida misura punto punt meet elektriciteit elektra el""",
+        activa attiva actieve medida misura punto punt meet elektriciteit elektra el odczytu""",
 }
 
 # Pairs of headings for import and export, of which one may mean either when it stands alone.
@@ -83,6 +83,14 @@ OPPOSITES = (
     ("bezug", "lieferung"),
     ("bezug", "abgabe"),
     ("lieferung", "einspeisung"),
+    ("usage", "return"),
+    ("purchased", "sold"),
+    ("bought", "sold"),
+    ("købt", "solgt"),
+    ("osto", "myynti"),
+    ("inductive", "capacitive"),
+    ("induktiv", "kapazitiv"),
+    ("lag", "lead"),
     ("in", "out"),
     ("del", "rec"),
     ("i", "e"),
@@ -95,6 +103,8 @@ PHRASES = {
     "to grid": "export",
     "from grid": "import",
     "net register": "net counter",
+    "heures pleines": "hp",
+    "heures creuses": "hc",
     "off peak": "offpeak",
     "power of ten": "exponent",
 }
