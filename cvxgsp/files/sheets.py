@@ -31,6 +31,8 @@ _MOST_RECENT = 2**17
 _DELIMITERS = (",", ";", "\t", "|")
 _WHOLE = re.compile(r"(\d{1,18})(?:[.,]0{0,2}|[.,]0{4,})?")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+# Some downloads leave out the first record, and begin with a meter and its first day.
+_NEM = re.compile(r"\s*(?:100,NEM1[23]\b|200,\w{10},.*\n300,\d{8},)")
 
 IsHeader = Callable[[list[str]], bool]
 # From the first rows of a file to the position of its header, if it has one.
@@ -148,6 +150,11 @@ def sheet_of(file: File, ways: list[FindHeader], expected: str, encoding: str | 
         text = text_of(path, file.content, encoding)
         if not text or text.isspace():
             raise InputError(f"{path} is empty; it needs a header with {expected}, then its rows")
+        if _NEM.match(text):
+            raise InputError(
+                f"{path} is an Australian NEM12 or NEM13 file, which cvxgsp does not read; convert "
+                "it to a table with a header, and a row for each reading or each day"
+            )
         sheets = (
             _table(path, delimiter, text_blocks(path, text, delimiter), noting(find))
             for find in ways

@@ -201,3 +201,10 @@ def test_pairs_of_headings(tmp_path: Path, first: str, second: str, sign: int) -
 def test_rival_columns_may_be_two_directions(tmp_path: Path) -> None:
     with pytest.raises(cvxgsp.InputError, match='import="Odber kW" export="Dodavka kW"'):
         read(tmp_path, lines("time;Odber kW;Dodavka kW", DRAWN, FED))
+
+
+@pytest.mark.parametrize("top", [["100,NEM12,202606150000,MDA,RET"], []])
+def test_a_nem12_file_is_refused_by_name(tmp_path: Path, top: list[str]) -> None:
+    day = "300,20260613" + ",0.5" * 48 + ",A,,,20260615000000,"
+    with pytest.raises(cvxgsp.InputError, match="NEM12 or NEM13 file"):
+        read(tmp_path, [*top, "200,6001234567,E1,E1,E1,N1,01009,kWh,30,", day, "900"])
