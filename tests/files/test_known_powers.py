@@ -208,3 +208,22 @@ def test_a_nem12_file_is_refused_by_name(tmp_path: Path, top: list[str]) -> None
     day = "300,20260613" + ",0.5" * 48 + ",A,,,20260615000000,"
     with pytest.raises(cvxgsp.InputError, match="NEM12 or NEM13 file"):
         read(tmp_path, [*top, "200,6001234567,E1,E1,E1,N1,01009,kWh,30,", day, "900"])
+
+
+def test_the_elements_of_an_opendss_grid_go_by_name(tmp_path: Path) -> None:
+    pytest.importorskip("dss")
+    script = Path(__file__).parents[2] / "examples" / "data" / "village.dss"
+    grid = cvxgsp.load_network(script, trusted=True)
+    meters = pd.DataFrame({"name": ["A1", "A2"], "element": ["School", "baker"]})
+    meters = meters.assign(measurement_type="p", element_type="load", std_dev=1.0, unit="kW")
+    by_meter = tmp_path / "values.csv"
+    by_meter.write_text("\n".join(lines("time;A1;A2", DRAWN, FED)))
+    by_element = tmp_path / "load_p_kw.csv"
+    by_element.write_text("\n".join(lines("time;School;baker", DRAWN, FED)))
+    expected = np.column_stack([DRAWN, FED])
+    for path, listed in ((by_meter, meters), (by_element, None)):
+        powers = cvxgsp.read_history(path, grid, meters=listed)["load", "p_mw"]
+        assert_allclose(powers[["school", "baker"]], expected / 1000)
+    series = cvxgsp.read_series(by_meter, meters)
+    assert list(series.measurements.element) == ["School", "baker"]
+    assert_allclose(series.values, expected)
