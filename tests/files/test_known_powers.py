@@ -227,3 +227,12 @@ def test_the_elements_of_an_opendss_grid_go_by_name(tmp_path: Path) -> None:
     series = cvxgsp.read_series(by_meter, meters)
     assert list(series.measurements.element) == ["School", "baker"]
     assert_allclose(series.values, expected)
+
+
+def test_a_region_leaves_the_stamps_of_the_repeated_hour_alone(tmp_path: Path) -> None:
+    times = pd.date_range("2026-10-25", periods=8, freq="h", tz="Europe/Berlin")
+    stamps = list(times.strftime("%Y-%m-%d %H:%M"))
+    rows = [f"{stamp};{power}" for stamp, power in zip(stamps, DRAWN, strict=True)]
+    values, _ = read(tmp_path, ["time;kWh", *rows], columns={"zone": "Europe/Berlin"})
+    assert list(values.index) == stamps
+    assert_allclose(values.iloc[:, 0], DRAWN)

@@ -48,6 +48,8 @@ class Snapshots(NamedTuple):
         """The labels, with the zone only where nothing else tells two apart."""
         labels = pd.Series(self.labels)
         is_twice = labels.duplicated(keep=False)
+        # A region's name is the same in both passes of a repeated hour.
+        is_twice &= len({*self.zones[is_twice]}) > 1
         labels[is_twice] = (labels[is_twice] + " " + self.zones[is_twice]).str.strip()
         return pd.Index(labels.to_numpy(), name="time")
 
