@@ -116,7 +116,8 @@ def _number(text: str, marks: dict[str, str], decimal: str | None) -> float | st
         if two_ways[1] not in marks:
             return (
                 "is ambiguous: is that a decimal mark or a thousands separator? Set decimal, as in "
-                f"decimal='{two_ways[1]}' (--decimal {two_ways[1]})"
+                f"decimal='{two_ways[1]}' (--decimal {two_ways[1]}) for a decimal mark, or "
+                f"decimal='{_OTHER[two_ways[1]]}' for thousands"
             )
         allowed = [marks[two_ways[1]]]
     for mark in allowed:

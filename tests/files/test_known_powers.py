@@ -236,3 +236,10 @@ def test_a_region_leaves_the_stamps_of_the_repeated_hour_alone(tmp_path: Path) -
     values, _ = read(tmp_path, ["time;kWh", *rows], columns={"zone": "Europe/Berlin"})
     assert list(values.index) == stamps
     assert_allclose(values.iloc[:, 0], DRAWN)
+
+
+def test_an_ambiguous_number_shows_both_decimal_marks(tmp_path: Path) -> None:
+    rows = lines("time;W", [f"{1000 * (power + 1):,.0f}" for power in DRAWN])
+    with pytest.raises(cvxgsp.InputError, match=r"decimal='\.' for thousands"):
+        read(tmp_path, rows)
+    assert_allclose(read(tmp_path, rows, decimal=".")[0].iloc[:, 0], DRAWN + 1)
