@@ -243,3 +243,9 @@ def test_an_ambiguous_number_shows_both_decimal_marks(tmp_path: Path) -> None:
     with pytest.raises(cvxgsp.InputError, match=r"decimal='\.' for thousands"):
         read(tmp_path, rows)
     assert_allclose(read(tmp_path, rows, decimal=".")[0].iloc[:, 0], DRAWN + 1)
+
+
+def test_a_title_that_names_another_meter_gets_a_warning(tmp_path: Path) -> None:
+    rows = ["Zählpunkt;B77", *lines("time;kW", DRAWN)]
+    assert "the meter 'B77'" in read(tmp_path, rows)[1]
+    assert not read(tmp_path, rows, columns={"meter": "A1"})[1]

@@ -48,6 +48,8 @@ def named_meters(sheet: Sheet, roles: Roles, meters: MeterList) -> Named:
     if name is not None:
         return Named(of_row, [name], meters.rows([name]))
     listed = meters.table.reindex(columns=["name"]).name.dropna().astype(str).unique()
+    if len(listed) == 1:
+        titles.warn_of_unlisted_meter(sheet, meters)
     if len(meters.table) == 1:
         return Named(of_row, [next(iter(listed), "the meter")], [[0]])
     if len(listed) == 1 and len(meters.rows([listed[0]])[0]) == len(meters.table):

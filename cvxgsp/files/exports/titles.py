@@ -85,6 +85,17 @@ def meter_in(sheet: Sheet, meters: MeterList) -> str | None:
     return None
 
 
+def warn_of_unlisted_meter(sheet: Sheet, meters: MeterList) -> None:
+    """For a file that goes to the list's only meter, although its titles may name another."""
+    names = [cell for cell in _entries(sheet, "meter") if re.search(r"\d", cell)]
+    if names:
+        warn(
+            f"{sheet.path}: its titles name the meter {names[0]!r}, but it is taken to be of the "
+            f"only one in {meters.source}; if that is right, say so with "
+            + remedy(("meter", "NAME"))
+        )
+
+
 def warn_of_multiplier(sheet: Sheet) -> None:
     """A title may give a transformer's ratio whether or not the values include it."""
     numbers = [cell for cell in _entries(sheet, "multiplier") if is_numeral(cell)]
