@@ -249,3 +249,12 @@ def test_a_title_that_names_another_meter_gets_a_warning(tmp_path: Path) -> None
     rows = ["Zählpunkt;B77", *lines("time;kW", DRAWN)]
     assert "the meter 'B77'" in read(tmp_path, rows)[1]
     assert not read(tmp_path, rows, columns={"meter": "A1"})[1]
+
+
+@pytest.mark.parametrize(
+    ("title", "factor"),
+    [("Customer: W. Smith", 1), ("For W.H. Smith", 1), ("W Main Street", 1), ("Power in W", 1000)],
+)
+def test_an_initial_in_a_title_is_no_watt(tmp_path: Path, title: str, factor: float) -> None:
+    values, _ = read(tmp_path, [title, *lines("time;value", DRAWN * factor)])
+    assert_allclose(values.iloc[:, 0], DRAWN)

@@ -14,6 +14,9 @@ from cvxgsp.files.numerals import is_numeral
 from cvxgsp.files.sheets import Sheet
 from cvxgsp.measurements import units
 
+# In "W. Smith" and "W Main Street", the W is no watt.
+_INITIAL = re.compile(r"(?<!\bin )\bW(?=\. ?[A-Z]| [A-Z][a-z])")
+
 
 def with_stacked_headings(sheet: Sheet, meters: MeterList) -> Sheet:
     """If a title row names a meter above each column, the sheet with those names in its headings.
@@ -57,6 +60,7 @@ def unit_in(sheet: Sheet) -> str:
     keyed = [cell for cell in entries if units.is_unit(cell)]
     # With a number, as in "Total: 812 kWh", the unit is only that number's.
     phrases = [row[0] for row in sheet.titles if any(row[:1]) and not any(row[1:])]
+    phrases = [_INITIAL.sub("", text) for text in phrases]
     said = [meaning_of(text).unit for text in phrases if not re.search(r"\d", text)]
     distinct = {unit for unit in keyed or said if units.kind_of_power(unit)}
     return distinct.pop() if len(distinct) == 1 else ""
