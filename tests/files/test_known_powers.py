@@ -258,3 +258,9 @@ def test_a_title_that_names_another_meter_gets_a_warning(tmp_path: Path) -> None
 def test_an_initial_in_a_title_is_no_watt(tmp_path: Path, title: str, factor: float) -> None:
     values, _ = read(tmp_path, [title, *lines("time;value", DRAWN * factor)])
     assert_allclose(values.iloc[:, 0], DRAWN)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_export_to_the_dutch_net_is_no_balance(tmp_path: Path, sign: int) -> None:
+    values, _ = read(tmp_path, lines("time;Teruglevering aan net (kW)", sign * FED))
+    assert_allclose(values.iloc[:, 0], -FED)

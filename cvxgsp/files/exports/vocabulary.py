@@ -105,6 +105,11 @@ PHRASES = {
     "net register": "net counter",
     "heures pleines": "hp",
     "heures creuses": "hc",
+    # The Dutch net is the grid.
+    "teruglevering aan het net": "export",
+    "teruglevering aan net": "export",
+    "teruglevering net": "export",
+    "injectie net": "export",
     "off peak": "offpeak",
     "power of ten": "exponent",
 }
