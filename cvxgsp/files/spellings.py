@@ -49,6 +49,7 @@ _BESIDE = {"CST": ("CDT", -6), "AST": ("ADT", -4), "IST": ("GMT", 1)}
 _OFFSET = r"(?:UTC|GMT)?\s*[-+]\d\d?(?::?\d\d)?"
 ZONE = rf"{_OFFSET}|{'|'.join(_HOURS_AHEAD)}|[A-Z]{{2,4}}T|[A-Z]\w+/[A-Z][\w/]+"
 _ZONED = re.compile(rf"(.*\d:\d\d(?:[:.,]\d+)*(?:\s*[AaPp][Mm])?)\s*({ZONE})")
+MONTH = r"(0?[1-9]|1[0-2])[/.]((?:19|20)\d\d)"
 CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[AaPp][Mm])?"
 _SPAN = r"^(.*?(\d\d?:\d\d)(?::\d\d)?)(\s*[-–]\s*)(\S*\d\d[ T])?(\d\d?:\d\d)(?::\d\d)?(.*)$"
 # How the months' names begin in the languages of Europe, where that differs from English.
@@ -105,6 +106,9 @@ def without_zone(text: str) -> str:
 
 def usual_spelling(texts: Array) -> Array:
     """The stamps with English months, a colon in the clock, and a dash between a span's ends."""
+    if len(texts) and all(re.fullmatch(MONTH, text) for text in texts):
+        months = [re.split("[/.]", text) for text in texts]
+        return np.array([f"{year}-{month:0>2}" for month, year in months], object)
     shapes = set(_shapes(texts))
     for pattern, replacement in _OTHER_SPELLINGS:
         if any(map(pattern.search, shapes)):

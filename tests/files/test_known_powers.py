@@ -264,3 +264,10 @@ def test_an_initial_in_a_title_is_no_watt(tmp_path: Path, title: str, factor: fl
 def test_an_export_to_the_dutch_net_is_no_balance(tmp_path: Path, sign: int) -> None:
     values, _ = read(tmp_path, lines("time;Teruglevering aan net (kW)", sign * FED))
     assert_allclose(values.iloc[:, 0], -FED)
+
+
+@pytest.mark.parametrize("mark", ["/", "."])
+def test_a_month_may_be_written_before_its_year(tmp_path: Path, mark: str) -> None:
+    rows = [f"{month:02}{mark}2026;{48 * days}" for month, days in enumerate([31, 28, 31], 1)]
+    values, _ = read(tmp_path, ["Month;kWh", *rows])
+    assert_allclose(values.iloc[:, 0], [2, 2, 2])

@@ -20,7 +20,7 @@ DATE = re.compile(
 )
 MIDNIGHT = re.compile(r"[ T]00:00(:00)?$")
 SPAN = rf"{spellings.CLOCK}(\s*[-–]\s*{spellings.CLOCK})?"
-_BARE_DATE = re.compile(rf"(19|20)\d{{6}}|\d{{4}}-\d\d|{spellings.DAY_NUMBER}")
+_BARE_DATE = re.compile(rf"(19|20)\d{{6}}|\d{{4}}-\d\d|{spellings.MONTH}|{spellings.DAY_NUMBER}")
 _CLOCK_WITHOUT_COLON = re.compile(r"[ T](?!0?0[h.]00)\d\d?[h.]\d\d")
 _OF_TIME = {"time", "date", "start", "end", "period", "zone", *PARTS}
 _TIMES = ("whole", "date", "clock")
