@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxgsp._arrays import Array
 from cvxgsp.errors import InputError, listing
-from cvxgsp.files.exports import titles
+from cvxgsp.files.exports import doubts, titles
 from cvxgsp.files.exports.channels import Channel, channels_of
 from cvxgsp.files.exports.day_rows import interval_headings, with_row_per_interval
 from cvxgsp.files.exports.described import described_meters, describing_columns
@@ -66,14 +66,20 @@ def _export(
     sheet = choices.sheet
     if not roles.multipliers:
         titles.warn_of_multiplier(sheet)
+        doubts.warn_of_scaled_units(sheet, roles)
+    doubts.warn_of_other_stamps(sheet, roles)
     sources, source = sources_of(choices, roles, named, meters.table)
     of_sources = channels_of(sheet.path, sources, meters)
     grade = np.full(source.shape, GOOD, np.int8)
     for position, flagged in roles.quality.items():
         columns = [column.position in flagged for column in roles.values]
         grade[:, columns] = np.maximum(grade[:, columns], grades_of(sheet, position)[:, None])
-    value, of_sources = numbers_of(sheet, roles, source, of_sources, grade, options.decimal)
+    value, of_sources, multipliers = numbers_of(
+        sheet, roles, source, of_sources, grade, options.decimal
+    )
     channels, channel_of_source = _merged(of_sources)
+    if not roles.directions:
+        doubts.warn_of_export_in_name(sheet, channels, meters.table)
     stamps = _stamps(choices, roles, channels, options)
     row = np.arange(len(sheet), dtype=np.int32).repeat(len(roles.values))
     channel = channel_of_source[source.ravel()]
@@ -81,7 +87,16 @@ def _export(
     if None in of_sources:
         readings = readings.take(channel >= 0)
     layout = "wide" if roles.is_wide else "long"
-    return Export(sheet.path, layout, meters.table, channels, stamps, readings, sheet.lines)
+    return Export(
+        sheet.path,
+        layout,
+        meters.table,
+        channels,
+        stamps,
+        readings,
+        sheet.lines,
+        multipliers=multipliers,
+    )
 
 
 def _intervals_of_day_rows(sheet: Sheet, meters: MeterList) -> dict[int, str]:
@@ -123,6 +138,7 @@ def _merged(of_sources: list[Channel | None]) -> tuple[list[Channel], Array]:
                 channel.part,
                 channel.is_energy,
                 channel.is_counter,
+                channel.is_net and channel.direction < 0,
             )
             if key not in positions:
                 positions[key] = len(channels)
