@@ -13,7 +13,7 @@ from cvxgsp.errors import FAULTS_SHOWN, InputError, faults_error, listing
 from cvxgsp.files.archives import bare_name
 from cvxgsp.files.exports import titles
 from cvxgsp.files.exports.channels import Source, meaning_of_cells
-from cvxgsp.files.exports.meaning import with_opposites_spelt_out
+from cvxgsp.files.exports.meaning import with_opposites_spelt_out, with_unit_symbols
 from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.roles import Roles
 from cvxgsp.files.exports.stated import Choices, remedy
@@ -48,6 +48,8 @@ def named_meters(sheet: Sheet, roles: Roles, meters: MeterList) -> Named:
     if name is not None:
         return Named(of_row, [name], meters.rows([name]))
     listed = meters.table.reindex(columns=["name"]).name.dropna().astype(str).unique()
+    if len(listed) == 1:
+        titles.warn_of_unlisted_meter(sheet, meters)
     if len(meters.table) == 1:
         return Named(of_row, [next(iter(listed), "the meter")], [[0]])
     if len(listed) == 1 and len(meters.rows([listed[0]])[0]) == len(meters.table):
@@ -65,10 +67,14 @@ def sources_of(
 ) -> tuple[list[Source], Array]:
     """A source for each kind of row and each column of values, and each value's position there."""
     sheet = choices.sheet
-    naming = [k for k in (roles.unit, *roles.directions) if k is not None]
+    naming = [
+        k for k in (roles.unit, *roles.own_units.values(), *roles.directions) if k is not None
+    ]
     kind_of_row, first_rows = distinct_rows([named.of_row, *(sheet.cells[:, k] for k in naming)])
     firsts = sheet.take(first_rows)
     unit_cells = [""] * len(firsts) if roles.unit is None else list(firsts.texts(roles.unit))
+    unit_cells = [with_unit_symbols(cell) for cell in unit_cells]
+    own_cells = {position: list(firsts.texts(k)) for position, k in roles.own_units.items()}
     # Beside several columns of values, a column of units cannot be about them all.
     is_unit_first = len(roles.values) == 1 or roles.unit in choices.roles
     of_file = _unit_of_file(sheet, meters)
@@ -77,11 +83,12 @@ def sources_of(
         named.of_row[first_rows], unit_cells, _direction_cells(choices, roles, firsts), strict=True
     )
     sources = []
-    for of_row, unit_cell, direction_cells in kinds:
+    for kind, (of_row, shared_cell, direction_cells) in enumerate(kinds):
         cells = meaning_of_cells(sheet.path, direction_cells)
         for number, (position, _, column) in enumerate(roles.values):
             meter = number if roles.is_wide else of_row
             rows = named.rows[meter]
+            unit_cell = with_unit_symbols(own_cells[position][kind]) if own_cells else shared_cell
             unit = cells.unit or column.unit or sheet.units[position] or unit_cell
             if is_unit_first and unit_cell:
                 unit = unit_cell

@@ -7,12 +7,15 @@ from dataclasses import replace
 
 from cvxgsp.errors import listing, warn
 from cvxgsp.files.archives import bare_name
-from cvxgsp.files.exports.meaning import UNKNOWN, meaning_of
+from cvxgsp.files.exports.meaning import UNKNOWN, meaning_of, with_unit_symbols
 from cvxgsp.files.exports.meter_list import MeterList
 from cvxgsp.files.exports.stated import remedy
 from cvxgsp.files.numerals import is_numeral
 from cvxgsp.files.sheets import Sheet
 from cvxgsp.measurements import units
+
+# In "W. Smith" and "W Main Street", the W is no watt.
+_INITIAL = re.compile(r"(?<!\bin )\bW(?=\. ?[A-Z]| [A-Z][a-z])")
 
 
 def with_stacked_headings(sheet: Sheet, meters: MeterList) -> Sheet:
@@ -34,6 +37,7 @@ def with_stacked_headings(sheet: Sheet, meters: MeterList) -> Sheet:
         is_other = sheet.header[position] and sheet.header[position] not in said
         if meters.has_name(name):
             header[position] = " ".join([name, *said, *[sheet.header[position]] * bool(is_other)])
+    _warn_of_row_of_multipliers(sheet, [*rows, sheet.header])
     return replace(sheet, header=header, titles=[])
 
 
@@ -52,9 +56,11 @@ def without_footer(sheet: Sheet) -> Sheet:
 
 def unit_in(sheet: Sheet) -> str:
     """The unit of power or energy in a title such as "Unit: kW" or "Values in kWh", or ""."""
-    keyed = [cell for cell in _entries(sheet, "unit") if units.is_unit(cell)]
+    entries = map(with_unit_symbols, _entries(sheet, "unit"))
+    keyed = [cell for cell in entries if units.is_unit(cell)]
     # With a number, as in "Total: 812 kWh", the unit is only that number's.
     phrases = [row[0] for row in sheet.titles if any(row[:1]) and not any(row[1:])]
+    phrases = [_INITIAL.sub("", text) for text in phrases]
     said = [meaning_of(text).unit for text in phrases if not re.search(r"\d", text)]
     distinct = {unit for unit in keyed or said if units.kind_of_power(unit)}
     return distinct.pop() if len(distinct) == 1 else ""
@@ -83,14 +89,39 @@ def meter_in(sheet: Sheet, meters: MeterList) -> str | None:
     return None
 
 
+def warn_of_unlisted_meter(sheet: Sheet, meters: MeterList) -> None:
+    """For a file that goes to the list's only meter, although its titles may name another."""
+    names = [cell for cell in _entries(sheet, "meter") if re.search(r"\d", cell)]
+    if names:
+        warn(
+            f"{sheet.path}: its titles name the meter {names[0]!r}, but it is taken to be of the "
+            f"only one in {meters.source}; if that is right, say so with "
+            + remedy(("meter", "NAME"))
+        )
+
+
 def warn_of_multiplier(sheet: Sheet) -> None:
     """A title may give a transformer's ratio whether or not the values include it."""
     numbers = [cell for cell in _entries(sheet, "multiplier") if is_numeral(cell)]
-    if numbers and not re.fullmatch(r"1([.,]0*)?", numbers[0]):
+    if numbers and not _is_one(numbers[0]):
         warn(
             f"{sheet.path}: its titles give a multiplier of {numbers[0]}, which the values are "
             f"taken to include; if they do not, pass {remedy(('multiplier', numbers[0]))}"
         )
+
+
+def _warn_of_row_of_multipliers(sheet: Sheet, rows: list[list[str]]) -> None:
+    for key, *cells in rows:
+        numbers = [cell for cell in cells if is_numeral(cell) and not _is_one(cell)]
+        if numbers and meaning_of(key).is_only("multiplier"):
+            warn(
+                f"{sheet.path}: its row {key!r} gives multipliers of {listing(numbers, 3)}, which "
+                "the values are taken to include; if they do not, multiply them in the file"
+            )
+
+
+def _is_one(cell: str) -> bool:
+    return bool(re.fullmatch(r"1([.,]0*)?", cell))
 
 
 def _describes_values(cell: str) -> bool:
