@@ -77,6 +77,7 @@ SWAP_GAIN = 1e-7  # what a swap must gain, so that rounding cannot cause one
 PROOF_TOLERANCE = 1e-6  # a bound this near a plan proves it; the integer solver's own tolerance
 RELAXATION_GAP = 1e-5  # between the relaxation's value and its bound
 RELAXATION_STEPS = (25, 30)  # the most multiplicative steps, and then Newton steps
+ROUGH_RELAXATION = (500, 0.1)  # from so many sites, and up to this share metered, no Newton steps
 RELAXATION_WEIGHT_KEPT = 1e-3  # of each weight, since a Newton step cannot see the pole at zero
 VISIBLE_SOLVES = 1e-9  # of the solves that find what the candidate meters see on a large grid
 FAINTEST_VISIBLE = 1e-6  # the share of a direction's variance below which no meter sees it

@@ -40,8 +40,8 @@ def _flags(grid: Grid, table: str, labels: Any) -> Array:
     rows = grid.net[table]
     labels = [labels] if np.isscalar(labels) else list(labels)
     by_name = {name: k for k, name in enumerate(rows.name.mask(rows.name.duplicated(keep=False)))}
-    found = positions_in(rows.index, labels)
-    found = [by_name.get(label, k) if k < 0 else k for label, k in zip(labels, found, strict=True)]
+    direct = positions_in(rows.index, labels)
+    found = [by_name.get(label, k) if k < 0 else k for label, k in zip(labels, direct, strict=True)]
     if unknown := [label for label, k in zip(labels, found, strict=True) if k < 0]:
         raise InputError(
             f"elements: net.{table} has no {listing(unknown)}; give indices, or names that only "

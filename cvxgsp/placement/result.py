@@ -90,8 +90,8 @@ class Placement:
         It is None for an accuracy, for "crb", and on a grid that is too large for the relaxation.
         """
         if isinstance(self._bound, BudgetSearch) and self.criterion != "crb":
-            relaxation = self._bound.relaxation
-            return checked_bound(relaxation[1], self.objective) if relaxation else None
+            bound = self._bound.relaxation_bound
+            return None if bound is None else checked_bound(bound, self.objective)
         return None
 
     @cached_property

@@ -152,7 +152,7 @@ def budget() -> None:
 def whole_grid() -> None:
     """15 meters among the medium-voltage buses of a grid that has its low voltage too."""
     rows = []
-    for kind in ("rural", "urban"):
+    for kind in ("urban",):
         net = load(f"1-MVLV-{kind}-all-0-sw")
         grid = cvxgsp.Grid(net)
         candidates = net.trafo.hv_bus[net.trafo.vn_lv_kv < 1].unique()
@@ -161,20 +161,23 @@ def whole_grid() -> None:
         for method in ("greedy", "relaxed"):
             run = measure(_plan, grid, candidates, method, repeats=1)
             row = {"grid": kind, "buses": len(net.bus), "method": method, "seconds": run.seconds}
-            rows.append(row | {"ratio": run.seconds / peer, "MB": run.peak_mb, **run.answer})
-            show("Over one direct estimate", rows)
+            row |= {"ratio": run.seconds / peer, "MB": run.peak_mb}
+            plan = run.answer
+            gap = 1 - plan.lower_bound / plan.objective if method == "relaxed" else np.nan
+            rows.append(row | {"objective": plan.objective, "gap": gap})
+    show("Over one direct estimate", rows)
 
 
 def _estimate(grid: cvxgsp.Grid, readings: pd.DataFrame) -> None:
     cvxgsp.estimate(grid, readings, prior=cvxgsp.LoadForecast(grid), solver="direct")
 
 
-def _plan(grid: cvxgsp.Grid, candidates: Any, method: str) -> dict[str, float]:
+def _plan(grid: cvxgsp.Grid, candidates: Any, method: str) -> cvxgsp.Placement:
     options = {"model": "ac", "prior": cvxgsp.LoadForecast(grid), "target": "loading_percent"}
+    options["time_limit"] = 10
     plan = cvxgsp.place(grid, 15, method=method, candidates=candidates, progress=False, **options)
     str(plan)
-    bound = plan.relaxation_bound if method == "relaxed" else None
-    return {"objective": plan.objective, "gap": 1 - (bound or np.nan) / plan.objective}
+    return plan
 
 
 if __name__ == "__main__":

@@ -53,12 +53,16 @@ class Point(Dense):
         return float(self.heights().sum()) - rules.most(self.benefit)
 
 
-def relax(rules: Rules, progress: bool = False) -> tuple[Array, float]:
-    """The weights, and a lower bound that holds however early the search stopped."""
+def relax(rules: Rules, progress: bool = False, rough: bool = False) -> tuple[Array, float]:
+    """The weights, and a lower bound that holds however early the search stopped.
+
+    A `rough` search takes no Newton steps, which mainly raise the bound.
+    """
     design, bound = rules.design, 0.0
     point = Point(design, design.even_weights(rules.budget))
     cheap_steps, newton_steps = tolerances.RELAXATION_STEPS
-    for count in progress_bar("relaxation", progress, range(cheap_steps + newton_steps)):
+    steps = range(cheap_steps if rough else cheap_steps + newton_steps)
+    for count in progress_bar("relaxation", progress, steps):
         if count + 1 < cheap_steps:  # these find the way, and need not keep the planner's rules
             point = Point(design, _balanced_on_budget(point, rules))
             continue

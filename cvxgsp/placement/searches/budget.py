@@ -45,7 +45,23 @@ class BudgetSearch:
         if not self.rules.budget:
             return np.zeros(self.design.n_sites), covariance(self.design, []).value
         is_small = self.design.grid.n_nodes <= MOST_NODES or not self.design.is_sparse
-        return relax(self.rules, self.progress) if is_small else None
+        return relax(self.rules, self.progress, self._is_rough) if is_small else None
+
+    @cached_property
+    def relaxation_bound(self) -> float | None:
+        """That of the relaxation when it is solved to the end."""
+        if self.relaxation is None:
+            return None
+        if self._is_rough and self.rules.budget:
+            return relax(self.rules, self.progress)[1]
+        return self.relaxation[1]
+
+    @property
+    def _is_rough(self) -> bool:
+        """With few meters for many sites, exact weights take long and round no better."""
+        least_sites, most_share = tolerances.ROUGH_RELAXATION
+        n_sites = self.design.n_sites
+        return n_sites >= least_sites and self.rules.most_meters <= most_share * n_sites
 
     @cached_property
     def relaxations(self) -> list[tuple[Array, float]]:
@@ -76,7 +92,7 @@ class BudgetSearch:
         """Improve a plan and the bound until they are within `gap`, or the time is up."""
         if self.proof is None:
             deadline = time.monotonic() + self.time_limit - spent
-            found = sites, self.known_bound()
+            found = sites, max(self.known_bound(), self.relaxation_bound or 0.0)
             if self.rules.budget and can_cut(self.design):
                 found = best_plan(self.rules, *found, gap, deadline, self.progress)
             self.proof = found
