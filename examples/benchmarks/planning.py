@@ -151,20 +151,19 @@ def budget() -> None:
 
 def whole_grid() -> None:
     """15 meters among the medium-voltage buses of a grid that has its low voltage too."""
+    net = load("1-MVLV-urban-all-0-sw")
+    grid = cvxgsp.Grid(net)
+    candidates = net.trafo.hv_bus[net.trafo.vn_lv_kv < 1].unique()
+    readings = cvxgsp.simulate(grid, list(candidates[:15]))
+    peer = measure(_estimate, grid, readings, repeats=2).seconds
     rows = []
-    for kind in ("urban",):
-        net = load(f"1-MVLV-{kind}-all-0-sw")
-        grid = cvxgsp.Grid(net)
-        candidates = net.trafo.hv_bus[net.trafo.vn_lv_kv < 1].unique()
-        readings = cvxgsp.simulate(grid, list(candidates[:15]))
-        peer = measure(_estimate, grid, readings, repeats=2).seconds
-        for method in ("greedy", "relaxed"):
-            run = measure(_plan, grid, candidates, method, repeats=1)
-            row = {"grid": kind, "buses": len(net.bus), "method": method, "seconds": run.seconds}
-            row |= {"ratio": run.seconds / peer, "MB": run.peak_mb}
-            plan = run.answer
-            gap = 1 - plan.lower_bound / plan.objective if method == "relaxed" else np.nan
-            rows.append(row | {"objective": plan.objective, "gap": gap})
+    for method in ("greedy", "relaxed"):
+        run = measure(_plan, grid, candidates, method, repeats=1)
+        plan = run.answer
+        row = {"method": method, "ratio": run.seconds / peer, "MB": run.peak_mb}
+        rows.append(
+            row | {"objective": plan.objective, "gap": 1 - plan.lower_bound / plan.objective}
+        )
     show("Over one direct estimate", rows)
 
 
