@@ -258,6 +258,8 @@ LASTING_SHARE = 0.15
 MEMORY_HOURS = 3.0
 #: All loads, or all generators, may together have drifted by this share since the history. Judged.
 COMMON_DRIFT = 0.5
+#: A meter bounds a part of the grid if it has readings at this share of the times. Judged.
+LEAST_READ_SHARE = 0.25
 
 # OpenDSS circuits
 

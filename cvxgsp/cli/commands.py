@@ -14,7 +14,8 @@ from cvxgsp.cli.output import inert, series_title, table_writer, with_names
 from cvxgsp.cli.planning import place
 from cvxgsp.diagnostics.bad_data import PRIOR_DOUBT
 from cvxgsp.diagnostics.violations import limits_of
-from cvxgsp.errors import InputError, listing
+from cvxgsp.errors import InputError
+from cvxgsp.grid.names import named_buses
 from cvxgsp.priors.known_state import further_columns
 
 __all__ = ["estimate", "place", "series", "simulate", "smoothness"]
@@ -47,8 +48,8 @@ def estimate(args: Namespace) -> None:
     extra["violations"] = result.violations(args.vm_pu, args.loading_percent)
     if result.factors is not None:
         extra["factors"] = result.factors
-    extra["assets"] = ranges.assets(args, result)
     doubt = suspects.attrs.get(PRIOR_DOUBT) if args.drop_bad_data else None
+    extra["assets"] = ranges.assets(args, result, may_prove=doubt is None)
     print(result._summary(extra["violations"], extra["assets"], doubt))
 
     report = result.measurements
@@ -112,7 +113,9 @@ def series(args: Namespace) -> int:
         tables["unexplained"] = parts.assign(buses=[" ".join(map(str, b)) for b in parts.buses])
         print(f"the prior does not explain the power of {len(parts)} part(s) of the grid")
         for part in parts.itertuples():
-            print(f"  {part.mean_mw:.3g} +/- {part.std:.2g} MW at bus {listing(part.buses)}")
+            size = f"{abs(part.mean_mw):.3g} +/- {part.std:.2g} MW"
+            way = "drawn" if part.mean_mw > 0 else "supplied"
+            print(f"  {size} more is {way} at bus {named_buses(grid.net.bus, part.buses)}")
     tables |= {name: result.table(*key) for name, key in keys.items()}
     if args.std:
         tables |= {f"{name}_std": result.std_of(*key) for name, key in keys.items()}

@@ -69,10 +69,12 @@ def of_series(
     return tables
 
 
-def assets(args: Namespace, result: cvxgsp.Estimate | cvxgsp.EstimateSeries) -> pd.DataFrame:
+def assets(
+    args: Namespace, result: cvxgsp.Estimate | cvxgsp.EstimateSeries, may_prove: bool = True
+) -> pd.DataFrame:
     """Ranges take long, so an asset can be safe only if the user asked for them."""
     limits = limits_of(result._grid, result.model != "dc", args.vm_pu, args.loading_percent)
-    if args.ranges is None and args.limit_ranges is None:
+    if not may_prove or (args.ranges is None and args.limit_ranges is None):
         return result._assets(limits, {})
     proved = result._proved_ranges(limits, _limits(args, result._grid), args.confidence)
     return result._assets(limits, proved)

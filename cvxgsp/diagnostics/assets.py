@@ -39,19 +39,26 @@ def assets(
     std_of: Lookup,
     ranges: ProvedRanges,
     hours: Array | None = None,
+    rival_of: Lookup | None = None,
 ) -> pd.DataFrame:
     """A row for each element, worst first. `ranges` is empty if they are not proved.
 
     With the `hours` of each snapshot, it also has `hours_beyond`, and the worst `snapshot`.
+    `rival_of` gives other values that may be the true ones, and that can put an asset at risk.
     """
     parts = [
-        _of_table(net[element], list(own), value_of, std_of, ranges, hours)
+        _of_table(net[element], list(own), value_of, std_of, ranges, hours, rival_of)
         for element, own in groupby(limits, attrgetter("element"))
     ]
     columns = _COLUMNS + ["snapshot", "hours_beyond"] * (hours is not None)
     if not parts:
         return pd.DataFrame(columns=columns)
     table = pd.concat(parts)
+    if (table.verdict == SAFE).any() and all(limit.element != "bus" for limit in limits):
+        warn(
+            "the DC model knows no reactive power or voltage drop, so an asset that it calls safe "
+            "may be overloaded; use model='ac' (--model ac)"
+        )
     order = np.lexsort([-table.share_beyond, table.verdict.map(VERDICTS.index)])
     return table.iloc[order][columns].reset_index(drop=True)
 
@@ -63,6 +70,7 @@ def _of_table(
     std_of: Lookup,
     ranges: ProvedRanges,
     hours: Array | None,
+    rival_of: Lookup | None,
 ) -> pd.DataFrame:
     """Arrays run over the limits, then the snapshots, and then the elements."""
     value = np.array([np.atleast_2d(value_of(one.element, one.column)) for one in limits], float)
@@ -72,6 +80,10 @@ def _of_table(
     is_judged = np.isfinite(value + bound)
     excess = np.where(is_judged, way * (value - bound), -np.inf)
     chance = np.array([chance_beyond(*each) for each in zip(limits, value, std, strict=True)])
+    if rival_of is not None:
+        rivals = (np.asarray(rival_of(one.element, one.column)) for one in limits)
+        theirs = [chance_beyond(*each) for each in zip(limits, rivals, std, strict=True)]
+        chance = np.maximum(chance, theirs)
     # A value without an error bar rules nothing out.
     chance = np.where(is_judged, np.nan_to_num(chance, nan=0.5), 0.0)
     end = np.array([_outer_end(one, ranges, value.shape[1:]) for one in limits])

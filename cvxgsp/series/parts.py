@@ -7,7 +7,8 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from cvxgsp._arrays import Array
+from cvxgsp import assumptions
+from cvxgsp._arrays import Array, selection, take
 from cvxgsp.grid.model import Grid
 from cvxgsp.measurements.kinds import Kind
 from cvxgsp.series.snapshots import Run
@@ -31,11 +32,33 @@ def metered_parts(runs: list[Run]) -> Array:
     return pd.factorize(np.where(np.isin(part, part[is_hidden]), np.nan, part))[0]
 
 
+def unread_parts(run: Run, part_of_bus: Array) -> Array:
+    """For each snapshot and part, whether a meter that bounds the part lacks its reading."""
+    grid, is_used = run.job.grid, _is_used(run)
+    terminal = run.job.meters.terminal[is_used]
+    part_of_busbar = np.full(grid.busbar.max() + 1, -1)
+    is_live = grid.first_node >= 0
+    part_of_busbar[grid.busbar[grid.first_node[is_live]]] = part_of_bus[is_live]
+    near = grid.terminal_node[terminal]
+    on_branch = grid.terminal_place[terminal] >= grid.n_nodes
+    branch = np.full(len(terminal), -1)
+    branch[on_branch] = grid.branch_at(terminal[on_branch])
+    ends = [take(end, branch, -1) for end in (grid.circuit.from_node, grid.circuit.to_node)]
+    parts = [part_of_busbar[grid.busbar[np.where(on_branch, end, near)]] for end in ends]
+    is_missing = 1.0 * np.isnan(run.values[:, is_used])
+    first, second = (selection(part, part_of_bus.max() + 1) for part in parts)
+    return is_missing @ (first + second) > 0
+
+
+def _is_used(run: Run) -> Array:
+    meters = run.job.meters
+    is_usual = np.mean(~np.isnan(run.values), axis=0) >= assumptions.LEAST_READ_SHARE
+    return is_usual & np.isin(meters.kind, (Kind.P, Kind.I)) & (meters.terminal >= 0)
+
+
 def _parts_of_run(run: Run) -> Array:
-    grid, meters = run.job.grid, run.job.meters
-    is_usual = np.mean(np.isnan(run.values), axis=0) < 0.5
-    is_used = is_usual & np.isin(meters.kind, (Kind.P, Kind.I)) & (meters.terminal >= 0)
-    terminal = meters.terminal[is_used]
+    grid = run.job.grid
+    terminal = run.job.meters.terminal[_is_used(run)]
     on_branch = grid.terminal_place[terminal] >= grid.n_nodes
     count = grid.busbar.max() + 1
     is_read = np.isin(np.arange(count), grid.busbar[grid.terminal_node[terminal[~on_branch]]])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Iterable
 from functools import cached_property
@@ -35,6 +36,7 @@ from cvxgsp.series.ranges import first_obstacle, series_ranges
 from cvxgsp.series.snapshots import Column, Run, Snapshots
 from cvxgsp.series.solving import Workers
 from cvxgsp.series.unexplained import unexplained
+from cvxgsp.series.unproven import with_unproven_readings
 
 _CELLS_AT_ONCE = 60_000  # nodes × snapshots
 _SHOWN = 3
@@ -153,21 +155,35 @@ class EstimateSeries:
 
     def _assets(self, limits: list[Limit], ranges: ProvedRanges) -> pd.DataFrame:
         hours = hours_of(self.status.index)
-        table = assets(self._grid.net, limits, self.table, self.std_of, ranges, hours)
+        rival_of = self._rival().table if self._doubts_prior else None
+        table = assets(self._grid.net, limits, self.table, self.std_of, ranges, hours, rival_of)
         time = pd.Series(self.status.index[table.pop("snapshot").to_numpy(int)])
         table.insert(table.shape[1] - 1, "time", time.where(table.verdict != UNKNOWN))
         table["loss_mwh"] = np.nan
-        for element, rows in table[table.element_type != "bus"].groupby("element_type"):
+        branches = table[(table.element_type != "bus") & self._is_ac]
+        for element, rows in branches.groupby("element_type"):
             lost = self._losses(element).mul(hours, axis=0).sum(min_count=1)
             table.loc[rows.index, "loss_mwh"] = lost[rows.element].to_numpy()
         return table
+
+    @property
+    def _doubts_prior(self) -> bool:
+        """Whether a reading was dropped that only the prior contradicts."""
+        return any(any(part.unproven) for part in self._solved)
+
+    def _rival(self) -> EstimateSeries:
+        """For its `table` alone: the series with such readings taken back."""
+        rival = copy.copy(self)
+        rival._solved = [copy.copy(part) for part in self._solved]
+        for run, part in zip(self._runs, rival._solved, strict=True):
+            part.state = with_unproven_readings(run, part)
+        return rival
 
     def _losses(self, element: str) -> pd.DataFrame:
         """In MW, of all conductors together."""
         names = self._columns(element, "loading_percent", 0, slice(1))
         parts = [self.table(element, name) for name in names if re.fullmatch(r"pl_(._)?mw", name)]
-        lossless = pd.DataFrame(0.0, self.status.index, self._grid.net[element].index)
-        return sum((part.fillna(0) for part in parts), lossless)
+        return sum((part.fillna(0) for part in parts[1:]), parts[0].fillna(0))
 
     def _proved_ranges(
         self, limits: list[Limit], constraints: Any, confidence: float = 0.99
@@ -175,6 +191,8 @@ class EstimateSeries:
         obstacle = first_obstacle(self._runs[0], self._solved[0], constraints, confidence)
         if not self.status.ok.all():
             obstacle = "some snapshots failed"
+        if self._doubts_prior:
+            obstacle = "readings were dropped that may be right"
         if not obstacle:
             ranges = self._ranges(dict.fromkeys(limited_columns(limits)), constraints, confidence)
             if all(ends.attrs[PROVED] for ends in ranges.values()):

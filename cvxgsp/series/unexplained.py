@@ -6,7 +6,6 @@ a drift that they share, as with the season, does not count.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,30 +15,37 @@ from scipy.special import ndtri
 
 from cvxgsp import assumptions
 from cvxgsp._arrays import Array, Sparse, scale_rows, scattered, selection
-from cvxgsp.errors import InputError
+from cvxgsp.errors import InputError, warn
 from cvxgsp.files.clock import times_of
 from cvxgsp.grid.model import Grid
+from cvxgsp.grid.names import named_buses
 from cvxgsp.priors.power_prior import PowerPrior
 from cvxgsp.priors.powers import Powers
 from cvxgsp.series.durations import hours_of
-from cvxgsp.series.parts import metered_parts
+from cvxgsp.series.parts import metered_parts, unread_parts
 from cvxgsp.series.snapshots import Run, Snapshots
-from cvxgsp.series.solving import solve_block
+from cvxgsp.series.unproven import with_unproven_readings
 
 _COLUMNS = ["buses", "mean_mw", "std", "mwh"]
 _SAMPLE = 12  # times at which the prior's covariance is worked out
 _AT_ONCE = 100  # snapshots
+_FEWEST_TO_TRIM = 4  # snapshots
 
 
 class _Window(NamedTuple):
-    """Over some of the snapshots: each part's mean departure, and their covariance by chance."""
+    """Over some of the snapshots: each part's mean departure, and their covariance by chance.
+
+    The columns of `drift` are the deviations that the parts may share besides.
+    """
 
     departure: Array
     covariance: Array
+    drift: Array
 
     def test(self, kept: Array) -> tuple[Array, Array]:
         """For each of these parts, its departure less what the others predict, and its std."""
-        precision = np.linalg.inv(self.covariance[np.ix_(kept, kept)])
+        covariance = self.covariance + self.drift @ self.drift.T
+        precision = np.linalg.inv(covariance[np.ix_(kept, kept)])
         variance = 1 / precision.diagonal()
         return variance * (precision @ self.departure[kept]), np.sqrt(variance)
 
@@ -60,7 +66,7 @@ def unexplained(runs: list[Run], solved: list[Snapshots], times: pd.Index) -> pd
     )
     drawn = np.vstack([_drawn(*each, part_of_bus) for each in zip(runs, solved, strict=True)])
     departure = drawn[order] - expected.mean[which]
-    is_solved = ~np.isnan(departure).any(axis=1)
+    is_solved = ~np.isnan(departure).all(axis=1)
     kept = np.flatnonzero(expected.has_members)
     if not len(kept) or not is_solved.any():
         raise InputError(
@@ -69,10 +75,16 @@ def unexplained(runs: list[Run], solved: list[Snapshots], times: pd.Index) -> pd
         )
     hours = hours_of(times)
     windows = [
-        _Window(departure[rows].mean(axis=0), expected.covariance(which[rows], hours[rows].sum()))
+        _Window(_lasting(departure[rows]), *expected.chance(which[rows], hours[rows].sum()))
         for rows in _times_of_day(times, is_solved)
     ]
     found = _outliers(windows, kept)
+    departing = _departing(windows, kept)
+    if found and departing and not set(found) & set(departing):  # they only differ from the others
+        if len(departing) <= len(found):
+            found = departing
+        else:
+            _warn_of_majority(job.grid, np.isin(part_of_bus, found))
     others = np.setdiff1d(kept, found)
     rows = []
     for part in found:
@@ -82,9 +94,26 @@ def unexplained(runs: list[Run], solved: list[Snapshots], times: pd.Index) -> pd
     return pd.DataFrame(rows, columns=_COLUMNS).astype(dict.fromkeys(_COLUMNS[1:], float))
 
 
+def _lasting(departure: Array) -> Array:
+    """The mean over the times that are read. One spike either way counts as the next value."""
+    table = pd.DataFrame(departure)
+    rank, count = table.rank(method="first"), table.count()
+    inner = table.where((rank > 1) & (rank < count) | (count < _FEWEST_TO_TRIM))
+    return table.clip(inner.min(), inner.max(), axis=1).mean().fillna(0.0).to_numpy()
+
+
+def _warn_of_majority(grid: Grid, is_listed: Array) -> None:
+    buses = named_buses(grid.net.bus, grid.net.bus.index[is_listed])
+    warn(
+        f"bus {buses} agrees with the prior, and is listed because most other parts depart from "
+        "it alike. If the season does not explain that, the power is in those parts instead, with "
+        "the opposite sign"
+    )
+
+
 def _outliers(windows: list[_Window], kept: Array) -> list[int]:
     """Take out the part that departs most surely, while chance cannot explain it."""
-    threshold = -ndtri(assumptions.UNEXPLAINED_CHANCE / (2 * len(kept) * len(windows)))
+    threshold = _threshold(windows, kept)
     found: list[int] = []
     while len(kept):
         sizes = np.max([np.abs(np.divide(*window.test(kept))) for window in windows], axis=0)
@@ -93,6 +122,18 @@ def _outliers(windows: list[_Window], kept: Array) -> list[int]:
         found.append(kept[sizes.argmax()])
         kept = np.delete(kept, sizes.argmax())
     return found
+
+
+def _departing(windows: list[_Window], kept: Array) -> list[int]:
+    """The parts that depart from their own prior, if there is no drift. The surest come first."""
+    by_window = [one.departure[kept] / np.sqrt(one.covariance.diagonal()[kept]) for one in windows]
+    sizes = np.abs(by_window).max(axis=0)
+    order = np.argsort(-sizes)
+    return kept[order[sizes[order] >= _threshold(windows, kept)]].tolist()
+
+
+def _threshold(windows: list[_Window], kept: Array) -> float:
+    return -ndtri(assumptions.UNEXPLAINED_CHANCE / (2 * len(kept) * len(windows)))
 
 
 def _times_of_day(labels: pd.Index, is_solved: Array) -> list[Array]:
@@ -105,28 +146,16 @@ def _times_of_day(labels: pd.Index, is_solved: Array) -> list[Array]:
 
 
 def _drawn(run: Run, solved: Snapshots, part_of_bus: Array) -> Array:
-    """The MW of each part at each time."""
-    states = _with_unproven_readings(run, solved)
+    """The MW of each part at each time, or NaN where the readings do not show it."""
+    states = with_unproven_readings(run, solved)
     blocks = []
     for first in range(0, len(states), _AT_ONCE):
         columns = run.job.tables(states[first : first + _AT_ONCE]).columns("bus")
         names = [name for name in columns if name.startswith("p_")]
         blocks.append(sum(np.nan_to_num(columns[name]) for name in names))
     drawn = np.vstack(blocks) @ selection(part_of_bus, part_of_bus.max() + 1)
-    return np.where(np.isnan(states).all(axis=1, keepdims=True), np.nan, drawn)
-
-
-def _with_unproven_readings(run: Run, solved: Snapshots) -> Array:
-    """The states. Readings that were dropped only for the prior's sake are what is sought here."""
-    rows = np.flatnonzero([bool(unproven) for unproven in solved.unproven])
-    if not len(rows):
-        return solved.state
-    again = run[rows]
-    for values, row in zip(again.values, rows, strict=True):
-        values[np.setdiff1d(solved.dropped[row], solved.unproven[row]).astype(int)] = np.nan
-    states = solved.state.copy()
-    states[rows] = solve_block(replace(again, job=replace(run.job, drop_bad_data=False))).state
-    return states
+    has_failed = np.isnan(states).all(axis=1, keepdims=True)
+    return np.where(has_failed | unread_parts(run, part_of_bus), np.nan, drawn)
 
 
 class _Expected:
@@ -143,17 +172,17 @@ class _Expected:
         self.mean = self._usual @ self._adding.T
         self.has_members = self._adding.sum(axis=1) > 0
 
-    def covariance(self, which: Array, hours: float) -> Array:
-        """Of the mean over some snapshots, which have the priors `which`."""
+    def chance(self, which: Array, hours: float) -> tuple[Array, Array]:
+        """The covariance and the drift of a `_Window`, whose snapshots have the priors `which`."""
         sample = which[scattered(len(which), min(len(which), _SAMPLE))]
         at_one_time = np.mean([self._at_one_time(self._priors[k]) for k in sample], axis=0)
         if len(self._priors[0].groups):  # a wrong rating is as wrong tomorrow as today
-            return at_one_time
+            return at_one_time, np.zeros((len(at_one_time), 0))
         passing = np.fmin(assumptions.MEMORY_HOURS / hours, 1.0)
         share = assumptions.LASTING_SHARE + (1 - assumptions.LASTING_SHARE) * passing
         usual = scale_rows(self._by_table, self._usual[which].mean(axis=0))
         drift = assumptions.COMMON_DRIFT * (self._adding @ usual).toarray()
-        return share * at_one_time + drift @ drift.T
+        return share * at_one_time, drift
 
     def _at_one_time(self, powers: Powers) -> Array:
         """Under the usual spreads, since the tuned ones have grown with the very power sought."""

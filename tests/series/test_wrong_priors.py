@@ -88,3 +88,31 @@ def test_ammeters_share_a_factorisation_and_give_each_snapshots_own_estimate(sol
         assert caution or flows[0] * truth.p_from_mw[time, 0] > 0
         if "direction" not in str(alone):  # or else two answers fit equally well
             np.testing.assert_allclose(flows, alone.line.p_from_mw, atol=1e-3)
+
+
+def test_a_dropped_reading_that_may_be_right_leaves_its_line_at_risk():
+    values = day_of(NET, METERS, hidden=np.where(DAY.hour == 12, -5.0, 0.0))[0]
+    result = series(values, drop_bad_data=True)
+    assert result.status.dropped.iloc[6]
+    with pytest.warns(UserWarning, match="no asset is called safe|verdicts may miss"):
+        table = result.assets(constraints=cvxgsp.within_ratings(NET, 1.2))
+    assert "safe" not in set(table.verdict)
+    assert table.query("element_type == 'line' and element == 0").verdict.item() == "at risk"
+    assert result.unexplained().mean_mw.abs().sum() < 0.5
+
+
+def test_gaps_do_not_dilute_a_theft():
+    values = day_of(NET, METERS, hidden=0.5)[0]
+    values.iloc[::2, 1] = np.nan
+    found = series(values).unexplained()
+    assert found.buses.tolist() == [[1, 2, 3]]
+    assert found.mean_mw[0] == pytest.approx(0.5, rel=0.15)
+
+
+def test_clean_parts_are_not_blamed_unsaid_for_the_others():
+    values = day_of(NET, METERS)[0]
+    values[[1, 3]] += 0.5
+    assert sorted(series(values).unexplained().buses) == [[1, 2, 3], [4, 5, 6]]
+    values[5] += 0.5
+    with pytest.warns(UserWarning, match="most other parts depart"):
+        series(values).unexplained()
