@@ -214,7 +214,7 @@ def colour_branches(grid: Grid, element: str, values: pd.Series, norm: Any, ax: 
         x, y = take(places.T, grid.first_node)
         return ax.scatter(x, y, _dot_size(grid), values, zorder=2.5, **paint)
     ends = np.array([end_nodes(grid, element, side) for side in SIDES[element]]).T
-    live = (ends >= 0).all(axis=1)
+    live = (ends >= 0).all(axis=1) & grid.net[element].in_service.to_numpy(bool)
     lines = LineCollection(list(places[ends[live]]), array=values[live], lw=3, zorder=2.5, **paint)
     return ax.add_collection(lines)
 
