@@ -41,6 +41,11 @@ def place(args: Namespace) -> None:
         raise InputError(
             "--plan is compared with the methods' plans, so it needs --budget and no --spare"
         )
+    if args.plan and isinstance(args.meters, dict) and len(args.meters) > 1:
+        raise InputError(
+            "--plan names no kinds, so it needs one kind in --meters; in Python, "
+            "compare_placements takes a dict from bus to kind"
+        )
     if budgets and (args.compare or args.plan or len(budgets) > 1) and not args.spare:
         _compare(args, grid, budgets, options)
         return
