@@ -149,6 +149,30 @@ def budget() -> None:
     )
 
 
+def agreement() -> None:
+    """The prior is stated, so the estimate does not tune it, and the loads stray as it says."""
+    warnings.simplefilter("ignore")
+    rows = []
+    for name in ("CIGRE MV", "CIGRE LV", "mv_oberrhein", MV_GRIDS[0]):
+        net = load(name)
+        prior = cvxgsp.LoadForecast(net, factors=0.7, deviation=0.1)
+        actual, rng = load(name), np.random.default_rng(0)
+        for table in ("load", "sgen"):
+            actual[table]["scaling"] = rng.normal(0.7, 0.1, len(net[table]))
+        exact = cvxgsp.simulate(actual, kinds=["p", "q", "v", "i"], noise=False)
+        for meters in ("all", "current"):
+            options = {"model": "ac", "prior": prior, "meters": meters, "progress": False}
+            plan = cvxgsp.place(net, 4, target="loading_percent", method="greedy", **options)
+            readings = plan.measurements.drop(columns="value").merge(exact[[*_PLACE, "value"]])
+            achieved = cvxgsp.estimate(net, readings, prior=prior).std_of("line", "loading_percent")
+            ratio = (plan.std_of("line", "loading_percent") / achieved)[achieved > 0.01]
+            within = 100 * np.mean(abs(ratio - 1) < 0.1)
+            rows.append(
+                {"grid": name, "meters": meters, "within 10%": within, "worst": ratio.min()}
+            )
+    show("Predicted deviations of the loadings, over the estimate's", rows)
+
+
 def whole_grid() -> None:
     """15 meters among the medium-voltage buses of a grid that has its low voltage too."""
     net = load("1-MVLV-urban-all-0-sw")
@@ -182,5 +206,11 @@ def _plan(grid: cvxgsp.Grid, candidates: Any, method: str) -> cvxgsp.Placement:
 if __name__ == "__main__":
     run_parts(
         __doc__,
-        {"bounds": bounds, "accuracy": accuracy, "budget": budget, "whole-grid": whole_grid},
+        {
+            "bounds": bounds,
+            "accuracy": accuracy,
+            "budget": budget,
+            "agreement": agreement,
+            "whole-grid": whole_grid,
+        },
     )
