@@ -128,12 +128,15 @@ def violations(
     return table.drop(columns=["way", "snapshot"]).reset_index(drop=True)
 
 
+def is_estimated_beyond(table: pd.DataFrame) -> pd.Series:
+    """For each violation, whether its estimate is beyond the limit, and not only its error bar."""
+    # A very vague loading is probably too high whatever its estimate, which would be no news.
+    return (table.probability > 0.5) & ((table.element_type == "bus") | (table.value > table.limit))
+
+
 def worst_of(net: Any, table: pd.DataFrame) -> list[str]:
     """For a summary: the worst estimated violation of each kind, and a word on the possible."""
-    # A very vague loading is probably too high whatever its estimate, which would be no news.
-    is_estimated = (table.probability > 0.5) & (
-        (table.element_type == "bus") | (table.value > table.limit)
-    )
+    is_estimated = is_estimated_beyond(table)
     found = list(_worst_of_each_kind(net, table[is_estimated]))
     if len(possible := table[~is_estimated]):
         count = f"{len(possible)} {'more ' * bool(found)}{'is' if len(possible) == 1 else 'are'}"

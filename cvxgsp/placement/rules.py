@@ -96,13 +96,14 @@ class Rules:
 
     def upgrades(self, sites: list[int]) -> dict[int, int]:
         """Each dearer kind of meter that can take the place of one of these, with that one."""
-        design, found = self.design, dict[int, int]()
+        design = self.design
+        replaced: dict[int, int] = {}
         for site in sites if design.has_kinds else ():
             is_dearer = design.place_of_site == design.place_of_site[site]
             is_dearer &= design.costs > design.costs[site]
             is_dearer &= self.additions([other for other in sites if other != site], final=True)
-            found |= dict.fromkeys(np.flatnonzero(is_dearer).tolist(), site)
-        return found
+            replaced |= dict.fromkeys(np.flatnonzero(is_dearer).tolist(), site)
+        return replaced
 
     def can_complete(self, sites: list[int]) -> bool:
         """Whether some allowed plan has all of these sites."""

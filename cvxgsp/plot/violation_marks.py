@@ -12,6 +12,7 @@ from matplotlib.text import Annotation
 
 from cvxgsp._arrays import Array, take
 from cvxgsp._checks import one_of
+from cvxgsp.diagnostics.violations import is_estimated_beyond
 from cvxgsp.errors import InputError, listing
 from cvxgsp.grid.model import Grid
 from cvxgsp.plot import labels, style
@@ -45,9 +46,7 @@ def worst_per_element(grid: Grid, table: Any) -> pd.DataFrame:
                 f"violations has {element} {listing(unknown)}, which the net lacks; pass the net "
                 "that was estimated"
             )
-    # A very vague loading is probably too high whatever its estimate.
-    is_high = table.value > table.limit
-    is_beyond = (table.probability > 0.5) & ((table.element_type == "bus") | is_high)
+    is_beyond = is_estimated_beyond(table)
     excess = (table.value / table.limit - 1).abs()
     table = table.assign(position=position, is_beyond=is_beyond, excess=excess)
     table = table.sort_values(["is_beyond", "excess"], ascending=False)

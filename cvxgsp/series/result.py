@@ -188,11 +188,12 @@ class EstimateSeries:
     def _proved_ranges(
         self, limits: list[Limit], constraints: Any, confidence: float = 0.99
     ) -> ProvedRanges:
-        obstacle = first_obstacle(self._runs[0], self._solved[0], constraints, confidence)
-        if not self.status.ok.all():
-            obstacle = "some snapshots failed"
         if self._doubts_prior:
             obstacle = "readings were dropped that may be right"
+        elif not self.status.ok.all():
+            obstacle = "some snapshots failed"
+        else:
+            obstacle = first_obstacle(self._runs[0], self._solved[0], constraints, confidence)
         if not obstacle:
             ranges = self._ranges(dict.fromkeys(limited_columns(limits)), constraints, confidence)
             if all(ends.attrs[PROVED] for ends in ranges.values()):

@@ -78,16 +78,17 @@ def unexplained(runs: list[Run], solved: list[Snapshots], times: pd.Index) -> pd
         _Window(_lasting(departure[rows]), *expected.chance(which[rows], hours[rows].sum()))
         for rows in _times_of_day(times, is_solved)
     ]
-    found = _outliers(windows, kept)
+    suspects = _outliers(windows, kept)
     departing = _departing(windows, kept)
-    if found and departing and not set(found) & set(departing):  # they only differ from the others
-        if len(departing) <= len(found):
-            found = departing
+    if suspects and departing and set(suspects).isdisjoint(departing):
+        # The suspects agree with the prior, and differ only from the other parts.
+        if len(departing) <= len(suspects):
+            suspects = departing
         else:
-            _warn_of_majority(job.grid, np.isin(part_of_bus, found))
-    others = np.setdiff1d(kept, found)
+            _warn_of_majority(job.grid, np.isin(part_of_bus, suspects))
+    others = np.setdiff1d(kept, suspects)
     rows = []
-    for part in found:
+    for part in suspects:
         mean, std = (values[-1] for values in windows[0].test(np.append(others, part)))
         buses = job.grid.net.bus.index[part_of_bus == part].tolist()
         rows.append((buses, mean, std, mean * hours[is_solved].sum()))
@@ -114,14 +115,14 @@ def _warn_of_majority(grid: Grid, is_listed: Array) -> None:
 def _outliers(windows: list[_Window], kept: Array) -> list[int]:
     """Take out the part that departs most surely, while chance cannot explain it."""
     threshold = _threshold(windows, kept)
-    found: list[int] = []
+    outliers: list[int] = []
     while len(kept):
         sizes = np.max([np.abs(np.divide(*window.test(kept))) for window in windows], axis=0)
         if sizes.max() < threshold:
             break
-        found.append(kept[sizes.argmax()])
+        outliers.append(kept[sizes.argmax()])
         kept = np.delete(kept, sizes.argmax())
-    return found
+    return outliers
 
 
 def _departing(windows: list[_Window], kept: Array) -> list[int]:
@@ -188,8 +189,8 @@ class _Expected:
         """Under the usual spreads, since the tuned ones have grown with the very power sought."""
         count = len(powers.members)
         spreads = powers.usual_spreads(powers.factor_mean)
-        own = (powers.squares @ spreads**2 + powers.floor.ravel())[:count]
+        of_members = (powers.squares @ spreads**2 + powers.floor.ravel())[:count]
         loadings: Sparse = self._adding @ powers.loadings[:count]
         common = np.linalg.solve(powers.factor_rows.toarray().T, loadings.toarray().T).T
         common *= np.append(spreads, 1.0)[powers.factor_spread]
-        return common @ common.T + np.diag(self._adding @ own)
+        return common @ common.T + np.diag(self._adding @ of_members)
